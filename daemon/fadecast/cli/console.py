@@ -1,0 +1,45 @@
+"""What commands share: their settings, and terminal output in which users' text stays text."""
+
+import re
+from typing import TYPE_CHECKING
+
+import typer
+
+if TYPE_CHECKING:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from fadecast.settings import Settings
+
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def settings_of(context: typer.Context) -> "Settings":
+    from fadecast.settings import load_settings
+
+    return load_settings(context.obj)
+
+
+def printable(text: str, keep_lines: bool = False) -> str:
+    """Spell out control characters, which a terminal would obey."""
+    return _CONTROL.sub(lambda m: m[0] if keep_lines and m[0] == "\n" else ascii(m[0])[1:-1], text)
+
+
+def console(stderr: bool = False) -> "Console":
+    """A console that reads no markup in strings, and does not wrap tables for a pipe."""
+    from rich.console import Console
+
+    plain = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    if not plain.is_terminal:
+        plain.width = 200
+    return plain
+
+
+def progress_bar() -> "Progress":
+    """A bar on standard error that leaves nothing behind, and is silent off a terminal."""
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+    out = console(stderr=True)
+    label = TextColumn("{task.description}", markup=False)
+    columns = label, BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
+    return Progress(*columns, console=out, transient=True, disable=not out.is_terminal)

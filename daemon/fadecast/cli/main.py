@@ -1,0 +1,51 @@
+"""The `fadecast` command: global options, the list of commands, and errors as plain messages."""
+
+import sys
+from importlib.metadata import version
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fadecast.cli.console import printable
+from fadecast.errors import FadecastError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(version("fadecast"))
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    context: typer.Context,
+    config: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Settings. Default: ./config.toml, else built-in ones."),
+    ] = None,
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Forecast each cell's capacity and end of life from a battery test lab's samples."""
+    context.obj = config
+
+
+# Commands, in the order that --help lists them.
+
+
+def main() -> None:
+    try:
+        app(prog_name="fadecast")
+    except FadecastError as error:
+        print(f"fadecast: {printable(str(error), keep_lines=True)}", file=sys.stderr)
+        sys.exit(error.exit_status)

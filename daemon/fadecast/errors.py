@@ -1,0 +1,13 @@
+"""Failures that a user can mend. The command line prints their message, with no traceback."""
+
+
+class FadecastError(Exception):
+    """The message names the cause and the fix."""
+
+    exit_status = 1
+
+
+class UsageError(FadecastError):
+    """A wrong call or a wrong setting."""
+
+    exit_status = 2

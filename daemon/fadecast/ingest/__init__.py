@@ -1,0 +1,1 @@
+"""MQTT: topics, payloads, the subscriber, a publisher and the embedded broker."""

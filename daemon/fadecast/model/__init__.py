@@ -1,0 +1,1 @@
+"""Fitting, forecasting and scoring. Pure functions: no database, socket or clock."""

@@ -1,0 +1,1 @@
+"""Cycler exports and data sets, read into samples."""

@@ -1,0 +1,1 @@
+"""Tables, views, migrations and queries. Imports nothing from the program."""
