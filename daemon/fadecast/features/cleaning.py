@@ -1,0 +1,62 @@
+"""Samples made fit to integrate: glitches out, ties in order, and a span of time for each."""
+
+import numpy as np
+
+from fadecast.features.spec import REST_C, CellSpec
+from fadecast.samples import Floats, Samples
+
+MAX_C_RATE = 100.0
+_TEMPERATURE_RANGE_C = (-80.0, 400.0)  # probes report faults as -127, -273.15, -2501, 850, 9999 and so on
+_POWER_ON_C = 85.0  # what a DS18B20 probe reads after a reset
+
+
+def clean(samples: Samples, spec: CellSpec) -> Samples:
+    """Drop samples that no cell of this type could give, and blank probe errors. Input is in time order."""
+    possible = (
+        (samples.voltage_v >= min(0.25 * spec.min_v, spec.min_v - 0.5))
+        & (samples.voltage_v <= 1.5 * spec.max_v)
+        & (np.abs(samples.current_a) <= MAX_C_RATE * spec.nominal_ah)
+    )
+    kept = _order_ties(samples if possible.all() else samples[possible])
+    return Samples(kept.time_s, kept.current_a, kept.voltage_v, blank_probe_errors(kept.temperature_c))
+
+
+def blank_probe_errors(temperature_c: Floats) -> Floats:
+    wrong = (temperature_c < _TEMPERATURE_RANGE_C[0]) | (temperature_c > _TEMPERATURE_RANGE_C[1])
+    reset = temperature_c == _POWER_ON_C
+    if reset.any() and not (np.abs(temperature_c[~reset] - _POWER_ON_C) < 5).any():
+        wrong |= reset
+    return np.where(wrong, np.nan, temperature_c)
+
+
+def _order_ties(samples: Samples) -> Samples:
+    """Among equal time stamps, the sample most like the one before comes first: it ended the old step."""
+    tied = np.diff(samples.time_s) == 0
+    if not tied.any():
+        return samples
+    group_start = np.maximum.accumulate(np.where(np.r_[False, tied], 0, np.arange(len(samples))))
+    before_a = samples.current_a[np.maximum(group_start - 1, 0)]
+    return samples[np.lexsort((np.abs(samples.current_a - before_a), samples.time_s))]
+
+
+def directions(samples: Samples, spec: CellSpec) -> Floats:
+    """1 while charging, -1 while discharging, 0 at rest."""
+    return np.sign(samples.current_a) * (np.abs(samples.current_a) > REST_C * spec.nominal_ah)
+
+
+def spans(samples: Samples, spec: CellSpec) -> tuple[Floats, Floats]:
+    """Seconds before and after its time stamp for which each sample stands.
+
+    Neighbours share the time between them evenly (the trapezoid rule), and nobody gets a gap. Where the
+    direction changes, the larger current reaches no further than its own logging interval: cyclers log
+    rests slowly, and half of such an interval at full current would be capacity that never flowed.
+    """
+    step_s = np.diff(samples.time_s)
+    step_s[step_s > spec.max_gap_s] = 0.0
+    earlier_s = step_s / 2
+    edge = np.flatnonzero(np.diff(directions(samples, spec)))
+    padded_s = np.concatenate(([np.inf], step_s, [np.inf]))
+    earlier_is_larger = np.abs(samples.current_a[edge]) > np.abs(samples.current_a[edge + 1])
+    reach_s = np.minimum(earlier_s[edge], np.where(earlier_is_larger, padded_s[edge], padded_s[edge + 2]))
+    earlier_s[edge] = np.where(earlier_is_larger, reach_s, step_s[edge] - reach_s)
+    return np.concatenate(([0.0], step_s - earlier_s)), np.concatenate((earlier_s, [0.0]))
