@@ -1,0 +1,37 @@
+"""Writing samples as Battery Data Format CSV."""
+
+from collections.abc import Iterable
+from typing import TextIO
+
+import numpy as np
+
+from fadecast.samples import Samples
+
+HEADER = "Test Time / s,Voltage / V,Current / A,Unix Time / s,Surface Temperature / degC"
+_ROWS_AT_ONCE = 50_000
+
+
+def write_csv(chunks: Iterable[Samples], out: TextIO) -> None:
+    """Write at storage's resolution, so that importing the result stores the same samples.
+
+    Nothing is written before the first chunk arrives: a file that cannot be read leaves no output.
+    """
+    first_s = None
+    for chunk in chunks:
+        for start in range(0, len(chunk), _ROWS_AT_ONCE):
+            part = chunk[start : start + _ROWS_AT_ONCE]
+            if first_s is None:
+                first_s = part.time_s[0]
+                out.write(HEADER + "\n")
+            columns = (
+                (part.time_s - first_s, 6),
+                (part.voltage_v, 6),
+                (part.current_a, 9),
+                (part.time_s, 6),
+                (part.temperature_c, 3),
+            )
+            # Adding zero turns -0.0 into 0.0.
+            texts = [map(repr, (np.round(values, digits) + 0.0).tolist()) for values, digits in columns]
+            out.write("\n".join(map(",".join, zip(*texts, strict=True))).replace("nan", "") + "\n")
+    if first_s is None:
+        out.write(HEADER + "\n")
