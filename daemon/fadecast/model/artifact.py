@@ -1,0 +1,79 @@
+"""A fitted model, and its file: versioned data that is checked on loading, never a pickle."""
+
+import zlib
+from importlib.resources import files
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from fadecast.errors import FadecastError
+from fadecast.features.spec import CellSpec
+from fadecast.model.options import Options
+from fadecast.model.piecewise import Piecewise
+from fadecast.samples import Floats
+
+_MAGIC = b"fadecast model\n"
+_VERSION = 1
+MAX_BYTES = 64 * 2**20  # packed or unpacked
+_DTYPES = ("<f8", "<f4", "<i8", "<i4", "<i2")
+
+
+class Model(msgspec.Struct, frozen=True, eq=False):
+    spec: CellSpec
+    options: Options
+    percentiles: Floats  # the paper's Table 1: a row for each of regions.VARIABLES
+    bounds: Floats  # the same, moved clear of plateaus
+    piecewise: Piecewise
+    scatter: Floats  # some training rows: the first feature, and ΔQ
+    training_cells: list[str]
+    scores: dict[str, float]
+    lives_days: Floats
+    paths: Floats
+
+
+def to_bytes(model: Model) -> bytes:
+    return _MAGIC + bytes([_VERSION]) + zlib.compress(msgspec.msgpack.encode(model, enc_hook=_pack_array))
+
+
+def from_bytes(data: bytes) -> Model:
+    if not data.startswith(_MAGIC) or len(data) == len(_MAGIC):
+        raise FadecastError("This is not a fadecast model. Use a file from `fadecast models export`.")
+    if data[len(_MAGIC)] > _VERSION:
+        raise FadecastError("This model is from a newer fadecast. Upgrade fadecast to load it.")
+    try:
+        unpacker = zlib.decompressobj()
+        body = unpacker.decompress(data[len(_MAGIC) + 1 :], MAX_BYTES)
+        if len(data) > MAX_BYTES or len(body) == MAX_BYTES:
+            raise FadecastError(
+                f"This model is over the limit of {MAX_BYTES >> 20} MB. Train on fewer cells."
+            )
+        if not unpacker.eof or unpacker.unused_data:
+            raise ValueError("it has the wrong length")
+        model = msgspec.msgpack.decode(body, type=Model, dec_hook=_unpack_array)
+    except (zlib.error, msgspec.DecodeError, ValueError, RecursionError) as error:
+        raise FadecastError(f"This model file is damaged ({error}). Export or copy it again.") from error
+    return model
+
+
+def pretrained_bytes(name: str = "matr") -> bytes:
+    shipped = {
+        file.name.removesuffix(".model"): file for file in (files(__package__) / "pretrained").iterdir()
+    }
+    if name not in shipped:
+        raise FadecastError(
+            f"No pretrained model is called {name!r}. Choose from: {', '.join(sorted(shipped))}."
+        )
+    return shipped[name].read_bytes()
+
+
+def _pack_array(array: Any) -> tuple[str, tuple[int, ...], bytes]:
+    little = array.astype(array.dtype.newbyteorder("<"))
+    return little.dtype.str, little.shape, little.tobytes()
+
+
+def _unpack_array(_: type, packed: Any) -> Any:
+    dtype, shape, data = packed
+    if dtype not in _DTYPES:
+        raise ValueError("an array has an unknown type")
+    return np.frombuffer(data, dtype).reshape(shape)

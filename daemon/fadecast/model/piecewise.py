@@ -1,0 +1,61 @@
+"""The paper's model: ΔQ over 12 hours as a piecewise-linear function of a few selected features."""
+
+import msgspec
+import numpy as np
+
+from fadecast.errors import FadecastError
+from fadecast.features.regions import SHARE_NAMES
+from fadecast.model.breakpoints import candidate_breaks
+from fadecast.model.options import Options
+from fadecast.model.regression import fit_submodels
+from fadecast.model.selection import select_features
+from fadecast.samples import Floats
+
+FEATURE_NAMES = (*SHARE_NAMES, *(f"change_{name}" for name in SHARE_NAMES), "time", "sqrt_time")
+
+
+class Piecewise(msgspec.Struct, frozen=True, eq=False):
+    """ΔQ is in percent of nominal capacity for 12 hours on test. Loss is negative."""
+
+    features: list[str]  # among FEATURE_NAMES; the break points are values of the first
+    breaks: Floats
+    coefficients: Floats  # a row for each sub-model: the intercept, then a weight for each feature
+    means: Floats  # of the features in training; they stand in for one that was not measured
+    rmse: float
+
+    def select(self, all_features: Floats) -> Floats:
+        """This model's inputs, out of rows of all 74."""
+        inputs = all_features[:, [FEATURE_NAMES.index(name) for name in self.features]]
+        return np.where(np.isnan(inputs), self.means, inputs)
+
+    def predict(self, inputs: Floats) -> Floats:
+        """ΔQ for inputs along the last axis (equation 5)."""
+        weights = self.coefficients[np.searchsorted(self.breaks, inputs[..., 0])]
+        delta_q: Floats = weights[..., 0]
+        for column in range(len(self.features)):
+            delta_q = delta_q + weights[..., column + 1] * inputs[..., column]
+        return delta_q
+
+
+def paper_features(shares: Floats, age_days: Floats) -> Floats:
+    """All 74 features for each window, in the order of FEATURE_NAMES."""
+    return np.column_stack([shares, np.diff(shares, axis=0, prepend=shares[:1]), age_days, np.sqrt(age_days)])
+
+
+def fit_piecewise(all_features: Floats, delta_q: Floats, options: Options) -> Piecewise:
+    """Select features, then take the fewest sub-models that come near the best fit (Table 2)."""
+    columns = select_features(all_features, delta_q, options.feature_count, options.correlation_limit)
+    if not columns:
+        raise FadecastError(
+            "No feature varies between these cells' windows. Train when they have run longer."
+        )
+    means = np.nanmean(all_features[:, columns], axis=0)
+    inputs = np.where(np.isnan(all_features[:, columns]), means, all_features[:, columns])
+    names = [FEATURE_NAMES[column] for column in columns]
+    models = [
+        Piecewise(names, breaks, fit[0], means, fit[1])
+        for breaks in candidate_breaks(inputs, delta_q, options)
+        if (fit := fit_submodels(inputs, delta_q, breaks))
+    ]
+    good_enough = min(model.rmse for model in models) * (1 + options.improvement_threshold)
+    return next(model for model in models if model.rmse <= good_enough)

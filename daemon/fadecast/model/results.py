@@ -1,0 +1,57 @@
+"""What a forecast says. Days are calendar days from the cell's first sample, and intervals are 90 %."""
+
+from typing import Literal
+
+import msgspec
+
+
+class Curve(msgspec.Struct, frozen=True):
+    day: list[float] = []
+    soh_percent: list[float] = []
+    soh_low: list[float] = []
+    soh_high: list[float] = []
+
+
+class Forecast(msgspec.Struct, frozen=True):
+    basis: Literal["model", "trend", "none"]
+    warning: str | None = None
+    soh_percent: float | None = None
+    soh_estimated: bool = False  # no full discharge lately, so the model's ΔQ carries it
+    eol_day: float | None = None
+    eol_day_low: float | None = None
+    eol_day_high: float | None = None
+    knee_day: float | None = None  # past or future
+    knee_day_low: float | None = None
+    knee_day_high: float | None = None
+    remaining_cycles: float | None = None
+    curve: Curve = msgspec.field(default_factory=Curve)
+
+
+class FeaturePart(msgspec.Struct, frozen=True):
+    name: str
+    value: float
+    percent_per_day: float  # its part in the fade rate, against a training window with the mean value
+
+
+class SimilarCell(msgspec.Struct, frozen=True):
+    cell_id: str
+    weight: float
+    life_days: float  # on test
+    finished: bool  # if not, its life is itself a forecast
+
+
+class Explanation(msgspec.Struct, frozen=True):
+    """Rates are percent of nominal capacity a day on test, and loss is negative.
+
+    The base and the features' parts add up to `percent_per_day`.
+    """
+
+    submodel: int  # from 1
+    submodel_count: int
+    split_feature: str
+    split_low: float | None  # the sub-model's range of that feature; None at an open end
+    split_high: float | None
+    percent_per_day: float
+    base_percent_per_day: float
+    features: list[FeaturePart]
+    similar_cells: list[SimilarCell]
