@@ -1,66 +1,114 @@
 """Telling the user what became of each file, and remembering whether any failed."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import sys
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
-from math import inf
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
 
-from rich.console import Console
+from rich.progress import Progress
 
-from fadecast.cli.console import printable
+from fadecast.cli.console import console, printable
 from fadecast.errors import FadecastError
-from fadecast.readers.cells import read_chunks
-from fadecast.readers.recording import Recording, Report
+from fadecast.readers.cells import Cell, clashes_with_stored, find_cells, read_chunks, time_of_day_s
+from fadecast.readers.files import is_data_file
+from fadecast.readers.recording import ReadOptions, Recording, Report
 from fadecast.samples import DAY_S, Samples
 
+if TYPE_CHECKING:
+    from fadecast_storage.database import Database
 
-@dataclass(slots=True)
+
 class Account:
-    out: Console
-    errors: Console
-    verb: str  # what happens to samples: stored, sent or written
-    failures: int = 0
+    def __init__(self, bar: Progress, verb: str, lines_to_stderr: bool = False) -> None:
+        """`verb` is what happens to the samples: stored, sent or written."""
+        self.bar, self.verb, self.failures = bar, verb, 0
+        self.task = bar.add_task("Reading", total=None)
+        # On a terminal, lines go through the bar's console so that they land above it.
+        self.out = bar.console if lines_to_stderr or sys.stdout.isatty() else console()
 
     def say(self, line: str) -> None:
-        self.out.print(printable(line), soft_wrap=True)
+        self.out.print(_encodable(line, self.out.encoding), soft_wrap=True)
 
     def fail(self, source: str, error: FadecastError | str) -> None:
         self.failures += 1
-        self.errors.print(printable(f"fadecast: {source}: {error}"), soft_wrap=True)
+        errors = self.bar.console
+        errors.print(_encodable(f"fadecast: {source}: {error}", errors.encoding), soft_wrap=True)
 
-    def read(
-        self, recording: Recording, until_s: float = inf, on_progress: Callable[[float], None] | None = None
-    ) -> Iterator[Samples]:
+    def find(self, paths: Sequence[Path], options: ReadOptions) -> list[Cell]:
+        cells = find_cells(paths, options, self.fail)
+        for folder in filter(Path.is_dir, paths):
+            others = sorted(p.name for p in folder.iterdir() if not is_data_file(p) and p.name[0] != ".")
+            if others:
+                more = f" and {len(others) - 5} more" * (len(others) > 5)
+                self.say(f"{folder}: passed over, as not data files: {', '.join(others[:5])}{more}")
+        self.bar.update(self.task, total=sum(len(cell.recordings) for cell in cells))
+        return cells
+
+    def drop_clashes(self, cell: Cell, db: "Database") -> None:
+        stored = partial(_stored_samples, db, cell.cell_id)
+        for part in [part for part in cell.recordings if clashes_with_stored(part, stored)]:
+            cell.recordings.remove(part)
+            self.fail(
+                part.source,
+                f"it has no dates, and cell {cell.cell_id} already has other samples in those hours. "
+                "Say when it began with --start, or give it another --cell.",
+            )
+
+    def chunks(self, cell: Cell, until_day: float | None) -> Iterator[Samples]:
+        until_s = time_of_day_s(cell, until_day)
+        for recording in cell.recordings:
+            yield from self._read(recording, until_s)
+
+    def _read(self, recording: Recording, until_s: float) -> Iterator[Samples]:
         """The recording's chunks, then its report. A fault ends this recording, not the command."""
-        report, given = Report(), 0
+        report, given, shown = Report(), 0, 0.0
         try:
             for chunk in read_chunks(recording, report, until_s):
                 yield chunk
                 given += len(chunk)
-                if on_progress:
-                    on_progress(report.share_done)
+                self.bar.advance(self.task, report.share_done - shown)
+                shown = report.share_done
         except FadecastError as error:
             outcome = f"Only its first {given:,} samples were" if given else "Nothing of it was"
             self.fail(recording.source, f"{error} {outcome} {self.verb}.")
             return
-        read = (
-            f"{report.format_name}, {report.samples:,} samples{_span(report)}"
-            if report.samples
-            else "not read"
-        )
-        self.say(f"{recording.source}: cell {recording.cell_id}, {read}")
+        finally:
+            self.bar.advance(self.task, 1 - shown)
+        self.say(f"{recording.source}: cell {recording.cell_id}, {_summary(report)}")
         for line in report.lines():
             self.say(f"  {line}")
 
     def finish(self) -> None:
         if self.failures:
-            raise FadecastError(
-                f"{self.failures} file{'s' * (self.failures > 1)} could not be read; see above."
-            )
+            raise FadecastError(f"{self.failures} file{'s' * (self.failures > 1)} could not be read; see above.")
 
 
-def _span(report: Report) -> str:
+def _stored_samples(db: "Database", cell_id: str, from_s: float, to_s: float) -> Iterator[Samples]:
+    """The cell's windows that touch the span."""
+    from fadecast_storage import cells, codec, samples
+    from fadecast_storage.tables import WINDOW_US
+
+    with db.read() as connection:
+        cell = cells.get(connection, cell_id)
+        indexes = samples.window_counts(connection, cell["id"]) if cell else {}
+    for index in indexes:
+        if cell and from_s * 1e6 // WINDOW_US <= index <= to_s * 1e6 // WINDOW_US:
+            with db.read() as connection:
+                ticks = samples.load_window(connection, cell["id"], index)
+            yield Samples(*codec.to_columns(ticks))
+
+
+def _summary(report: Report) -> str:
+    if not report.samples:
+        return "no samples"
     length_s = report.last_s - report.first_s
     length = f"{length_s / DAY_S:.1f} days" if length_s > 2 * DAY_S else f"{length_s / 3600:.2f} h"
     start = datetime.fromtimestamp(max(report.first_s, 0), UTC)
-    return f" over {length} from {start:%Y-%m-%d %H:%M:%S} UTC"
+    return f"{report.format_name}, {report.samples:,} samples over {length} from {start:%Y-%m-%d %H:%M:%S} UTC"
+
+
+def _encodable(line: str, encoding: str) -> str:
+    """Headings hold °, µ and worse, which a Windows code page or a C locale may lack."""
+    return printable(line).encode(encoding, "replace").decode(encoding)

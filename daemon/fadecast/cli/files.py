@@ -1,47 +1,61 @@
-"""Commands that read cycler files."""
+"""Commands that read cycler files. Their shared options reach the readers through the context."""
 
+import os
+import signal
 import sys
-from collections.abc import Iterator
+import time
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from fadecast.cli import file_options as shared
-from fadecast.cli.console import console, progress_bar, settings_of
-from fadecast.errors import UsageError
+from fadecast.cli.console import console, printable, progress_bar, settings_of
+from fadecast.errors import FadecastError, UsageError
 
 if TYPE_CHECKING:
-    from rich.progress import Progress
-
-    from fadecast.cli.file_account import Account
-    from fadecast.readers.cells import Cell
-    from fadecast.samples import Samples
+    from rich.progress import TaskID
 
 Paths = Annotated[list[Path], typer.Argument(metavar="PATH...", help="Files, or folders of them.")]
 
 
 def import_files(
-    context: typer.Context, paths: Paths, cell: shared.CellId = None, until_day: shared.UntilDay = None
+    context: typer.Context,
+    paths: Paths,
+    cell: shared.CellId = None,
+    until_day: shared.UntilDay = None,
+    timezone: shared.Timezone = None,
+    start: shared.Start = None,
+    date_order: shared.DateOrder = None,
+    column: shared.Columns = None,
+    unit: shared.Units = None,
+    decimal: shared.Decimal = None,
+    discharge_positive: shared.DischargePositive = False,
+    end_to_end: shared.EndToEnd = False,
+    all_cells: shared.AllCells = False,
 ) -> None:
     """Store cycler files and forecast from them, with no broker.
 
     Example: fadecast import exports/ --timezone Europe/Oslo
     """
-    from fadecast.readers.cells import find_cells
+    from fadecast.cli.file_account import Account
     from fadecast.service.intake import store_samples
     from fadecast.service.lab import open_lab
     from fadecast.service.pipeline import catch_up
 
     settings, options = settings_of(context), shared.read_options(context)
     with progress_bar() as bar:
-        account = _account(bar, "stored")
-        cells = find_cells(paths, options, account.fail)
+        account = Account(bar, "stored")
+        cells = account.find(paths, options)
         with open_lab(settings) as lab:
-            for one, chunks in _with_chunks(cells, until_day, account, bar):
-                new = sum(store_samples(lab, one.cell_id, chunk) for chunk in chunks)
-                catch_up(lab, one.cell_id)
-                account.say(f"{one.cell_id}: {new:,} new samples stored")
+            for one in cells:
+                account.drop_clashes(one, lab.db)
+                counts = [store_samples(lab, one.cell_id, chunk) for chunk in account.chunks(one, until_day)]
+                if counts:
+                    catch_up(lab, one.cell_id)
+                    account.say(f"{one.cell_id}: {sum(counts):,} new samples stored")
     account.finish()
 
 
@@ -54,22 +68,30 @@ def replay(
     ] = None,
     cell: shared.CellId = None,
     until_day: shared.UntilDay = None,
+    timezone: shared.Timezone = None,
+    start: shared.Start = None,
+    date_order: shared.DateOrder = None,
+    column: shared.Columns = None,
+    unit: shared.Units = None,
+    decimal: shared.Decimal = None,
+    discharge_positive: shared.DischargePositive = False,
+    end_to_end: shared.EndToEnd = False,
+    all_cells: shared.AllCells = False,
 ) -> None:
     """Publish recorded cells to the broker.
 
     Example: fadecast replay cells/ --speed 3600 --until-day 10
     """
+    from fadecast.cli.file_account import Account
     from fadecast.ingest.publisher import Publisher
-    from fadecast.readers.cells import find_cells
     from fadecast.simulation.replay import replay_cells
 
     if speed is not None and not speed > 0:
         raise UsageError("--speed must be above 0. Leave it out to send as fast as the broker takes it.")
     settings, options = settings_of(context), shared.read_options(context)
     with progress_bar() as bar:
-        account = _account(bar, "sent")
-        cells = find_cells(paths, options, account.fail)
-        streams = {one.cell_id: chunks for one, chunks in _with_chunks(cells, until_day, account, bar)}
+        account = Account(bar, "sent")
+        streams = {one.cell_id: account.chunks(one, until_day) for one in account.find(paths, options)}
         with Publisher(settings.mqtt) as publisher:
             replay_cells(streams, publisher.send, speed)
             publisher.flush()
@@ -77,40 +99,116 @@ def replay(
 
 
 def convert(
-    context: typer.Context, file: Annotated[Path, typer.Argument(metavar="FILE")], cell: shared.CellId = None
+    context: typer.Context,
+    file: Annotated[Path, typer.Argument(metavar="FILE")],
+    cell: Annotated[str | None, typer.Option(metavar="ID", help="Which cell, if the file has several.")] = None,
+    timezone: shared.Timezone = None,
+    start: shared.Start = None,
+    date_order: shared.DateOrder = None,
+    column: shared.Columns = None,
+    unit: shared.Units = None,
+    decimal: shared.Decimal = None,
+    discharge_positive: shared.DischargePositive = False,
 ) -> None:
     """Print any readable file as Battery Data Format CSV.
 
     Example: fadecast convert channel7.xlsx > channel7.bdf.csv
     """
+    from dataclasses import replace
+
     from fadecast.cli.file_account import Account
     from fadecast.readers.bdf import write_csv
     from fadecast.readers.cells import find_cells, stop
 
-    cells = find_cells([file], shared.read_options(context), stop)
-    account = Account(console(stderr=True), console(stderr=True), "written")
-    write_csv((chunk for part in cells[0].recordings for chunk in account.read(part)), sys.stdout)
+    cells = find_cells([file], replace(shared.read_options(context), cell_id=None, all_cells=True), stop)
+    chosen = [one for one in cells if len(cells) == 1 or one.cell_id == cell]
+    if not chosen:
+        names = ", ".join(one.cell_id for one in cells)
+        raise UsageError(f"{file} holds {len(cells)} cells. Choose one with --cell: {names}.")
+    with progress_bar() as bar:
+        bar.stop()  # it would be drawn over the samples
+        account = Account(bar, "written", lines_to_stderr=True)
+        try:
+            write_csv(account.chunks(chosen[0], None), sys.stdout)
+            sys.stdout.flush()
+        except BrokenPipeError:  # as after `| head`; Python would complain again on its way out
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except OSError as error:
+            raise FadecastError(f"Cannot write the output: {error.strerror}.") from None
     account.finish()
 
 
-def _account(bar: "Progress", verb: str) -> "Account":
-    from fadecast.cli.file_account import Account
+def follow(
+    context: typer.Context,
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where the cycler writes its text exports.")],
+    every: Annotated[float, typer.Option(metavar="SECONDS", help="How often to look.")] = 1.0,
+    state: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="What has been sent. Default: FOLDER/.fadecast-follow.json."),
+    ] = None,
+    once: Annotated[bool, typer.Option("--once", help="Send what is new, as finished files, and exit.")] = False,
+    cell: shared.CellId = None,
+    timezone: shared.Timezone = None,
+    start: shared.Start = None,
+    date_order: shared.DateOrder = None,
+    column: shared.Columns = None,
+    unit: shared.Units = None,
+    decimal: shared.Decimal = None,
+    discharge_positive: shared.DischargePositive = False,
+) -> None:
+    """Publish the new rows of text exports as they grow.
 
-    # On a terminal, lines go through the bar's console so that they land above it.
-    return Account(bar.console if sys.stdout.isatty() else console(), bar.console, verb)
+    Example: fadecast follow D:/exports --timezone Europe/Oslo
+    """
+    from fadecast.ingest.publisher import Publisher
+    from fadecast.service.follow import Follower
+
+    if not folder.is_dir():
+        raise UsageError(f"{folder} is not a folder. Name the one that the cycler writes its exports to.")
+    if not 0 < every <= 86_400:
+        raise UsageError("--every must be above 0 seconds, and at most a day.")
+    mqtt, options, out = settings_of(context).mqtt, shared.read_options(context), console(stderr=True)
+    broker, state = f"{mqtt.host}:{mqtt.port}", state or folder / ".fadecast-follow.json"
+
+    def say(line: str) -> None:
+        out.print(printable(line), soft_wrap=True)
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    say(f"Following {folder} for the broker at {broker}. Ctrl-C stops.")
+    with suppress(KeyboardInterrupt), Publisher(mqtt, wait_for_broker=not once) as publisher:
+        follower = Follower(folder, options, publisher, broker, state, say)
+        while (has_more := follower.poll(is_final=once)) or not once:
+            time.sleep(0 if has_more else every)
+        if follower.problems:
+            raise FadecastError(f"{follower.problems} of the files could not be read; see above.")
 
 
-def _with_chunks(
-    cells: "list[Cell]", until_day: float | None, account: "Account", bar: "Progress"
-) -> "Iterator[tuple[Cell, Iterator[Samples]]]":
-    from fadecast.readers.cells import time_of_day_s
+def download(
+    context: typer.Context,
+    data_set: Annotated[str, typer.Argument(metavar="matr", help="The Severson and Attia cells, about 10 GB.")],
+    to: Annotated[Path, typer.Option(metavar="FOLDER", help="Where to put the files.")] = Path("matr"),
+    batch: Annotated[list[str] | None, typer.Option(metavar="b1|b2|b3|b4", help="Only this batch. Repeatable.")] = None,
+    site: Annotated[str, typer.Option(metavar="URL", help="The site, or a mirror.")] = "https://data.matr.io",
+) -> None:
+    """Fetch the original Severson and Attia data set. It resumes if interrupted.
 
-    task = bar.add_task("Reading", total=sum(len(cell.recordings) for cell in cells))
+    Example: fadecast download matr --to matr/
+    """
+    from fadecast.readers.download import batch_path, download_batch
+    from fadecast.readers.matr import BATCHES
 
-    def chunks(cell: "Cell") -> "Iterator[Samples]":
-        until_s = time_of_day_s(cell, until_day)
-        for recording in cell.recordings:
-            yield from account.read(recording, until_s)
-            bar.advance(task)
+    days = {known.name: day for day, known in BATCHES.items()}
+    if data_set != "matr" or not set(batch or ()) <= set(days):
+        raise UsageError(f"The one data set is matr, and its batches are {', '.join(days)}.")
+    if not site.startswith(("http://", "https://")):
+        raise UsageError("--site must begin with https:// or http://.")
 
-    return ((cell, chunks(cell)) for cell in cells)
+    def show(task: "TaskID", done: int, total: int | None) -> None:
+        bar.update(task, completed=done, total=total)
+
+    for name in batch or days:
+        if not (path := batch_path(to, days[name])).exists():
+            with progress_bar() as bar:
+                download_batch(site, days[name], to, partial(show, bar.add_task(path.name, total=None)))
+        print(printable(f"{name}: {path}"))
+    print(printable(f"Next: fadecast import {to}"))

@@ -1,7 +1,9 @@
 """One cell's life from all of its files."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 from math import inf
 from pathlib import Path
 
@@ -13,8 +15,14 @@ from fadecast.readers.recording import ReadOptions, Recording, Report
 from fadecast.samples import DAY_S, Samples, join_samples
 
 CHUNK_ROWS = 400_000
-_REBOOTED_BEFORE_S = 631_152_000.0  # 1990: such a time is not where a cell's life began
-_ROWS_COMPARED = 1_000
+REBOOTED_BEFORE_S = 631_152_000.0  # 1990: such a time is not where a cell's life began
+_ROWS_COMPARED = 20_000
+_SAME_CELL_V = 0.02  # dates vouch for an overlap, so only another cell's voltage is refused
+_SAME_TEST_V = 1e-4  # without dates, the next test of the same cell would pass that
+_CLASH_FIXES = {
+    True: "If they are two cells, import each with its own --cell. If the clocks changed, give --timezone.",
+    False: "Without dates both begin together: add --end-to-end, or import each with its own --start.",
+}
 
 OnError = Callable[[str, FadecastError], None]  # given the file's name and its fault
 
@@ -40,7 +48,7 @@ def read_cells(path: Path, options: ReadOptions | None = None) -> Iterator[tuple
 
 
 def find_cells(paths: Sequence[Path], options: ReadOptions, on_error: OnError) -> list[Cell]:
-    """Group the files by cell, reading no more of each than it takes to understand it."""
+    """Group the files by cell. Those that cannot be understood, or cannot be one cell, go to `on_error`."""
     cells: dict[str, Cell] = {}
     files = data_files(paths)
     for file in files:
@@ -50,8 +58,8 @@ def find_cells(paths: Sequence[Path], options: ReadOptions, on_error: OnError) -
         except FadecastError as error:
             on_error(str(file), error)
     for cell in cells.values():
-        if len(cell.recordings) > 1 and not all(part.is_dated for part in cell.recordings):
-            cell.recordings = _place_undated(cell.recordings, options, on_error)
+        if len(cell.recordings) > 1:
+            cell.recordings = _join(cell.recordings, options, on_error)
     return [cell for cell in cells.values() if cell.recordings]
 
 
@@ -71,12 +79,12 @@ def read_chunks(recording: Recording, report: Report, until_s: float = inf) -> I
         yield join_samples(held)
 
 
-def first_time_s(recording: Recording) -> float:
+def _first_time_s(recording: Recording) -> float:
     """When it begins. Rows may be in any order, so this reads it all."""
     first_s = inf
     try:
         for part in recording.read(Report()):
-            first_s = min(first_s, part.time_s.min(where=part.time_s >= _REBOOTED_BEFORE_S, initial=inf))
+            first_s = min(first_s, part.time_s.min(where=part.time_s >= REBOOTED_BEFORE_S, initial=inf))
     except FadecastError:
         pass  # the pass that uses the samples meets the same fault, and reports it
     return float(first_s)
@@ -84,17 +92,72 @@ def first_time_s(recording: Recording) -> float:
 
 def time_of_day_s(cell: Cell, day: float | None) -> float:
     """The Unix time `day` days after the cell's first sample; no day is the end of time."""
-    return inf if day is None else min(map(first_time_s, cell.recordings)) + day * DAY_S
+    return inf if day is None else min(map(_first_time_s, cell.recordings), default=inf) + day * DAY_S
 
 
-def contradicts(ours: Iterable[Samples], theirs: Iterable[Samples], from_s: float, to_s: float) -> bool:
-    """Whether two records of the same span tell different stories, and so are not the same test."""
-    a, b = (_first_rows(chunks, from_s, to_s) for chunks in (ours, theirs))
+def clashes_with_stored(part: Recording, stored: Callable[[float, float], Iterable[Samples]]) -> bool:
+    """Whether an undated file would land on top of another that an earlier import placed."""
+    if part.is_dated:
+        return False
+    try:
+        span = _span(part)
+    except FadecastError:
+        return False  # the pass that uses the samples reports it
+    return _differ(part.read(Report()), stored(span.first_s, span.last_s), span, _SAME_TEST_V)
+
+
+def _span(part: Recording) -> Report:
+    report = Report()
+    deque(part.read(report), maxlen=0)
+    return report
+
+
+def _join(parts: list[Recording], options: ReadOptions, on_error: OnError) -> list[Recording]:
+    """Files may overlap, but only if they agree there: interleaving two tests would ruin both."""
+    dated = next((part for part in parts if part.is_dated), None)
+    placed: list[tuple[Recording, Report]] = []
+    for part in parts:
+        try:
+            if dated and not part.is_dated and options.start_s is None:
+                raise FadecastError(f"it has no dates, but {dated.source} has. Say when it began with --start.")
+            span = _span(part)
+        except FadecastError as error:
+            on_error(part.source, error)
+            continue
+        before = next((entry for entry in reversed(placed) if not entry[0].is_dated), None)
+        if options.end_to_end and before and not part.is_dated:
+            delay_s = before[1].last_s + 1.0 - span.first_s
+            part = _delayed(part, delay_s, before[0].source)
+            span.first_s, span.last_s = span.first_s + delay_s, span.last_s + delay_s
+        placed.append((part, span))
+    clashes: dict[str, str] = {}
+    for (a, span_a), (b, span_b) in combinations(placed, 2):
+        both = Report(first_s=max(span_a.first_s, span_b.first_s), last_s=min(span_a.last_s, span_b.last_s))
+        tolerance_v = _SAME_CELL_V if a.is_dated and b.is_dated else _SAME_TEST_V
+        if both.last_s - both.first_s > 2 and _differ(a.read(Report()), b.read(Report()), both, tolerance_v):
+            clashes |= {a.source: b.source, b.source: a.source}
+    for part, _ in placed:
+        if other := clashes.get(part.source):
+            fix = _CLASH_FIXES[part.is_dated]
+            on_error(
+                part.source,
+                FadecastError(f"{other} has other values for cell {part.cell_id} at the same times. {fix}"),
+            )
+    return [part for part, _ in placed if part.source not in clashes]
+
+
+def _differ(ours: Iterable[Samples], theirs: Iterable[Samples], span: Report, tolerance_v: float) -> bool:
+    """Whether two records of the same span tell different stories."""
+    a, b = (_first_rows(chunks, span.first_s, span.last_s) for chunks in (ours, theirs))
     if min(len(a), len(b)) < 2:
         return False
-    a = a[a.time_s <= b.time_s[-1]]
-    same = np.abs(np.interp(a.time_s, b.time_s, b.voltage_v) - a.voltage_v) < 2e-6
-    return bool(same.sum() < len(a) * 0.75 and np.ptp(a.time_s) > 0)
+    from_s, to_s = max(a.time_s[0], b.time_s[0]), min(a.time_s[-1], b.time_s[-1])
+    # Compare at the rows of the sparser one, which may be the other thinned out.
+    sparse, dense = sorted((s[(s.time_s >= from_s) & (s.time_s <= to_s)] for s in (a, b)), key=len)
+    if len(sparse) < 2:
+        return False
+    apart_v = np.abs(np.interp(sparse.time_s, dense.time_s, dense.voltage_v) - sparse.voltage_v)
+    return bool((apart_v > tolerance_v).mean() > 0.5)
 
 
 def _first_rows(chunks: Iterable[Samples], from_s: float, to_s: float) -> Samples:
@@ -103,47 +166,7 @@ def _first_rows(chunks: Iterable[Samples], from_s: float, to_s: float) -> Sample
         rows = join_samples([rows, chunk[(chunk.time_s >= from_s) & (chunk.time_s <= to_s)]])
         if len(rows) >= _ROWS_COMPARED:
             break
-    rows = rows[np.argsort(rows.time_s, kind="stable")[:_ROWS_COMPARED]]
-    # Two values at one time stamp, as at a step edge, have no order that both sides would agree on.
-    gaps_s = np.diff(rows.time_s, prepend=-inf, append=inf)
-    return rows[(gaps_s[:-1] > 1e-5) & (gaps_s[1:] > 1e-5)]
-
-
-def _place_undated(parts: list[Recording], options: ReadOptions, on_error: OnError) -> list[Recording]:
-    """Files with only elapsed time share one start. That is right only if their clock runs on."""
-    placed: list[tuple[Recording, Report]] = []
-    dated = [part for part in parts if part.is_dated]
-    for part in (part for part in parts if not part.is_dated):
-        span = Report()
-        try:
-            if dated and options.start_s is None:
-                raise FadecastError(
-                    f"it has no dates, but {dated[0].source} of the same cell has. Say when it began with --start."
-                )
-            for _ in part.read(span):
-                pass
-        except FadecastError as error:
-            on_error(part.source, error)
-            continue
-        if placed and options.end_to_end:
-            delay_s = placed[-1][1].last_s + 1.0 - span.first_s
-            part, span.last_s = _delayed(part, delay_s, placed[-1][0].source), span.last_s + delay_s
-        placed.append((part, span))
-    if not options.end_to_end and (clash := _first_clash(placed)):
-        advice = "Add --end-to-end to join them in the order given, or import each with its own --start."
-        for part, _ in placed:
-            on_error(part.source, FadecastError(f"{clash} have no dates and cover the same hours. {advice}"))
-        return dated
-    return dated + [part for part, _ in placed]
-
-
-def _first_clash(placed: list[tuple[Recording, Report]]) -> str | None:
-    for index, (a, span_a) in enumerate(placed):
-        for b, span_b in placed[:index]:
-            from_s, to_s = max(span_a.first_s, span_b.first_s), min(span_a.last_s, span_b.last_s)
-            if from_s < to_s and contradicts(a.read(Report()), b.read(Report()), from_s, to_s):
-                return f"{b.source} and {a.source}"
-    return None
+    return rows[np.lexsort((rows.voltage_v, rows.time_s))[:_ROWS_COMPARED]]
 
 
 def _delayed(part: Recording, delay_s: float, after: str) -> Recording:

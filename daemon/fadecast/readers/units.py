@@ -1,0 +1,69 @@
+"""Headings split into a name and a unit, and what each unit is worth."""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "d": 86400.0}
+SCALES = {
+    "date": SECONDS,
+    "time": SECONDS,
+    "step_time": SECONDS,
+    "current": {"A": 1.0, "mA": 1e-3, "uA": 1e-6, "nA": 1e-9},
+    "voltage": {"V": 1.0, "mV": 1e-3, "uV": 1e-6},
+    "temperature": {"C": 1.0, "K": 1.0, "F": 5 / 9},
+}
+ZERO_CELSIUS = {"C": 0.0, "K": 273.15, "F": 32.0}
+
+# A character that an export could not write comes out as ? or U+FFFD. Before A or V it can only have been µ.
+_SPELLINGS = {
+    "s": "s|secs?|seconds?",
+    "ms": "ms|msec|milliseconds?",
+    "us": "[uμ]s|microseconds?",
+    "ns": "ns|nanoseconds?",
+    "min": "mins?|minutes?",
+    "h": "h|hrs?|hours?",
+    "d": "d|days?",
+    "A": "a|amps?|amperes?",
+    "mA": "ma|mamps?|milliamp(ere)?s?",
+    "uA": "(â?[uμ]|[?\ufffd]+)a|microamp(ere)?s?",
+    "nA": "na",
+    "V": "v|volts?",
+    "mV": "mv|mvolts?|millivolts?",
+    "uV": "(â?[uμ]|[?\ufffd]+)v",
+    "C": r"(deg(rees?)?_?|o|[^a-z0-9]+)?c|(degrees?_?)?celsius|[?\ufffd]+|¡æ",
+    "K": "k|kelvin",
+    "F": r"(deg(rees?)?_?|[^a-z0-9]+)?f|fahrenheit",
+}
+_BRACKETED = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]([_ ]?\d+)?")
+_SLASHED = re.compile(r"(.+?)[/#](?!\s*\d+$)(.+)")
+_SUFFIXED = re.compile(r"(.+?)[_ ,]+((?:deg(?:rees?)?[_ ])?[^_ ]+)")
+
+
+def unit_named(text: str) -> str | None:
+    """`mA` for `milliamps`, and so on."""
+    plain = _plain(text).strip("()[] ").replace(" ", "")
+    return next((unit for unit, pattern in _SPELLINGS.items() if re.fullmatch(pattern, plain)), None)
+
+
+@lru_cache(maxsize=4096)
+def split_heading(heading: str) -> tuple[str, str | None]:
+    """A heading's key and unit. A unit that means nothing here is returned as written.
+
+    >>> split_heading("Test_Time(s)"), split_heading("<I>/mA"), split_heading("I[A/kg]")
+    (('testtime', 's'), ('i', 'mA'), ('i', 'a/kg'))
+    """
+    name, unit = _plain(heading), None
+    if match := _BRACKETED.fullmatch(name):
+        name, unit = match[1] + (match[3] or ""), unit_named(match[2]) or match[2].strip() or None
+    elif (match := _SLASHED.fullmatch(name)) and name.replace(" ", "") != "date/time":
+        name, unit = match[1], unit_named(match[2]) or match[2].strip()
+    elif (match := _SUFFIXED.fullmatch(name)) and unit_named(match[2]):
+        name, unit = match[1], unit_named(match[2])
+    elif name in ("amps", "mamps", "mvolts"):  # not Volts: Maccor also puts that above millivolts
+        unit = unit_named(name)
+    return re.sub(r"[\W_]", "", name), unit
+
+
+def _plain(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).casefold().strip().strip('"').strip()
