@@ -1,0 +1,56 @@
+"""Alerts: an episode lasts from its row's making until `cleared_s`, and each channel marks its delivery."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+from sqlalchemy import Connection, bindparam, func, insert, select, update
+
+from fadecast_storage.database import Row
+from fadecast_storage.tables import alert_log, cells, outlooks
+
+Channel = Literal["mqtt", "webhook"]
+
+_LASTING = (alert_log.c.subject == bindparam("name")) & alert_log.c.cleared_s.is_(None)
+
+
+def lasting(connection: Connection, subject: str) -> set[str]:
+    return set(connection.scalars(select(alert_log.c.kind).where(_LASTING), {"name": subject}))
+
+
+def add(connection: Connection, row: Row) -> None:
+    connection.execute(insert(alert_log), row)
+
+
+def clear(connection: Connection, subject: str, kind: str, now_s: float) -> None:
+    statement = update(alert_log).where(_LASTING, alert_log.c.kind == kind).values(cleared_s=now_s)
+    connection.execute(statement, {"name": subject})
+
+
+def sent_late_count(connection: Connection, since_s: float, late_s: float) -> int:
+    """How many alerts about samples at least `late_s` from the present were let out since a time."""
+    late = func.abs(alert_log.c.raised_s - alert_log.c.at_s) > late_s
+    query = select(func.count()).where(alert_log.c.mqtt.in_(["due", "sent"]), alert_log.c.raised_s > since_s, late)
+    return connection.execute(query).scalar_one()
+
+
+def due(connection: Connection, channel: Channel, daemon: str, limit: int) -> list[Row]:
+    mine = (alert_log.c.daemon == daemon) | alert_log.c.daemon.is_(None)
+    query = select(alert_log).where(alert_log.c[channel] == "due", mine)
+    return [row._asdict() for row in connection.execute(query.order_by(alert_log.c.id).limit(limit))]
+
+
+def mark(connection: Connection, channel: Channel, ids: Sequence[int], outcome: str) -> None:
+    connection.execute(update(alert_log).where(alert_log.c.id.in_(ids)).values({channel: outcome}))
+
+
+def silence_changes(connection: Connection, daemon: str, before_s: float, late_s: float) -> list[Row]:
+    """Live cells that have fallen silent or come back since the alerts last said so."""
+    alerted = select(alert_log.c.id).where(
+        alert_log.c.subject == cells.c.cell_id, alert_log.c.cleared_s.is_(None), alert_log.c.kind == "silent"
+    )
+    silent = cells.c.arrived_s < before_s
+    # A replayed cell's samples were old when they came, and a finished cell is meant to stop.
+    expected = (func.abs(cells.c.arrived_s - cells.c.last_s) < late_s) & (outlooks.c.state != "end_of_life")
+    query = select(cells.c.cell_id, cells.c.arrived_s, silent.label("silent")).join_from(cells, outlooks)
+    changed = (silent & expected & ~alerted.exists()) | (~silent & alerted.exists())
+    return [row._asdict() for row in connection.execute(query.where(cells.c.daemon == daemon, changed))]

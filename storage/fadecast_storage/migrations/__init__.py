@@ -1,0 +1,1 @@
+"""Alembic migrations, run by `schema.upgrade`. A released one is never edited."""

@@ -1,0 +1,65 @@
+"""Stored models, which one each cell type uses, and the record of training runs."""
+
+from collections.abc import Sequence
+
+from sqlalchemy import Connection, bindparam, func, insert, select
+
+from fadecast_storage.database import Row, insert_into, upsert
+from fadecast_storage.tables import bound_rows, cells, model_store, outlooks, training_runs, type_models, windows
+
+_ACTIVE = select(func.coalesce(type_models.c.chosen_id, type_models.c.pretrained_id)).where(
+    type_models.c.cell_type == bindparam("name")
+)
+
+
+def add(connection: Connection, row: Row) -> None:
+    connection.execute(insert_into(connection, model_store).on_conflict_do_nothing(), row)
+
+
+def data_of(connection: Connection, model_id: str) -> bytes | None:
+    data: bytes | None = connection.scalar(
+        select(model_store.c.data).where(model_store.c.model_id == model_id).limit(1)
+    )
+    return data
+
+
+def active_id(connection: Connection, cell_type: str) -> str | None:
+    found: str | None = connection.scalar(_ACTIVE, {"name": cell_type})
+    return found
+
+
+def pretrained_ids(connection: Connection) -> dict[str, str | None]:
+    return {
+        name: model for name, model in connection.execute(select(type_models.c.cell_type, type_models.c.pretrained_id))
+    }
+
+
+def set_pretrained(connection: Connection, cell_type: str, model_id: str | None) -> None:
+    upsert(connection, type_models, [{"cell_type": cell_type, "pretrained_id": model_id}])
+
+
+def choose(connection: Connection, cell_type: str, model_id: str) -> None:
+    upsert(connection, type_models, [{"cell_type": cell_type, "chosen_id": model_id}])
+
+
+def set_bounds(connection: Connection, rows: Sequence[Row]) -> None:
+    upsert(connection, bound_rows, rows)
+
+
+def record_run(connection: Connection, row: Row) -> None:
+    connection.execute(insert(training_runs), row)
+
+
+def last_run(connection: Connection, cell_type: str) -> Row | None:
+    query = select(training_runs).where(training_runs.c.cell_type == cell_type)
+    row = connection.execute(query.order_by(training_runs.c.id.desc()).limit(1)).first()
+    return row._asdict() if row else None
+
+
+def training_stock(connection: Connection, cell_type: str, near_percent: float) -> tuple[int, int]:
+    """How many usable cells are at or near their end of life, and how many windows all of them have."""
+    usable = (cells.c.cell_type == cell_type) & ~cells.c.excluded
+    ended = (outlooks.c.state == "end_of_life") | (outlooks.c.soh_percent <= outlooks.c.eol_percent + near_percent)
+    finished = connection.execute(select(func.count()).select_from(cells.join(outlooks)).where(usable, ended))
+    rows = connection.execute(select(func.count()).select_from(cells.join(windows)).where(usable))
+    return finished.scalar_one(), rows.scalar_one()

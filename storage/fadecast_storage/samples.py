@@ -1,0 +1,224 @@
+"""Raw samples: each stored once, in blocks that never cross a window's edge."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
+
+from fadecast_storage import codec
+from fadecast_storage.codec import Ticks
+from fadecast_storage.database import Row, insert_into
+from fadecast_storage.tables import WINDOW_US, Pending, blocks, cells, windows
+
+_SMALL_BLOCK = 1024  # samples; an open window's larger blocks are left alone until it closes
+_NAMES_PER_QUERY = 5000
+_INTAKE_COLUMNS = (
+    *("id", "cell_id", "sample_count", "newest_us", "open_window", "last_s"),
+    *("pending", "revision", "pruned_from", "pruned_until", "arrived_s"),
+)
+
+
+@dataclass
+class Stored:
+    new_count: int = 0
+    no_room: list[str] = field(default_factory=list)  # cells past the limit on their number
+    too_old: dict[str, int] = field(default_factory=dict)  # samples in windows that retention has emptied
+
+
+def store(
+    connection: Connection, batches: Mapping[str, Ticks], max_cells: int, marks: Mapping[str, Row] | None = None
+) -> Stored:
+    """Add each cell's samples, in any order, skipping those already there.
+
+    `marks` says how each cell's samples arrived, as columns of its row. The work depends on the
+    batch and on the windows that it overlaps, never on the length of a cell's history.
+    """
+    result = Stored()
+    found = _lock_cells(connection, sorted(batches), max_cells)
+    new_blocks: list[Row] = []
+    changes: list[Row] = []
+    for cell_id, batch in batches.items():
+        if (cell := found.get(cell_id)) is None:
+            result.no_room.append(cell_id)
+            continue
+        change = {"key": cell["id"], **{name: cell[name] for name in ("newest_us", "last_s", "pending")}}
+        count = 0
+        for index, ticks in by_window(codec.in_order(batch)):
+            if cell["pruned_from"] <= index < cell["pruned_until"]:
+                result.too_old[cell_id] = result.too_old.get(cell_id, 0) + len(ticks)
+                continue
+            if cell["newest_us"] is not None and ticks[0, 0] <= cell["newest_us"]:
+                ticks = _unseen(connection, cell["id"], index, ticks)
+            if len(ticks):
+                new_blocks.append(block_row(cell["id"], index, ticks))
+                _note_block(change, new_blocks[-1], cell["open_window"])
+                count += len(ticks)
+        result.new_count += count
+        change |= {"sample_count": cell["sample_count"] + count, "revision": cell["revision"] + (count > 0)}
+        if marks:
+            change |= marks[cell_id] | {"arrived_s": marks[cell_id]["arrived_s"] or cell["arrived_s"]}
+        changes.append(change)
+    if new_blocks:
+        connection.execute(insert(blocks), new_blocks)
+    if changes:
+        connection.execute(update(cells).where(cells.c.id == bindparam("key")), changes)
+    return result
+
+
+def _note_block(change: Row, block: Row, open_window: int | None) -> None:
+    newest_us = change["newest_us"]
+    change["newest_us"] = block["last_us"] if newest_us is None else max(newest_us, block["last_us"])
+    if block["window_index"] == open_window:
+        change["last_s"] = max(change["last_s"], block["last_us"] / 1e6)
+        change["pending"] = max(change["pending"], Pending.OPEN_WINDOW.value)
+    else:
+        change["pending"] = Pending.WINDOWS.value
+
+
+def _lock_cells(connection: Connection, names: Sequence[str], max_cells: int) -> dict[str, Row]:
+    """Each cell's row, made if it is new and there is room."""
+
+    def rows_of(wanted: Sequence[str]) -> dict[str, Row]:
+        query = select(*(cells.c[name] for name in _INTAKE_COLUMNS)).order_by(cells.c.cell_id).with_for_update()
+        return {
+            row.cell_id: dict(zip(_INTAKE_COLUMNS, row, strict=True))
+            for at in range(0, len(wanted), _NAMES_PER_QUERY)
+            for row in connection.execute(query.where(cells.c.cell_id.in_(wanted[at : at + _NAMES_PER_QUERY])))
+        }
+
+    found = rows_of(names)
+    if missing := [name for name in names if name not in found]:
+        room = max_cells - connection.execute(select(func.count()).select_from(cells)).scalar_one()
+        if missing := missing[: max(room, 0)]:
+            statement = insert_into(connection, cells).on_conflict_do_nothing()
+            connection.execute(statement, [{"cell_id": name} for name in missing])
+            found |= rows_of(missing)
+    return found
+
+
+def by_window(ticks: Ticks) -> Iterator[tuple[int, Ticks]]:
+    """Split ordered ticks at the windows' edges."""
+    if not len(ticks):
+        return
+    first = int(ticks[0, 0]) // WINDOW_US
+    if first == int(ticks[-1, 0]) // WINDOW_US:
+        yield first, ticks
+        return
+    for part in np.split(ticks, np.flatnonzero(np.diff(ticks[:, 0] // WINDOW_US)) + 1):
+        yield int(part[0, 0]) // WINDOW_US, part
+
+
+def block_row(cell: int, index: int, ticks: Ticks) -> Row:
+    return {
+        "cell": cell,
+        "window_index": index,
+        "sample_count": len(ticks),
+        "first_us": int(ticks[0, 0]),
+        "last_us": int(ticks[-1, 0]),
+        "data": codec.encode(ticks),
+    }
+
+
+_OF_WINDOW = select(blocks.c.id, blocks.c.data).where(
+    blocks.c.cell == bindparam("cell"), blocks.c.window_index == bindparam("index")
+)
+_OVERLAPPING = _OF_WINDOW.where(blocks.c.last_us >= bindparam("first"), blocks.c.first_us <= bindparam("last"))
+
+
+def _unseen(connection: Connection, cell: int, index: int, ticks: Ticks) -> Ticks:
+    span = {"cell": cell, "index": index, "first": int(ticks[0, 0]), "last": int(ticks[-1, 0])}
+    parts = [codec.decode(data) for _, data in connection.execute(_OVERLAPPING, span)]
+    if not parts:
+        return ticks
+    known = np.concatenate(parts)
+    return codec.without(ticks, known[(known[:, 0] >= span["first"]) & (known[:, 0] <= span["last"])])
+
+
+def load_blocks(connection: Connection, cell: int, index: int) -> dict[int, Ticks]:
+    rows = connection.execute(_OF_WINDOW, {"cell": cell, "index": index})
+    return {block_id: codec.decode(data) for block_id, data in rows}
+
+
+def merged(parts: Mapping[int, Ticks]) -> Ticks:
+    if len(parts) == 1:
+        return next(iter(parts.values()))
+    return codec.in_order(np.concatenate([np.empty((0, 4), np.int64), *(parts[key] for key in sorted(parts))]))
+
+
+def load_window(connection: Connection, cell: int, index: int) -> Ticks:
+    return merged(load_blocks(connection, cell, index))
+
+
+@dataclass(frozen=True)
+class Packing:
+    """One block that takes the place of several."""
+
+    old_ids: list[int]
+    block: Row
+
+
+def plan_packing(cell: int, index: int, parts: Mapping[int, Ticks], closed: bool) -> Packing | None:
+    loose = {key: ticks for key, ticks in parts.items() if closed or len(ticks) < _SMALL_BLOCK}
+    return Packing(list(loose), block_row(cell, index, merged(loose))) if len(loose) > 1 else None
+
+
+def pack(connection: Connection, packings: Sequence[Packing]) -> None:
+    if packings:
+        old = [{"old": block_id} for packing in packings for block_id in packing.old_ids]
+        connection.execute(delete(blocks).where(blocks.c.id == bindparam("old")), old)
+        connection.execute(insert(blocks), [packing.block for packing in packings])
+
+
+_COUNTS = (
+    select(blocks.c.window_index, func.sum(blocks.c.sample_count))
+    .where(blocks.c.cell == bindparam("cell"))
+    .group_by(blocks.c.window_index)
+    .order_by(blocks.c.window_index)
+)
+
+
+def window_counts(connection: Connection, cell: int) -> dict[int, int]:
+    """How many raw samples each window holds, in order."""
+    return {index: int(count) for index, count in connection.execute(_COUNTS, {"cell": cell})}
+
+
+def fragmented_windows(connection: Connection, cell: int) -> list[int]:
+    query = select(blocks.c.window_index).where(blocks.c.cell == cell, blocks.c.sample_count < _SMALL_BLOCK)
+    return list(connection.scalars(query.group_by(blocks.c.window_index).having(func.count() > 1)))
+
+
+def remove_window(connection: Connection, cell: int, index: int) -> Ticks:
+    """Take a window's samples out of a cell, to be stored elsewhere or otherwise in the same transaction."""
+    ticks = load_window(connection, cell, index)
+    connection.execute(delete(blocks).where(blocks.c.cell == cell, blocks.c.window_index == index))
+    connection.execute(
+        update(cells)
+        .where(cells.c.id == cell)
+        .values(sample_count=cells.c.sample_count - len(ticks), revision=cells.c.revision + 1)
+    )
+    return ticks
+
+
+def prune(connection: Connection, keep_windows: int, max_cells: int = 200) -> int:
+    """Delete raw samples from before each cell's last `keep_windows` windows. Returns how many cells it did.
+
+    Only windows whose derived rows are up to date lose their samples.
+    """
+    until = cells.c.open_window - keep_windows
+    has_old = select(windows.c.cell).where(
+        windows.c.cell == cells.c.id, windows.c.window_index < until, windows.c.window_index >= cells.c.pruned_until
+    )
+    derived = cells.c.cell_type.is_not(None) & (cells.c.pending < Pending.WINDOWS.value)
+    due = select(cells.c.id, until).where(derived, has_old.exists())
+    rows = connection.execute(due.limit(max_cells).with_for_update(of=cells, skip_locked=True)).all()
+    for cell, end in rows:
+        start = connection.scalar(select(func.min(windows.c.window_index)).where(windows.c.cell == cell))
+        real = select(windows.c.window_index).where(windows.c.cell == cell, windows.c.window_index < end)
+        connection.execute(delete(blocks).where(blocks.c.cell == cell, blocks.c.window_index.in_(real)))
+        connection.execute(
+            update(cells)
+            .where(cells.c.id == cell)
+            .values(pruned_from=start, pruned_until=end, revision=cells.c.revision + 1)
+        )
+    return len(rows)

@@ -1,0 +1,60 @@
+"""Bringing a database to the present format."""
+
+import uuid
+from pathlib import Path
+
+from sqlalchemy import Connection, func, inspect, select, text
+
+from fadecast_storage.database import Database, StorageError, lock_number, upsert
+from fadecast_storage.tables import facts
+from fadecast_storage.views import create_views, drop_views
+
+FORMAT = "0001"  # the newest migration
+MIGRATIONS = Path(__file__).parent / "migrations"
+
+
+def _format_of(connection: Connection) -> str | None:
+    if not inspect(connection).has_table("fadecast_format"):
+        return None
+    found: str | None = connection.scalar(text("SELECT version_num FROM fadecast_format"))
+    return found
+
+
+def upgrade(db: Database) -> None:
+    """Create or migrate the schema in one transaction. A database that is up to date is only read."""
+    with db.read() as connection:
+        found = _format_of(connection)
+    if found == FORMAT:
+        return
+    if found is not None and found > FORMAT:
+        raise StorageError(f"{db.name} has format {found}, from a newer fadecast. Upgrade fadecast to open it.")
+    from alembic import command  # slow to import, and seldom needed
+    from alembic.config import Config
+
+    if db.path is not None:
+        with db.engine.connect() as connection:
+            connection.exec_driver_sql("PRAGMA auto_vacuum = INCREMENTAL")
+            if connection.exec_driver_sql("PRAGMA journal_mode = WAL").scalar() != "wal":
+                raise StorageError(f"{db.name} cannot use a write-ahead log. Move it to a local disk.")
+    with db.write() as connection:
+        if db.path is None:
+            connection.execute(select(func.pg_advisory_xact_lock(lock_number("schema"))))
+        if (found := _format_of(connection)) == FORMAT:
+            return  # another process got there first
+        if found is not None:
+            drop_views(connection)
+        config = Config(attributes={"connection": connection})
+        config.set_main_option("script_location", str(MIGRATIONS).replace("%", "%%"))
+        command.upgrade(config, FORMAT)
+        create_views(connection)
+        if found is None:
+            set_fact(connection, "database_id", uuid.uuid4().hex)
+
+
+def get_fact(connection: Connection, key: str) -> str | None:
+    value: str | None = connection.scalar(select(facts.c.value).where(facts.c.key == key))
+    return value
+
+
+def set_fact(connection: Connection, key: str, value: str) -> None:
+    upsert(connection, facts, [{"key": key, "value": value}])

@@ -1,0 +1,249 @@
+"""The tables. They are private: people query the views. A change here needs a migration.
+
+Times ending in `_s` are Unix seconds. Window k is the 12 hours from Unix time k * 43200.
+"""
+
+from enum import IntEnum
+from itertools import combinations
+from typing import Any
+
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+)
+
+WINDOW_US = 43_200_000_000
+SHARE_NAMES = tuple(
+    f"{variable}_{low}_{high}"
+    for variable in ("current", "voltage", "temperature", "power", "abs_current", "abs_power")
+    for low, high in combinations(range(1, 5), 2)
+)
+
+
+class Pending(IntEnum):
+    """How far a cell's derived rows lag behind its samples."""
+
+    NOTHING = 0
+    OPEN_WINDOW = 1  # it only has more samples in its open window
+    WINDOWS = 2
+
+
+metadata = MetaData()
+
+
+def _serial() -> Column[int]:
+    return Column("id", BigInteger().with_variant(Integer, "sqlite"), primary_key=True)
+
+
+def _cell(primary_key: bool = True) -> Column[int]:
+    return Column("cell", ForeignKey("cells.id"), primary_key=primary_key, nullable=False, autoincrement=False)
+
+
+def _doubles(*names: str) -> list[Column[Any]]:
+    return [Column(name, Double) for name in names]
+
+
+facts = Table("facts", metadata, Column("key", Text, primary_key=True), Column("value", Text, nullable=False))
+
+# Messages as they arrived, a row for each group commit, until they are decoded.
+inbox = Table(
+    "inbox",
+    metadata,
+    _serial(),
+    Column("daemon", Text, nullable=False),
+    Column("message_count", Integer, nullable=False),
+    Column("messages", LargeBinary, nullable=False),
+)
+
+cells = Table(
+    "cells",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("cell_id", Text, nullable=False, unique=True),
+    Column("note", Text),
+    Column("excluded", Boolean, nullable=False, default=False),
+    # Kept by whoever stores samples:
+    Column("daemon", Text),  # the one that last heard from it; null if it was imported
+    Column("sample_count", BigInteger, nullable=False, default=0),
+    Column("newest_us", BigInteger),  # strays included, unlike last_s
+    Column("arrived_s", Double),  # by the server's clock
+    Column("guessed_time_unit", Text),
+    Column("pruned_from", Integer, nullable=False, default=0),  # windows whose samples retention has taken
+    Column("pruned_until", Integer, nullable=False, default=0),
+    Column("pending", Integer, nullable=False, default=0),
+    Column("revision", BigInteger, nullable=False, default=0),  # lets derived work run outside the write lock
+    # Kept by whoever derives windows:
+    Column("cell_type", Text),
+    Column("recipe", Text),  # the type's figures and the model that the derived rows follow
+    Column("stray_count", BigInteger, nullable=False, default=0),
+    Column("open_window", Integer),
+    *_doubles("first_s", "last_s"),
+    Column("derived_s", Double, nullable=False, default=0.0),
+)
+
+blocks = Table(
+    "blocks",
+    metadata,
+    _serial(),
+    _cell(primary_key=False),
+    Column("window_index", Integer, nullable=False),
+    Column("sample_count", Integer, nullable=False),
+    Column("first_us", BigInteger, nullable=False),
+    Column("last_us", BigInteger, nullable=False),
+    Column("data", LargeBinary, nullable=False),
+    Index("blocks_by_window", "cell", "window_index", "sample_count"),
+)
+
+windows = Table(
+    "windows",
+    metadata,
+    _cell(),
+    Column("window_index", Integer, primary_key=True, autoincrement=False),
+    Column("next_index", Integer),  # null while the window is open
+    Column("sample_count", Integer, nullable=False),
+    # Digests of what went in and what was carried out, which show how far a late sample reaches.
+    Column("digest_in", BigInteger, nullable=False),
+    Column("digest_out", BigInteger, nullable=False),
+    Column("following", LargeBinary, nullable=False),  # the sample that closed it
+    *_doubles("first_s", "last_s", "coverage", "capacity_ah", "eol_s", "new_cell_s", "sqrt_day"),
+    *_doubles(*SHARE_NAMES),
+    Column("summary", LargeBinary, nullable=False),
+    Column("carry", LargeBinary, nullable=False),
+    Column("histogram", LargeBinary, nullable=False),
+)
+
+discharge_log = Table(
+    "discharge_log",
+    metadata,
+    _cell(),
+    Column("window_index", Integer, primary_key=True, autoincrement=False),
+    Column("position", Integer, primary_key=True, autoincrement=False),
+    *_doubles("start_s", "end_s", "capacity_ah", "mean_current_a"),
+    Column("is_full", Integer, nullable=False),
+    Column("is_comparable", Integer, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+forecasts = Table(
+    "forecasts",
+    metadata,
+    _cell(),
+    Column("window_index", Integer, primary_key=True, autoincrement=False),
+    *_doubles("soh_percent", "eol_day", "eol_day_low", "eol_day_high", "knee_day"),
+    Column("basis", Text, nullable=False),
+    Column("warning", Text),
+    Column("model_id", Text),
+    sqlite_with_rowid=False,
+)
+
+# Each cell's present state, ready to read, so that `cell_status` never touches the history.
+outlooks = Table(
+    "outlooks",
+    metadata,
+    _cell(),
+    Column("state", Text, nullable=False),
+    *_doubles("capacity_ah", "soh_percent", "eol_percent", "eol_day", "eol_day_low", "eol_day_high"),
+    *_doubles("remaining_cycles", "knee_day", "paused_days"),
+    Column("capacity_basis", Text),
+    Column("basis", Text, nullable=False),
+    Column("warning", Text),
+    Column("model_id", Text),
+    Column("forecast", LargeBinary),  # the last closed window's, before the open window amends it
+    Column("version", BigInteger, nullable=False),
+    Column("published_version", BigInteger, nullable=False, default=0),
+)
+
+curve_points = Table(
+    "curve_points",
+    metadata,
+    _cell(),
+    Column("day", Double, primary_key=True),
+    *_doubles("soh_percent", "soh_low", "soh_high"),
+    sqlite_with_rowid=False,
+)
+
+model_store = Table(
+    "model_store",
+    metadata,
+    Column("cell_type", Text, primary_key=True),
+    Column("model_id", Text, primary_key=True),
+    Column("source", Text, nullable=False),
+    Column("created_s", Double, nullable=False),
+    Column("cell_count", Integer, nullable=False),
+    Column("scores", JSON, nullable=False),
+    Column("data", LargeBinary, nullable=False),
+)
+
+type_models = Table(
+    "type_models",
+    metadata,
+    Column("cell_type", Text, primary_key=True),
+    Column("chosen_id", Text),  # by retraining or by a user
+    Column("pretrained_id", Text),  # used until one is chosen
+)
+
+bound_rows = Table(
+    "bound_rows",
+    metadata,
+    Column("cell_type", Text, primary_key=True),
+    Column("variable", Text, primary_key=True),
+    *_doubles("bound_1", "bound_2", "bound_3", "bound_4"),
+)
+
+training_runs = Table(
+    "training_runs",
+    metadata,
+    _serial(),
+    Column("cell_type", Text, nullable=False),
+    Column("at_s", Double, nullable=False),
+    Column("outcome", Text, nullable=False),
+    Column("reason", Text, nullable=False),
+    Column("candidate_id", Text),
+    Column("previous_id", Text),
+    Column("finished_cells", Integer, nullable=False),
+    Column("window_count", Integer, nullable=False),
+    Column("scores", JSON, nullable=False),
+)
+
+alert_log = Table(
+    "alert_log",
+    metadata,
+    _serial(),
+    Column("subject", Text, nullable=False),  # a cell id, or a cell type for a failed retraining
+    Column("kind", Text, nullable=False),
+    Column("message", Text, nullable=False),
+    Column("daemon", Text),  # the one that sends it; null for any
+    Column("at_s", Double, nullable=False),  # by the samples' clock
+    Column("raised_s", Double, nullable=False),  # by the server's
+    Column("cleared_s", Double),
+    Column("mqtt", Text, nullable=False),  # delivery: due, sent, held, failed or off
+    Column("webhook", Text, nullable=False),
+    Index("alerts_by_subject", "subject", "cleared_s"),
+    Index("alerts_by_mqtt", "mqtt"),
+    Index("alerts_by_webhook", "webhook"),
+)
+
+refusal_log = Table(
+    "refusal_log",
+    metadata,
+    _serial(),
+    Column("at_s", Double, nullable=False),
+    Column("topic", Text, nullable=False),
+    Column("reason", Text, nullable=False),
+    Column("detail", Text, nullable=False),
+    Column("payload", Text, nullable=False),
+)
+
+refusal_totals = Table(
+    "refusal_totals", metadata, Column("reason", Text, primary_key=True), Column("total", BigInteger, nullable=False)
+)

@@ -1,0 +1,80 @@
+"""The views, which are the public face of the database. Columns may be added, never changed or removed."""
+
+from sqlalchemy import Connection
+
+from fadecast_storage.tables import SHARE_NAMES
+
+
+def definitions(dialect: str) -> dict[str, str]:
+    def instant(seconds: str) -> str:
+        if dialect == "sqlite":
+            return f"strftime('%Y-%m-%dT%H:%M:%SZ', CAST({seconds} AS INTEGER), 'unixepoch')"
+        return f"to_timestamp(trunc({seconds}))"
+
+    def day(seconds: str) -> str:
+        return f"(({seconds}) - c.first_s) / 86400.0"
+
+    today = day("c.last_s")
+    shares = ", ".join(f"w.{name}" for name in SHARE_NAMES)
+    changes = ", ".join(f"w.{name} - p.{name} AS {name}_change" for name in SHARE_NAMES)
+    return {
+        "cell_status": f"""
+            SELECT c.cell_id, c.cell_type, COALESCE(o.state, 'waiting') AS state, c.sample_count,
+                {instant("c.last_s")} AS last_seen, {today} AS day, o.capacity_ah, o.soh_percent,
+                o.eol_day, o.eol_day_low, o.eol_day_high,
+                {instant("c.first_s + o.eol_day * 86400")} AS eol_at,
+                CASE WHEN o.eol_day < {today} THEN 0.0 ELSE o.eol_day - {today} END AS remaining_days,
+                o.remaining_cycles, o.knee_day, COALESCE(o.basis, 'none') AS basis, o.warning, o.model_id,
+                {instant("c.first_s + o.eol_day_low * 86400")} AS eol_at_low,
+                {instant("c.first_s + o.eol_day_high * 86400")} AS eol_at_high,
+                {instant("c.first_s")} AS first_seen, o.eol_percent, o.capacity_basis, c.stray_count,
+                CAST(c.excluded AS INTEGER) AS excluded, c.note
+            FROM cells c LEFT JOIN outlooks o ON o.cell = c.id""",
+        "forecast_history": f"""
+            SELECT c.cell_id, {day("(f.window_index + 1) * 43200.0")} AS day, f.eol_day, f.eol_day_low,
+                f.eol_day_high, f.model_id, f.soh_percent, f.knee_day, f.basis, f.warning
+            FROM cells c JOIN forecasts f ON f.cell = c.id""",
+        "forecast_curve": """
+            SELECT c.cell_id, p.day + o.paused_days AS day, p.soh_percent, p.soh_low, p.soh_high
+            FROM cells c JOIN outlooks o ON o.cell = c.id JOIN curve_points p ON p.cell = c.id
+            WHERE o.basis IN ('model', 'trend')""",
+        "window_features": f"""
+            SELECT c.cell_id, {instant("w.window_index * 43200.0")} AS window_start,
+                {day("(w.window_index + 1) * 43200.0")} AS day, w.coverage, w.capacity_ah, {shares},
+                {changes}, w.sqrt_day, w.sample_count
+            FROM cells c JOIN windows w ON w.cell = c.id
+                LEFT JOIN windows p ON p.cell = w.cell AND p.window_index = w.window_index - 1
+            WHERE w.next_index IS NOT NULL AND w.coverage IS NOT NULL""",
+        "discharges": f"""
+            SELECT c.cell_id, {day("d.end_s")} AS day, d.capacity_ah, d.is_full, d.is_comparable,
+                d.mean_current_a, {instant("d.start_s")} AS started_at, {instant("d.end_s")} AS ended_at
+            FROM cells c JOIN discharge_log d ON d.cell = c.id""",
+        "region_bounds": "SELECT cell_type, variable, bound_1, bound_2, bound_3, bound_4 FROM bound_rows",
+        "models": f"""
+            SELECT m.model_id, m.cell_type,
+                CASE WHEN m.model_id = COALESCE(t.chosen_id, t.pretrained_id) THEN 1 ELSE 0 END AS is_active,
+                m.source, {instant("m.created_s")} AS created_at, m.cell_count, m.scores
+            FROM model_store m LEFT JOIN type_models t ON t.cell_type = m.cell_type""",
+        "training_decisions": f"""
+            SELECT id, cell_type, {instant("at_s")} AS decided_at, outcome, reason, candidate_id, previous_id,
+                finished_cells, window_count, scores
+            FROM training_runs""",
+        "alerts": f"""
+            SELECT id, CASE WHEN kind <> 'retraining_failed' THEN subject END AS cell_id, kind, message,
+                {instant("at_s")} AS happened_at, {instant("raised_s")} AS raised_at,
+                {instant("cleared_s")} AS cleared_at, mqtt, webhook
+            FROM alert_log""",
+        "refusals": f"""
+            SELECT id, {instant("at_s")} AS received_at, topic, reason, detail, payload FROM refusal_log""",
+        "refusal_counts": "SELECT reason, total FROM refusal_totals",
+    }
+
+
+def drop_views(connection: Connection) -> None:
+    for name in definitions(connection.dialect.name):
+        connection.exec_driver_sql(f"DROP VIEW IF EXISTS {name}")
+
+
+def create_views(connection: Connection) -> None:
+    for name, query in definitions(connection.dialect.name).items():
+        connection.exec_driver_sql(f"CREATE VIEW {name} AS {query}")
