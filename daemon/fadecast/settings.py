@@ -3,6 +3,7 @@
 import difflib
 import ipaddress
 import os
+import re
 import tomllib
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -49,6 +50,9 @@ class Storage(Section):
     keep_samples_days: Annotated[float, Field(ge=2)] | None = None
     max_cells: Annotated[int, Field(ge=1)] = 100_000
 
+    def password(self) -> str | None:
+        return read_secret("FADECAST_DATABASE_PASSWORD", self.password_file, "storage.password_file")
+
 
 class Source(Section):
     """How one kind of logger names and scales what it sends."""
@@ -68,11 +72,7 @@ class Source(Section):
 
     @model_validator(mode="after")
     def _is_usable(self) -> Self:
-        if (
-            self.cell_field is None
-            and "{cell_id}" not in self.topic
-            and ("+" in self.topic or "#" in self.topic)
-        ):
+        if self.cell_field is None and "{cell_id}" not in self.topic and ("+" in self.topic or "#" in self.topic):
             raise ValueError("put {cell_id} in topic, or name the payload's cell_field")
         fields = [self.time_field, self.current_field, self.voltage_field, self.temperature_field]
         if len({*fields, self.cell_field}) < 5:
@@ -143,8 +143,18 @@ class Alerts(Section):
     eol_near_days: Positive = 3.0
     silent_minutes: Positive = 60.0
     max_temperature_c: float = 60.0
-    topic: str = "fadecast/alerts"
+    faster_than_days: Annotated[float, Field(ge=0.5, le=30)] = 3.0
+    old_data_per_hour: Annotated[int, Field(ge=0)] = 10
+    topic: Annotated[str, Field(pattern=r"^[^#+$\s][^#+\s]*$")] = "fadecast/alerts"
+    webhook_url: str | None = None
     webhook_url_file: str | None = None
+
+    def webhook(self) -> str | None:
+        url = read_secret("FADECAST_WEBHOOK_URL", self.webhook_url_file, "alerts.webhook_url_file")
+        url = url or self.webhook_url
+        if url and not re.fullmatch(r"https?://[!-~]+", url):
+            raise UsageError("alerts.webhook_url must start with http:// or https://, and have no spaces.")
+        return url
 
 
 class Settings(Section):

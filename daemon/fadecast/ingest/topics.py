@@ -2,7 +2,7 @@
 
 import re
 
-from fadecast.settings import Source
+from fadecast.settings import SAMPLES_TOPIC, Source
 
 MAX_CELL_ID_CHARS = 200
 
@@ -35,8 +35,10 @@ def subscription(source: Source) -> str:
 
 
 def cell_in_topic(source: Source, topic: str) -> str:
-    """The cell that a matching topic names. A topic with no {cell_id} is itself the id."""
+    """The cell that a matching topic names. A fixed topic of a logger's own is itself the id."""
     pattern = source.topic.split("/")
     if "{cell_id}" not in pattern:
-        return topic
+        if not re.fullmatch(SAMPLES_TOPIC.format(cell_id="[^/]*"), topic):
+            return topic
+        pattern = SAMPLES_TOPIC.split("/")
     return _ESCAPED.sub(lambda m: chr(int(m[1], 16)), topic.split("/")[pattern.index("{cell_id}")])

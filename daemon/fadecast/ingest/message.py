@@ -1,0 +1,17 @@
+"""A message as it arrived, and a batch of them as the bytes that the inbox keeps."""
+
+import msgspec
+
+MAX_PAYLOAD_BYTES = 8 * 2**20
+
+
+class Message(msgspec.Struct, array_like=True, gc=False):
+    topic: str
+    payload: bytes
+    arrived_s: float
+    retained: bool = False
+    oversized: bool = False  # only the payload's start was kept
+
+
+pack_messages = msgspec.msgpack.Encoder().encode
+unpack_messages = msgspec.msgpack.Decoder(list[Message]).decode
