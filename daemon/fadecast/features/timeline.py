@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 from fadecast.features.spec import WINDOW_S
 
-_COMPANY = 5  # samples, in a window and its two neighbours
+COMPANY = 5  # samples, in a window and its two neighbours
 _ERA_GAP = 360  # windows: half a year
 _ERA_WINDOWS = 4
 _EARLIEST = 631_152_000 // WINDOW_S  # 1990: a clock that reads less was never set
@@ -16,16 +16,14 @@ _EARLIEST = 631_152_000 // WINDOW_S  # 1990: a clock that reads less was never s
 
 def timeline(counts: Mapping[int, int]) -> list[int]:
     """The real windows in order, given the number of samples in each occupied one."""
-    in_company = [k for k in counts if counts.get(k - 1, 0) + counts[k] + counts.get(k + 1, 0) >= _COMPANY]
+    in_company = [k for k in counts if counts.get(k - 1, 0) + counts[k] + counts.get(k + 1, 0) >= COMPANY]
     eras: list[list[int]] = []
     for index in sorted(in_company or counts):
         if not eras or index - eras[-1][-1] > _ERA_GAP:
             eras.append([])
         eras[-1].append(index)
     lasting = [index for era in eras if len(era) >= _ERA_WINDOWS and era[0] >= _EARLIEST for index in era]
-    return lasting or max(
-        eras, key=lambda era: (era[0] >= _EARLIEST, sum(counts[k] for k in era)), default=[]
-    )
+    return lasting or max(eras, key=lambda era: (era[0] >= _EARLIEST, sum(counts[k] for k in era)), default=[])
 
 
 def clock_was_set(index: int) -> bool:

@@ -89,18 +89,14 @@ def build_window(index: int, raw: Samples, following: Samples, before: Carry, sp
         capacity_ah=capacity_at(carry.tracker, min(end_s, samples.time_s[-1]), spec) if measured else None,
         profile=profile(discharges, spec),
         mean_temperature_c=(
-            float(np.average(samples.temperature_c[probed], weights=weight_s[probed]))
-            if probed.any()
-            else None
+            float(np.average(samples.temperature_c[probed], weights=weight_s[probed])) if probed.any() else None
         ),
         faults=faults,
     )
     return Window(summary, histogram(samples, weight_s, spec.nominal_ah), discharges, carry)
 
 
-def _rests(
-    carry: Carry, samples: Samples, weight_s: Floats, own: slice, spec: CellSpec
-) -> tuple[float, float]:
+def _rests(carry: Carry, samples: Samples, weight_s: Floats, own: slice, spec: CellSpec) -> tuple[float, float]:
     """Seconds at rest, and how many of those lie in a pause."""
     resting = directions(samples, spec) == 0
     active_s = np.maximum.accumulate(np.where(resting, carry.last_active_s or 0.0, samples.time_s))

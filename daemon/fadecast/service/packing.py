@@ -1,0 +1,30 @@
+"""The program's values as the bytes that storage keeps, and back. These layouts are part of the format."""
+
+import msgspec
+import numpy as np
+
+from fadecast.features.histograms import Histogram
+from fadecast.features.windows import Carry, Summary
+from fadecast.samples import Samples
+from fadecast_storage import codec
+
+pack = msgspec.msgpack.Encoder().encode
+unpack_carry = msgspec.msgpack.Decoder(Carry).decode
+unpack_summary = msgspec.msgpack.Decoder(Summary).decode
+
+
+def to_samples(ticks: codec.Ticks) -> Samples:
+    return Samples(*codec.to_columns(ticks))
+
+
+def pack_histogram(histogram: Histogram) -> bytes:
+    """Steps between bins, then seconds, each with its bytes grouped by significance so that they compress."""
+    steps = np.diff(histogram.bins, prepend=np.uint16(0)).astype("<u2").view(np.uint8).reshape(-1, 2)
+    seconds = histogram.seconds.astype("<f4").view(np.uint8).reshape(-1, 4)
+    return codec.compress(steps.T.tobytes() + seconds.T.tobytes())
+
+
+def unpack_histogram(data: bytes) -> Histogram:
+    planes = np.frombuffer(codec.decompress(data), np.uint8).reshape(6, -1)
+    steps, seconds = np.ascontiguousarray(planes[:2].T), np.ascontiguousarray(planes[2:].T)
+    return Histogram(np.cumsum(steps.view("<u2").ravel(), dtype=np.uint16), seconds.view("<f4").ravel())
