@@ -1,6 +1,7 @@
 """What commands share: their settings, and terminal output in which users' text stays text."""
 
 import re
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import typer
@@ -8,6 +9,7 @@ import typer
 if TYPE_CHECKING:
     from rich.console import Console
     from rich.progress import Progress
+    from rich.table import Table
 
     from fadecast.settings import Settings
 
@@ -43,3 +45,23 @@ def progress_bar() -> "Progress":
     label = TextColumn("{task.description}", markup=False)
     columns = label, BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
     return Progress(*columns, console=out, transient=True, disable=not out.is_terminal)
+
+
+def table_of(headings: Sequence[str], rows: Sequence[Sequence[str]], left: int = 1, wrap: bool = False) -> "Table":
+    """The first `left` columns are text, and the others figures."""
+    from rich import box
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for position, heading in enumerate(headings):
+        is_text = position < left
+        table.add_column(
+            Text(printable(heading)),
+            justify="left" if is_text else "right",
+            overflow="fold",
+            min_width=None if wrap or is_text else max((len(row[position]) for row in rows), default=0),
+        )
+    for row in rows:
+        table.add_row(*(Text(printable(text)) for text in row))
+    return table

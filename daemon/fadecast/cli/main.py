@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from fadecast.cli import cell, files, models, operations, status
 from fadecast.cli.console import printable
 from fadecast.errors import FadecastError
 
@@ -29,8 +30,7 @@ def _print_version(wanted: bool) -> None:
 def options(
     context: typer.Context,
     config: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Settings. Default: ./config.toml, else built-in ones."),
+        Path | None, typer.Option(metavar="FILE", help="Settings. Default: ./config.toml, else built-in ones.")
     ] = None,
     _: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
@@ -41,6 +41,24 @@ def options(
 
 
 # Commands, in the order that --help lists them.
+for command in (
+    operations.run,
+    status.status,
+    status.show,
+    files.replay,
+    files.convert,
+    models.train,
+    status.alerts,
+    status.refusals,
+    operations.check,
+    operations.backup,
+    operations.rebuild,
+    operations.export,
+):
+    app.command()(command)
+app.command("import")(files.import_files)
+app.add_typer(models.app, name="models")
+app.add_typer(cell.app, name="cell")
 
 
 def main() -> None:

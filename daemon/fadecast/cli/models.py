@@ -1,0 +1,206 @@
+"""`fadecast train` and `fadecast models`."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from fadecast.cli.console import console, printable, progress_bar, settings_of, table_of
+from fadecast.cli.status import AsJson, moment
+from fadecast.errors import FadecastError, UsageError
+
+if TYPE_CHECKING:
+    from fadecast.service.lab import Lab
+
+app = typer.Typer(help="List, activate, export and load models.\n\nExample: fadecast models")
+
+TypeName = Annotated[str | None, typer.Option("--type", metavar="NAME", help="Needed if there are several.")]
+_OVERRIDE = "Default: the setting of this name under [training]."
+
+
+def train(
+    context: typer.Context,
+    type_name: TypeName = None,
+    force: Annotated[bool, typer.Option("--force", help="Activate it even if it is no better.")] = False,
+    splitter: Annotated[Literal["curvature", "kmeans", "nelder-mead"] | None, typer.Option(help=_OVERRIDE)] = None,
+    feature_count: Annotated[int | None, typer.Option(min=1, max=74, help=_OVERRIDE)] = None,
+    correlation_limit: Annotated[float | None, typer.Option(min=0.01, max=1, help=_OVERRIDE)] = None,
+    improvement_threshold: Annotated[float | None, typer.Option(min=0, max=100, help=_OVERRIDE)] = None,
+    max_submodels: Annotated[int | None, typer.Option(min=1, max=50, help=_OVERRIDE)] = None,
+    seed: Annotated[int | None, typer.Option(min=0, max=2**31 - 1, help=_OVERRIDE)] = None,
+) -> None:
+    """Fit a model on stored cells, and use it if it forecasts better.
+
+    Example: fadecast train --type a123-lfp
+    """
+    from dataclasses import fields, replace
+
+    from fadecast.features.regions import PERCENTILES, VARIABLES
+    from fadecast.service.inspection import model_of
+    from fadecast.service.lab import open_lab
+    from fadecast.service.records import choose_type
+    from fadecast.service.retraining import options_of, retrain
+
+    settings = settings_of(context)
+    options = options_of(settings)
+    given = {field.name: context.params[field.name] for field in fields(options)}
+    options = replace(options, **{name: value for name, value in given.items() if value is not None})
+    with open_lab(settings, read_only=True) as lab:
+        name = choose_type(lab, type_name)
+        with progress_bar() as bar:
+            bar.add_task(f"Training {name}", total=None)
+            run = retrain(lab, name, options, force)
+        model = model_of(lab, run["candidate_id"])
+        _refresh_forecasts(lab)
+    out = console()
+    bounds = [
+        [variable, *(f"{b:.2f}" for b in row)] for variable, row in zip(VARIABLES, model.percentiles, strict=True)
+    ]
+    out.print(table_of(["Percentile", *map(str, PERCENTILES)], bounds))
+    out.print(f"\nFeatures: {', '.join(model.piecewise.features)}")
+    out.print(f"Sub-models: {len(model.piecewise.breaks) + 1}. Cells: {len(model.training_cells)}.")
+    out.print("Scores: " + ", ".join(f"{score} {value:.3g}" for score, value in run["scores"].items()))
+    out.print(printable(f"{run['candidate_id']} was {run['outcome']}. {run['reason']}"), style="bold")
+
+
+def _refresh_forecasts(lab: "Lab") -> None:
+    from fadecast.service.pipeline import catch_up
+    from fadecast_storage import cells
+
+    with lab.db.read() as connection:
+        names = [cell["cell_id"] for cell in cells.all_cells(connection, lab.daemon) if cell["pending"]]
+    with progress_bar() as bar:
+        for name in bar.track(names, description="Forecasting"):
+            catch_up(lab, name)
+
+
+@app.callback(invoke_without_command=True)
+def _default(context: typer.Context, as_json: AsJson = False) -> None:
+    if context.invoked_subcommand is None:
+        list_models(context, as_json)
+
+
+@app.command("list")
+def list_models(context: typer.Context, as_json: AsJson = False) -> None:
+    """List the stored models and the latest retraining decisions.
+
+    Example: fadecast models list --json
+    """
+    from fadecast.service.lab import open_lab
+    from fadecast.service.registry import adopt_settings
+    from fadecast_storage import queries
+
+    with open_lab(settings_of(context)) as lab:
+        with lab.db.read() as connection:
+            rows = queries.read_view(connection, "models", "created_at")
+            runs = queries.read_view(connection, "training_decisions", "id", newest=10)
+        if not rows:
+            adopt_settings(lab, mark_cells=False)
+            with lab.db.read() as connection:
+                rows = queries.read_view(connection, "models", "created_at")
+    if as_json:
+        print(json.dumps(rows, indent=2))
+        return
+    out = console()
+    lines = [
+        [
+            r["model_id"],
+            r["cell_type"],
+            "active" * r["is_active"],
+            r["source"],
+            moment(r["created_at"]),
+            str(r["cell_count"]),
+        ]
+        for r in rows
+    ]
+    headings = ["Model", "Type", "", "Source", "Stored (UTC)", "Cells"]
+    out.print(table_of(headings, lines, left=5) if rows else "No models yet. `fadecast train` fits one.")
+    if runs:
+        lines = [
+            [moment(r["decided_at"]), r["cell_type"], r["candidate_id"] or "-", r["outcome"], r["reason"]] for r in runs
+        ]
+        out.print("", table_of(["Decided (UTC)", "Type", "Candidate", "Outcome", "Why"], lines, left=5, wrap=True))
+
+
+@app.command()
+def activate(
+    context: typer.Context, model: Annotated[str, typer.Argument(metavar="MODEL")], type_name: TypeName = None
+) -> None:
+    """Forecast with a stored model from now on.
+
+    Example: fadecast models activate lab-1f0c2a9b7e
+    """
+    from fadecast.service import registry
+    from fadecast.service.lab import open_lab
+    from fadecast.service.records import choose_type
+    from fadecast_storage import queries
+
+    with open_lab(settings_of(context), read_only=True) as lab:
+        with lab.db.read() as connection:
+            data = registry.model_bytes(connection, model)
+            stored = queries.read_view(connection, "models", "cell_type", model_id=model)
+        name = choose_type(lab, type_name or (stored[0]["cell_type"] if len(stored) == 1 else None))
+        with lab.db.write() as connection:
+            registry.add_model(connection, name, data, stored[0]["source"], model.partition("-")[0])
+            registry.activate(lab, connection, name, model)
+        _refresh_forecasts(lab)
+    print(printable(f"{name} now uses {model}."))
+
+
+@app.command()
+def export(
+    context: typer.Context,
+    model: Annotated[str, typer.Argument(metavar="MODEL", help="An id, or a cell type for its active model.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE")],
+) -> None:
+    """Write a model to a file.
+
+    Example: fadecast models export a123-lfp lfp.model
+    """
+    from fadecast.service.lab import open_lab
+    from fadecast.service.registry import model_bytes
+    from fadecast_storage import models
+
+    with open_lab(settings_of(context), read_only=True) as lab, lab.db.read() as connection:
+        data = model_bytes(connection, models.active_id(connection, model) or model)
+    try:
+        with file.open("xb") as out:
+            out.write(data)
+    except OSError as error:
+        raise FadecastError(f"Cannot write {file}: {error.strerror}. Give a name for a new file.") from None
+    print(printable(f"Wrote {file} ({len(data) / 1e6:.2f} MB)."))
+
+
+@app.command()
+def load(
+    context: typer.Context,
+    file: Annotated[Path, typer.Argument(metavar="FILE")],
+    type_name: TypeName = None,
+    use: Annotated[bool, typer.Option("--activate", help="Forecast with it from now on.")] = False,
+) -> None:
+    """Store a model from a file.
+
+    Example: fadecast models load lfp.model --activate
+    """
+    from fadecast.model.artifact import MAX_BYTES
+    from fadecast.service.lab import open_lab
+    from fadecast.service.records import choose_type
+    from fadecast.service.registry import add_model
+
+    try:
+        with file.open("rb") as source:
+            data = source.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise UsageError(f"Cannot read {file}: {error.strerror}. Check the path.") from None
+    with open_lab(settings_of(context)) as lab:
+        name = choose_type(lab, type_name)
+        with lab.db.write() as connection:
+            model_id = add_model(connection, name, data, "loaded")
+    print(
+        printable(
+            f"Stored {model_id} for {name}." + ("" if use else f" `fadecast models activate {model_id}` uses it.")
+        )
+    )
+    if use:
+        activate(context, model_id, name)

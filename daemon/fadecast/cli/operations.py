@@ -1,0 +1,104 @@
+"""Commands that run and look after the daemon and its database."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fadecast.cli.console import console, printable, progress_bar, settings_of
+from fadecast.errors import FadecastError, UsageError
+
+
+def run(context: typer.Context) -> None:
+    """Run the daemon until it is stopped.
+
+    Example: fadecast --config /etc/fadecast/config.toml run
+    """
+    from fadecast.logs import start_logging
+    from fadecast.service.daemon import run_daemon
+
+    settings = settings_of(context)
+    start_logging()
+    run_daemon(settings)
+
+
+def check(
+    context: typer.Context,
+    seconds: Annotated[float, typer.Option(min=0, max=3600, help="How long to listen to the broker.")] = 10.0,
+) -> None:
+    """Tell why no data is arriving.
+
+    Example: fadecast check --seconds 60
+    """
+    from fadecast.service.checkup import check_up
+
+    out, all_well = console(), True
+    for finding in check_up(settings_of(context), seconds):
+        line = f"{'ok' if finding.is_well else 'PROBLEM':8}{finding.part}: {printable(finding.text)}"
+        out.print(line, style=None if finding.is_well else "red", soft_wrap=True)
+        all_well &= finding.is_well
+    raise typer.Exit(0 if all_well else 1)
+
+
+def backup(context: typer.Context, file: Annotated[Path, typer.Argument(metavar="FILE")]) -> None:
+    """Copy the SQLite database, while the daemon runs or not.
+
+    Example: fadecast backup lab-2026-01-31.db
+    """
+    from fadecast.service.lab import open_lab
+    from fadecast_storage import database
+
+    if file.exists():
+        raise UsageError(f"{file} already exists. Give a name for a new file.")
+    with open_lab(settings_of(context), read_only=True) as lab:
+        database.backup(lab.db, file)
+    print(printable(f"Wrote {file} ({file.stat().st_size / 1e6:,.1f} MB)."))
+
+
+def rebuild(
+    context: typer.Context,
+    names: Annotated[list[str] | None, typer.Argument(metavar="[CELL]...", help="Default: all.")] = None,
+) -> None:
+    """Work out windows, discharges and forecasts again from the stored samples.
+
+    Example: fadecast rebuild ch07 ch08
+    """
+    from fadecast.service import edits
+    from fadecast.service.lab import open_lab
+    from fadecast_storage import cells
+
+    with open_lab(settings_of(context), read_only=True) as lab, progress_bar() as bar:
+        with lab.db.read() as connection:
+            names = names or [cell["cell_id"] for cell in cells.all_cells(connection)]
+        partial = [name for name in bar.track(names, description="Rebuilding") if not edits.rebuild(lab, name)]
+    print(f"Rebuilt {len(names)} cells.")
+    if partial:
+        print(printable(f"Windows whose samples retention took stay as they were, in: {', '.join(partial)}."))
+
+
+def export(
+    context: typer.Context,
+    cell: Annotated[str, typer.Argument(metavar="CELL")],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE", help="Default: standard output.")
+    ] = None,
+) -> None:
+    """Write a cell's stored samples as Battery Data Format CSV.
+
+    Example: fadecast export ch07 -o ch07.bdf.csv
+    """
+    from fadecast.readers.bdf import write_csv
+    from fadecast.service.inspection import all_samples
+    from fadecast.service.lab import open_lab
+
+    with open_lab(settings_of(context), read_only=True) as lab:
+        chunks = all_samples(lab, cell)
+        if output is None:
+            write_csv(chunks, sys.stdout)
+            return
+        try:
+            with output.open("x", encoding="utf-8", newline="") as file:
+                write_csv(chunks, file)
+        except OSError as error:
+            raise FadecastError(f"Cannot write {output}: {error.strerror}. Choose another --output.") from None

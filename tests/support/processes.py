@@ -1,0 +1,251 @@
+"""Real daemons, brokers and database servers, on free loopback ports."""
+
+import getpass
+import itertools
+import json
+import os
+import shutil
+import signal
+import socket
+import sqlite3
+import subprocess
+import sys
+import tempfile
+import time
+import urllib.error
+import urllib.request
+from contextlib import closing, suppress
+from pathlib import Path
+
+import psutil
+import pytest
+from paho.mqtt import publish as paho
+
+from fadecast.ingest.publisher import Publisher
+from fadecast.settings import load_settings
+from support.data import PROJECT
+
+# Below the range that the system hands to outgoing connections, and apart for each test process.
+_PORTS = itertools.cycle(range(10_000 + os.getpid() % 100 * 200, 10_200 + os.getpid() % 100 * 200))
+_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def free_port():
+    for port in itertools.islice(_PORTS, 200):
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise RuntimeError("no free port")
+
+
+def wait_for(condition, what="the condition", timeout_s=90):
+    """The condition's first true value. `what` may be a function that describes the state at the end."""
+    deadline_s = time.monotonic() + timeout_s
+    while not (value := condition()):
+        assert time.monotonic() < deadline_s, f"timed out waiting for {what() if callable(what) else what}"
+        time.sleep(0.05)
+    return value
+
+
+def is_listening(port):
+    with suppress(OSError), socket.create_connection(("127.0.0.1", port), timeout=1):
+        return True
+    return False
+
+
+def program(name, *more_folders):
+    found = shutil.which(name, path=os.pathsep.join([os.environ["PATH"], "/usr/sbin", *map(str, more_folders)]))
+    return found or pytest.skip(f"{name} is not installed")
+
+
+def toml_text(table, prefix=""):
+    nested = {k: v for k, v in table.items() if isinstance(v, dict) or (k == "sources" and v)}
+    text = "".join(f"{key} = {json.dumps(value)}\n" for key, value in table.items() if key not in nested)
+    for key, value in nested.items():
+        for item in [value] if isinstance(value, dict) else value:
+            text += (f"[{prefix}{key}]\n" if item is value else f"[[{prefix}{key}]]\n") + toml_text(
+                item, f"{prefix}{key}."
+            )
+    return text
+
+
+class Site:
+    """A folder with a config.toml, in which commands and a daemon run as a user would run them.
+
+    Keyword arguments are sections of the settings, laid over ones with free ports and no retraining.
+    """
+
+    def __init__(self, folder, **sections):
+        self.folder, self.process, self.env = Path(folder), None, dict(os.environ)
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self.config, self.database = self.folder / "config.toml", self.folder / "fadecast.db"
+        self._sections = {
+            "storage": {"url": f"sqlite:///{self.database}"},
+            "mqtt": {"port": free_port()},
+            "web": {"port": free_port()},
+            "training": {"automatic": False},
+        }
+        self.configure(**sections)
+
+    def configure(self, **sections):
+        for name, values in sections.items():
+            self._sections[name] = self._sections.get(name, {}) | values
+        self.config.write_text(toml_text(self._sections))
+        self.url = f"http://127.0.0.1:{self._sections['web']['port']}"
+
+    @property
+    def settings(self):
+        return load_settings(self.config)
+
+    def command(self, *arguments):
+        return [sys.executable, "-m", "fadecast", "--config", str(self.config), *map(str, arguments)]
+
+    def run(self, *arguments, status=0):
+        done = subprocess.run(
+            self.command(*arguments), cwd=self.folder, env=self.env, capture_output=True, text=True, timeout=280
+        )
+        assert done.returncode == status and "Traceback" not in done.stderr, done.stdout + done.stderr
+        return done
+
+    def start(self, wait=True):
+        with (self.folder / "daemon.log").open("ab") as log:
+            self.process = subprocess.Popen(self.command("run"), cwd=self.folder, env=self.env, stderr=log)
+        if wait:
+            wait_for(lambda: self.health().get("status") == "ok" or self.process.poll() is not None, self.log)
+            assert self.process.poll() is None, self.log()
+        return self
+
+    def stop(self):
+        self.process.terminate()
+        assert self.process.wait(60) == 0, self.log()
+
+    def kill(self):
+        if self.process:
+            self.process.kill()
+            self.process.wait()
+
+    def child(self, word):
+        """The daemon's child process that has this word in its command line."""
+        for child in psutil.Process(self.process.pid).children():
+            with suppress(psutil.Error):
+                if any(part.endswith(word) for part in child.cmdline()):
+                    return child
+        return None
+
+    def log(self):
+        return (self.folder / "daemon.log").read_text()
+
+    def get(self, path):
+        try:
+            return _DIRECT.open(self.url + path, timeout=10).read().decode()
+        except urllib.error.HTTPError as error:
+            return error.read().decode()
+
+    def health(self):
+        with suppress(OSError):
+            return json.loads(self.get("/healthz"))
+        return {}
+
+    def sql(self, query, *values):
+        with closing(sqlite3.connect(self.database, timeout=30)) as connection:
+            connection.row_factory = sqlite3.Row
+            return [dict(row) for row in connection.execute(query, values)]
+
+    def send(self, cells):
+        """Publish {cell id: Samples}, until the broker has accepted all."""
+        with Publisher(self.settings.mqtt) as publisher:
+            for cell_id, samples in cells.items():
+                publisher.send(cell_id, samples)
+            publisher.flush()
+
+    def publish(self, topic, *payloads, retain=False):
+        messages = [(topic, p if isinstance(p, str | bytes) else json.dumps(p), 1, retain) for p in payloads]
+        paho.multiple(messages, port=self.settings.mqtt.port, hostname="127.0.0.1")
+
+    def sample_count(self):
+        return self.sql("SELECT coalesce(sum(sample_count), 0) AS n FROM cell_status")[0]["n"]
+
+    def settle(self, sample_count):
+        """Wait until the lab has so many samples, and all that follows from them."""
+        wait_for(
+            lambda: self.sample_count() >= sample_count and self.health().get("backlog") == 0,
+            lambda: f"{sample_count} samples; there are {self.sample_count()}, {self.health()}\n{self.log()}",
+        )
+
+
+class Mosquitto:
+    """With the settings that the project recommends."""
+
+    def __init__(self, folder, extra="allow_anonymous true"):
+        self.port, self.folder, self.process = free_port(), Path(folder), None
+        self.folder.mkdir(parents=True, exist_ok=True)
+        local = f"user {getpass.getuser()}\npersistence_location {self.folder}/\n"
+        local += f"listener {self.port} 127.0.0.1\n{extra}\n"
+        (self.folder / "mosquitto.conf").write_text((PROJECT / "deploy/mosquitto.conf").read_text() + local)
+        self.settings = {"port": self.port, "embedded": False}
+
+    def start(self):
+        with (self.folder / "mosquitto.log").open("ab") as log:
+            self.process = subprocess.Popen([program("mosquitto"), "-c", self.folder / "mosquitto.conf"], stderr=log)
+        wait_for(lambda: is_listening(self.port), (self.folder / "mosquitto.log").read_text, 30)
+        return self
+
+    def stop(self):
+        if self.process:
+            self.process.terminate()
+            self.process.wait(60)
+
+
+@pytest.fixture
+def make_site(tmp_path):
+    """Makes `Site`s, and kills whatever daemon is left running in them."""
+    sites = []
+
+    def make(**sections):
+        sites.append(Site(tmp_path / f"site{len(sites)}", **sections))
+        return sites[-1]
+
+    yield make
+    for site in sites:
+        site.kill()
+
+
+@pytest.fixture
+def mosquitto(tmp_path):
+    """Not yet started."""
+    broker = Mosquitto(tmp_path / "mosquitto")
+    yield broker
+    broker.stop()
+
+
+@pytest.fixture(scope="session")
+def postgres_server():
+    tools = Path(program("initdb", *sorted(Path("/usr/lib/postgresql").glob("*/bin"), reverse=True))).parent
+    user = "postgres" if os.geteuid() == 0 else None  # it will not run as root
+    with tempfile.TemporaryDirectory() as folder:
+        if user:
+            shutil.chown(folder, user)
+        quietly = {"user": user, "cwd": folder, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        subprocess.run(
+            [tools / "initdb", "-D", "data", "-U", "lab", "-A", "trust", "-E", "UTF8", "-N"], check=True, **quietly
+        )
+        port = free_port()
+        server = subprocess.Popen(
+            [tools / "postgres", "-D", "data", "-h", "127.0.0.1", "-p", str(port), "-k", ""], **quietly
+        )
+        ready = [tools / "pg_isready", "-q", "-h", "127.0.0.1", "-p", str(port), "-U", "lab"]
+        try:
+            wait_for(lambda: subprocess.run(ready).returncode == 0, "PostgreSQL")
+            yield f"postgresql://lab@127.0.0.1:{port}"
+        finally:
+            server.send_signal(signal.SIGQUIT)
+            server.wait()
+
+
+@pytest.fixture
+def postgres_url(postgres_server):
+    import psycopg
+
+    name = f"lab_{os.urandom(4).hex()}"
+    with psycopg.connect(f"{postgres_server}/postgres", autocommit=True) as connection:
+        connection.execute(f"CREATE DATABASE {name}")
+    return f"{postgres_server}/{name}"
