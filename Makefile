@@ -1,0 +1,49 @@
+# Each target makes its own virtual environment first. None needs root.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+MODEL := daemon/fadecast/model/pretrained/matr.model
+
+.PHONY: demo install test lint bench model
+
+demo: install  ## A simulated lab, end to end
+	$(BIN)/fadecast demo
+
+install: $(VENV)/.installed  ## The fadecast command, in .venv/bin
+
+test: $(VENV)/.installed-test  ## Tests that need data or programs which are absent skip
+	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
+
+lint: $(VENV)/.installed-test $(VENV)/.installed-lint
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.installed-test  ## Speed, memory and size, each against a baseline from the same run
+	PYTHONPATH=tests $(BIN)/python tests/benchmarks/bench_daemon.py
+	PYTHONPATH=tests $(BIN)/python tests/benchmarks/bench_storage.py
+	PYTHONPATH=tests $(BIN)/python tests/benchmarks/bench_training.py
+
+model: install  ## Fit the shipped model again: make model CELLS=folder
+	@test -n "$(CELLS)" || { echo "Name the training cells' folder: make model CELLS=folder"; exit 2; }
+	set -e; work=$$(mktemp -d); trap 'rm -r "$$work"' EXIT; \
+	printf '[storage]\nurl = "sqlite:///%s/lab.db"\n[cell_types.a123-lfp]\nnominal_capacity_ah = 1.1\nmin_voltage = 2.0\nmax_voltage = 3.6\n' "$$work" > "$$work/config.toml"; \
+	$(BIN)/fadecast --config "$$work/config.toml" import "$(CELLS)" > /dev/null; \
+	$(BIN)/fadecast --config "$$work/config.toml" train --force; \
+	$(BIN)/fadecast --config "$$work/config.toml" models export a123-lfp "$$work/new.model"; \
+	mv "$$work/new.model" $(MODEL)
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "fadecast needs Python 3.11 or newer: make PYTHON=python3.11")'
+	@# Debian and Ubuntu leave ensurepip out of their Python. An installed pip can stand in for it.
+	$(PYTHON) -m venv $(VENV) || { $(PYTHON) -m venv --without-pip $(VENV) && $(PYTHON) -m pip --python $@ install --quiet pip; } || { rm -rf $(VENV); exit 1; }
+
+$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable .
+	@touch $@
+
+$(VENV)/.installed-%: $(VENV)/.installed
+	$(INSTALL) --editable '.[$*]'
+	@touch $@
