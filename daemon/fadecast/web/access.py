@@ -25,9 +25,7 @@ def refusal(request: Request, token: str | None) -> Response | None:
     if request.scope["path"] == _OPEN_PATH or hmac.compare_digest(offered, token.encode()):
         return None
     detail = "Send the token as 'Authorization: Bearer TOKEN', or as the password with any user name."
-    return JSONResponse(
-        {"detail": detail}, 401, {"WWW-Authenticate": 'Basic realm="fadecast", charset="UTF-8"'}
-    )
+    return JSONResponse({"detail": detail}, 401, {"WWW-Authenticate": 'Basic realm="fadecast", charset="UTF-8"'})
 
 
 def _names_this_machine(host_header: str) -> bool:

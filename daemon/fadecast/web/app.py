@@ -1,26 +1,85 @@
 """The web application: its routes, and the rules that every answer follows."""
 
 from collections.abc import Awaitable, Callable
-from importlib.metadata import version
-from typing import TYPE_CHECKING
+from importlib.metadata import distribution, version
+from pathlib import Path
 
 from fastapi import APIRouter, FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import FileResponse, JSONResponse
+from fastapi.staticfiles import StaticFiles
+from sqlalchemy import select
+from sqlalchemy.exc import SQLAlchemyError
+from starlette.exceptions import HTTPException
 
+from fadecast.errors import FadecastError
+from fadecast.service.lab import Lab
+from fadecast.web import api, pages
 from fadecast.web.access import refusal
+from fadecast.web.documents import TheLab
+from fadecast_storage import database
 
-if TYPE_CHECKING:
-    from fadecast.service.lab import Lab
+_POLICY = (
+    "default-src 'none'; script-src 'self'; connect-src 'self'; img-src 'self'; form-action 'self'; "
+    "base-uri 'none'; frame-ancestors 'none'; style-src 'self'"
+)
+_CHART_PAGES = ("/cell", "/models")  # Plotly writes its own styles into the page
+_HEADERS = {"X-Content-Type-Options": "nosniff", "Referrer-Policy": "no-referrer"}
 
 
-def create_app(lab: "Lab", token: str | None, operations_router: APIRouter | None) -> FastAPI:
-    # FastAPI's own documentation pages load their scripts from another host.
-    app = FastAPI(title="fadecast", version=version("fadecast"), docs_url=None, redoc_url=None)
+def create_app(lab: Lab, token: str | None, operations_router: APIRouter | None) -> FastAPI:
+    app = FastAPI(
+        title="fadecast",
+        version=version("fadecast"),
+        description="Read-only. Times are UTC, a day counts from the cell's first sample, and intervals are 90 %.",
+        docs_url=None,  # FastAPI's own documentation pages load their scripts from another host
+        redoc_url=None,
+    )
     app.state.lab = lab
+    app.include_router(pages.router)
+    app.include_router(api.router)
     if operations_router:
         app.include_router(operations_router)
+    else:
+        app.add_api_route("/healthz", _health, summary="200 while the database can be read")
+    app.add_api_route("/static/plotly.min.js", _plotly, include_in_schema=False)
+    app.mount("/static", StaticFiles(directory=Path(__file__).with_name("static")))
+    for kind in (HTTPException, RequestValidationError, FadecastError, SQLAlchemyError):
+        app.add_exception_handler(kind, _failure)
 
     @app.middleware("http")
     async def guard(request: Request, answer: Callable[[Request], Awaitable[Response]]) -> Response:
-        return refusal(request, token) or await answer(request)
+        response = refusal(request, token) or await answer(request)
+        policy = _POLICY + (" 'unsafe-inline'" if request.scope["path"] in _CHART_PAGES else "")
+        response.headers.update(_HEADERS | {"Content-Security-Policy": policy})
+        response.headers.setdefault("Cache-Control", "private, no-cache")
+        return response
 
     return app
+
+
+def _health(lab: TheLab) -> dict[str, str]:
+    with lab.db.read() as connection:
+        connection.execute(select(1))
+    return {"status": "ok"}
+
+
+def _plotly() -> Response:
+    """Found by path, since importing the package would cost the daemon its memory."""
+    file = distribution("plotly").locate_file("plotly/package_data/plotly.min.js")
+    return FileResponse(str(file), media_type="text/javascript", headers={"Cache-Control": "private, max-age=86400"})
+
+
+def _failure(request: Request, error: Exception) -> Response:
+    """The cause in words: as a page for a page, else as JSON."""
+    if isinstance(error, HTTPException):
+        status, detail = error.status_code, error.detail
+    elif isinstance(error, RequestValidationError):
+        status, detail = 422, "; ".join(f"{e['loc'][-1]}: {e['msg']}" for e in error.errors())
+    elif isinstance(error, SQLAlchemyError):
+        status, detail = 503, database.explain(request.app.state.lab.db, error)
+    else:
+        status, detail = 500, str(error)
+    if request.scope["path"] in ("/", *_CHART_PAGES):
+        return pages.render("problem", status_code=status, detail=detail)
+    return JSONResponse({"detail": detail}, status)

@@ -3,17 +3,14 @@
 import socket
 import threading
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import uvicorn
 from fastapi import APIRouter
 
 from fadecast.errors import FadecastError, UsageError
+from fadecast.service.lab import Lab
 from fadecast.settings import Web, is_loopback
 from fadecast.web.app import create_app
-
-if TYPE_CHECKING:
-    from fadecast.service.lab import Lab
 
 _GRACE_S = 2  # for requests under way at a stop
 
@@ -32,7 +29,7 @@ class WebServer:
         self._thread.join(2 * _GRACE_S)
 
 
-def start_web(lab: "Lab", operations_router: APIRouter | None) -> WebServer:
+def start_web(lab: Lab, operations_router: APIRouter | None) -> WebServer:
     """Take the port now, so that a failure reaches the caller, and serve in the background."""
     web = lab.settings.web
     token = web.token()

@@ -1,0 +1,104 @@
+"""The JSON API. Answers go out through msgspec, which is quick and writes NaN as null."""
+
+from dataclasses import replace
+from datetime import UTC, datetime
+from typing import Annotated
+
+import msgspec
+import numpy as np
+from fastapi import APIRouter, Query, Response
+
+from fadecast.samples import DAY_S
+from fadecast.service.inspection import explain_cell, recent_samples
+from fadecast.spreadsheet import csv_text
+from fadecast.web import schemas
+from fadecast.web.documents import Id, TheLab, Wanted, model_document, moment_of, nominal_ah, status_of
+from fadecast_storage import dashboard, queries
+
+router = APIRouter(prefix="/api")
+
+Limit = Annotated[int, Query(ge=1, le=10_000)]
+_CELL_VIEWS = ("discharges", "forecast_curve", "forecast_history", "window_features")
+_MOST_SAMPLES = 5000
+_MOST_DECISIONS = 100
+
+
+def _json(document: object) -> Response:
+    return Response(msgspec.json.encode(document, enc_hook=np.generic.item), media_type="application/json")
+
+
+@router.get("/lab", response_model=schemas.LabSummary)
+def summary(lab: TheLab) -> Response:
+    """How many cells each group has, and when channels come free."""
+    moment = moment_of(lab)
+    today_s = moment.now_s // DAY_S * DAY_S
+    with lab.db.read() as connection:
+        counts = dashboard.group_counts(connection, moment)
+        by_day = dashboard.endings_by_day(connection, moment, today_s)
+    endings = {datetime.fromtimestamp(today_s + day * DAY_S, UTC).date(): by_day[day] for day in sorted(by_day)}
+    return _json({"counts": counts, "endings": endings})
+
+
+@router.get("/cells", response_model=schemas.Cells)
+def cells(
+    lab: TheLab, wanted: Wanted, limit: Limit = 1000, offset: Annotated[int, Query(ge=0, le=10**9)] = 0
+) -> Response:
+    """Each cell's state and forecast."""
+    moment = moment_of(lab)
+    with lab.db.read() as connection:
+        rows = dashboard.find_cells(connection, replace(wanted, limit=limit, offset=offset), moment)
+        return _json({"total": dashboard.count_cells(connection, wanted, moment), "cells": rows})
+
+
+@router.get("/cells.csv", response_class=Response, responses={200: {"content": {"text/csv": {}}}})
+def cells_csv(lab: TheLab, wanted: Wanted) -> Response:
+    """Every matching cell. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    with lab.db.read() as connection:
+        rows = dashboard.find_cells(connection, wanted, moment_of(lab))
+        columns = [*queries.columns_of(connection, "cell_status"), "condition"]
+    headers = {"Content-Disposition": 'attachment; filename="fadecast-cells.csv"'}
+    # Excel needs the byte-order mark to read UTF-8.
+    return Response(csv_text(rows, columns).encode("utf-8-sig"), media_type="text/csv", headers=headers)
+
+
+@router.get("/cell", response_model=schemas.Cell)
+def cell(lab: TheLab, cell_id: Id) -> Response:
+    """One cell's capacities, forecasts and features, and what its forecast rests on."""
+    with lab.db.read() as connection:
+        status = status_of(lab, connection, cell_id)
+        views = {view: queries.read_view(connection, view, "day", cell_id=cell_id) for view in _CELL_VIEWS}
+    explanation = explain_cell(lab, cell_id)
+    return _json({"status": status, "nominal_ah": nominal_ah(status), "explanation": explanation, **views})
+
+
+@router.get("/samples", response_model=schemas.RecentSamples)
+def samples(lab: TheLab, cell_id: Id, hours: Annotated[float, Query(gt=0, le=48)] = 6) -> Response:
+    """The hours up to a cell's last sample, thinned evenly to at most 5,000."""
+    with lab.db.read() as connection:
+        status_of(lab, connection, cell_id)
+    found = recent_samples(lab, cell_id, hours)
+    stride = 1 + len(found) // _MOST_SAMPLES
+    columns = (column[(len(found) - 1) % stride :: stride].tolist() for column in found.columns)
+    return _json(dict(zip(schemas.RecentSamples.model_fields, columns, strict=True)))
+
+
+@router.get("/models", response_model=schemas.Models)
+def models(lab: TheLab) -> Response:
+    """The stored models, and the last 100 retraining decisions."""
+    with lab.db.read() as connection:
+        stored = queries.read_view(connection, "models", "created_at")[::-1]
+        decisions = queries.read_view(connection, "training_decisions", "id", _MOST_DECISIONS)
+    return _json({"models": stored, "training_decisions": decisions})
+
+
+@router.get("/model", response_model=schemas.ModelFit)
+def model(lab: TheLab, model_id: Id) -> Response:
+    """One model's piecewise fit, region bounds and scores."""
+    return _json(model_document(lab, model_id))
+
+
+@router.get("/alerts", response_model=schemas.ViewRows)
+def alerts(lab: TheLab, limit: Limit = 100) -> Response:
+    """Rows of the alerts view, newest first."""
+    with lab.db.read() as connection:
+        return _json(queries.read_view(connection, "alerts", "id", limit))

@@ -1,0 +1,79 @@
+"""Geometry for the lab page's small drawings, which the templates write as SVG."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from fadecast.samples import DAY_S
+from fadecast.web.documents import nominal_ah
+from fadecast.web.wording import seconds_of
+from fadecast_storage.database import Row
+
+Points = Sequence[tuple[float, float]]
+
+SPARK_POINTS = 30
+_SPARK_WIDTH, _SPARK_HEIGHT = 96, 26
+_TICKS, _MOST_BARS = 4, 32
+
+
+@dataclass(frozen=True, slots=True)
+class Sparkline:
+    """SVG point lists. The bottom edge is the end-of-life threshold."""
+
+    measured: str
+    ahead: str
+    now: tuple[float, float]
+
+
+def sparkline(status: Row, measured_ah: Points, curve: Points) -> Sparkline | None:
+    """`measured_ah` is day and capacity. `curve` is day and forecast state of health."""
+    nominal = nominal_ah(status)
+    if nominal is None or not status["day"]:
+        return None
+    today, bottom = (status["day"], status["soh_percent"]), status["eol_percent"]
+    past = [*((day, 100 * ah / nominal) for day, ah in measured_ah if day < today[0]), today]
+    end_day = max(today[0], status["eol_day"] or 0)
+    future = [today, *(point for point in curve[:: 1 + len(curve) // SPARK_POINTS] if today[0] < point[0] < end_day)]
+    if end_day > today[0]:
+        future.append((end_day, bottom))
+    top = max(bottom + 1, *(soh for _, soh in past))
+
+    def place(day: float, soh: float) -> tuple[float, float]:
+        down = min((top - soh) / (top - bottom), 1.15)
+        return round(_SPARK_WIDTH * day / end_day, 1), round(_SPARK_HEIGHT * max(down, 0), 1)
+
+    measured, ahead = (" ".join("{},{}".format(*place(*point)) for point in line) for line in (past, future))
+    return Sparkline(measured, ahead, place(*today))
+
+
+@dataclass(frozen=True, slots=True)
+class Timeline:
+    """Whole days from the start of today. Places are percent of the width."""
+
+    from_s: float
+    days: int
+    bar_days: int
+    bars: Mapping[int, int]  # cells that end, by the bar's first day
+
+    def place(self, instant: str) -> float:
+        return round(min(max(100 * (seconds_of(instant) - self.from_s) / DAY_S / self.days, 0), 100), 2)
+
+    def instant(self, day: float) -> str:
+        return datetime.fromtimestamp(self.from_s + day * DAY_S, UTC).isoformat()
+
+    @property
+    def tick_days(self) -> range:
+        return range(0, self.days, self.days // _TICKS)
+
+
+def timeline(from_s: float, endings: Mapping[int, int], listed: Sequence[Row]) -> Timeline:
+    """Wide enough for the listed cells and nine in ten of the others, so that one far date cannot squash it."""
+    ordered = sorted(Counter(endings).elements())
+    reach = [(seconds_of(row["eol_at"]) - from_s) / DAY_S * 1.15 for row in listed]
+    needed = max(7, *reach, ordered[len(ordered) * 9 // 10] + 1)
+    bar_days = math.ceil(needed / _MOST_BARS)
+    days = _TICKS * bar_days * math.ceil(needed / (_TICKS * bar_days))
+    bars: Counter[int] = Counter(day - day % bar_days for day in ordered if day < days)
+    return Timeline(from_s, days, bar_days, bars)

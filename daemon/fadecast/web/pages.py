@@ -1,0 +1,109 @@
+"""The three pages. All text is rendered and escaped here; scripts only refresh it and draw charts."""
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+from fastapi import APIRouter, Query
+from fastapi.responses import HTMLResponse
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from sqlalchemy import Connection
+
+from fadecast.features.regions import SHARE_NAMES
+from fadecast.samples import DAY_S
+from fadecast.service.inspection import explain_cell
+from fadecast.web import drawings, wording
+from fadecast.web.documents import NO_NUL, Id, TheLab, Wanted, model_document, moment_of, status_of
+from fadecast_storage import dashboard, queries
+from fadecast_storage.dashboard import Selection
+from fadecast_storage.database import Row
+
+router = APIRouter(include_in_schema=False)
+
+PAGE_ROWS = 25
+_TIMELINE_ROWS = 12
+_ATTENTION = (
+    Selection("ending", limit=3),
+    Selection("quiet", sort="last_seen", descending=True, limit=3),
+    Selection("fast", limit=3),
+    Selection("doubtful", sort="last_seen", descending=True, limit=3),
+    Selection("ended", descending=True, limit=3),
+)
+
+_templates = Environment(
+    loader=FileSystemLoader(Path(__file__).with_name("templates")),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_templates.globals["link"] = wording.link
+_templates.filters |= {
+    name: getattr(wording, name) for name in ("number", "counted", "date", "distance", "feature_words", "score_words")
+}
+
+
+def render(template: str, status_code: int = 200, **values: object) -> HTMLResponse:
+    return HTMLResponse(_templates.get_template(f"{template}.html").render(values, template=template), status_code)
+
+
+@router.get("/")
+def lab_page(lab: TheLab, wanted: Wanted, page: Annotated[int, Query(ge=1)] = 1) -> HTMLResponse:
+    moment = moment_of(lab)
+    today_s = moment.now_s // DAY_S * DAY_S
+    with lab.db.read() as connection:
+        counts = dashboard.group_counts(connection, moment)
+        if not counts["all"]:
+            refusals = queries.read_view(connection, "refusals", "id", 3)
+            return render("empty", mqtt=lab.settings.mqtt, refusals=refusals)
+        attention = {
+            s.group: dashboard.find_cells(connection, s, moment) if counts[s.group] else [] for s in _ATTENTION
+        }
+        total = dashboard.count_cells(connection, wanted, moment)
+        page = max(min(page, math.ceil(total / PAGE_ROWS)), 1)
+        wanted = replace(wanted, limit=PAGE_ROWS, offset=(page - 1) * PAGE_ROWS)
+        rows = dashboard.find_cells(connection, wanted, moment)
+        soonest = dashboard.find_cells(connection, Selection("dated", limit=_TIMELINE_ROWS), moment)
+        endings = dashboard.endings_by_day(connection, moment, today_s)
+        sparklines = _sparklines(connection, rows)
+        alerts = queries.read_view(connection, "alerts", "id", 5)
+    timeline = drawings.timeline(today_s, endings, soonest) if soonest else None
+    table = {"wanted": wanted, "rows": rows, "total": total, "page": page, "sparklines": sparklines}
+    return render(
+        "lab", counts=counts, attention=attention, table=table, soonest=soonest, timeline=timeline, alerts=alerts
+    )
+
+
+def _sparklines(connection: Connection, rows: list[Row]) -> list[drawings.Sparkline | None]:
+    cell_ids = [row["cell_id"] for row in rows]
+    measured = dashboard.measured_fade(connection, cell_ids, drawings.SPARK_POINTS)
+    curves = defaultdict(list)
+    for point in queries.read_view(connection, "forecast_curve", "day", cell_id=cell_ids):
+        curves[point["cell_id"]].append((point["day"], point["soh_percent"]))
+    return [drawings.sparkline(row, measured[row["cell_id"]], curves[row["cell_id"]]) for row in rows]
+
+
+@router.get("/cell")
+def cell_page(lab: TheLab, cell_id: Id) -> HTMLResponse:
+    with lab.db.read() as connection:
+        cell = status_of(lab, connection, cell_id)
+        alerts = queries.read_view(connection, "alerts", "id", 10, cell_id=cell_id)
+        regions = queries.read_view(connection, "region_bounds", "variable", cell_type=cell["cell_type"])
+    bounds = {row["variable"]: [row[f"bound_{place}"] for place in range(1, 5)] for row in regions}
+    model = model_document(lab, cell["model_id"]) if cell["model_id"] else None
+    shares = SHARE_NAMES if bounds else ()
+    explanation = explain_cell(lab, cell_id)
+    return render("cell", cell=cell, alerts=alerts, bounds=bounds, shares=shares, model=model, explanation=explanation)
+
+
+@router.get("/models")
+def models_page(lab: TheLab, model_id: Annotated[str, Query(alias="id", pattern=NO_NUL)] = "") -> HTMLResponse:
+    with lab.db.read() as connection:
+        stored = queries.read_view(connection, "models", "created_at")[::-1]
+        decisions = queries.read_view(connection, "training_decisions", "id", 30)
+    stored.sort(key=lambda row: not row["is_active"])
+    model_id = model_id or (stored[0]["model_id"] if stored else "")
+    model = model_document(lab, model_id) if model_id else None
+    return render("models", model=model, stored=stored, decisions=decisions)

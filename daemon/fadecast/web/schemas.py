@@ -1,0 +1,95 @@
+"""The shapes of the API's answers, for its OpenAPI description."""
+
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from fadecast_storage.dashboard import Group
+
+ViewRows = list[dict[str, Any]]
+
+
+class CellStatus(BaseModel):
+    """A row of the cell_status view. These are its main columns, and the others come too."""
+
+    model_config = ConfigDict(extra="allow", protected_namespaces=())
+
+    cell_id: str
+    cell_type: str | None
+    state: str
+    condition: str = Field(description="The lab page's word for the cell, such as quiet or ending.")
+    sample_count: int
+    last_seen: str | None
+    day: float | None
+    capacity_ah: float | None
+    soh_percent: float | None
+    eol_day: float | None
+    eol_day_low: float | None
+    eol_day_high: float | None
+    eol_at: str | None
+    remaining_days: float | None
+    remaining_cycles: float | None
+    knee_day: float | None
+    basis: str
+    warning: str | None
+    model_id: str | None
+
+
+class Cells(BaseModel):
+    total: int = Field(description="How many match, before limit and offset.")
+    cells: list[CellStatus]
+
+
+class LabSummary(BaseModel):
+    counts: dict[Group, int]
+    endings: dict[str, int] = Field(description="How many running cells are forecast to end on each date.")
+
+
+class Cell(BaseModel):
+    """Each list holds the cell's rows of the view of that name, by day."""
+
+    status: CellStatus
+    nominal_ah: float | None
+    explanation: dict[str, Any] | None = Field(description="Null unless the forecast is from a model.")
+    discharges: ViewRows
+    forecast_curve: ViewRows
+    forecast_history: ViewRows
+    window_features: ViewRows
+
+
+class RecentSamples(BaseModel):
+    """The columns of an MQTT message: Unix seconds, A, V and °C."""
+
+    time: list[float]
+    current: list[float]
+    voltage: list[float]
+    temperature: list[float | None]
+
+
+class Models(BaseModel):
+    """Rows of the views of these names, newest first."""
+
+    models: ViewRows
+    training_decisions: ViewRows
+
+
+class Submodel(BaseModel):
+    """ΔQ, in percent of nominal capacity for 12 hours, while the first feature lies from low to high."""
+
+    low: float
+    high: float
+    intercept: float
+    weights: list[float]
+
+
+class ModelFit(BaseModel):
+    model_config = ConfigDict(protected_namespaces=())
+
+    model_id: str
+    features: list[str]
+    feature_means: list[float]
+    submodels: list[Submodel]
+    training_rows: dict[str, list[float]] = Field(description="A sample of them.")
+    bounds: dict[str, list[float | None]]
+    training_cells: list[str]
+    scores: dict[str, float | None]

@@ -1,0 +1,143 @@
+"""The dashboard's reads. The database filters, sorts and pages, so a request stays cheap in a large lab."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from sqlalchemy import ColumnElement, Connection, Integer, case, cast, column, func, or_, select, table, text, true
+
+from fadecast_storage.database import Row
+from fadecast_storage.queries import plain
+from fadecast_storage.tables import alert_log, cells, outlooks, windows
+
+Group = Literal["all", "running", "ending", "quiet", "fast", "doubtful", "ended", "dated"]
+Sort = Literal["cell_id", "condition", "soh_percent", "eol_at", "last_seen"]
+
+DAY_S = 86_400
+RECENT_DAYS = 14  # a cell unheard of for longer is a past test, which needs nobody's attention
+
+_STATUS = table("cell_status", column("cell_id"))
+_EOL_S = cells.c.first_s + outlooks.c.eol_day * DAY_S
+_STATE = func.coalesce(outlooks.c.state, "waiting")
+_ENDED = _STATE == "end_of_life"
+_CELLS = cells.outerjoin(outlooks)
+_SORT_KEYS = {
+    "cell_id": cells.c.cell_id,
+    "soh_percent": outlooks.c.soh_percent,
+    "eol_at": _EOL_S,
+    "last_seen": cells.c.last_s,
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Moment:
+    now_s: float
+    silent_s: float  # how long a cell may say nothing before it counts as quiet
+
+
+@dataclass(frozen=True, slots=True)
+class Selection:
+    group: Group = "all"
+    text: str = ""  # in the id, the type or the note
+    sort: Sort = "eol_at"
+    descending: bool = False
+    limit: int | None = None
+    offset: int = 0
+    cell_id: str | None = None
+
+
+def _groups(moment: Moment) -> dict[Group, ColumnElement[bool]]:
+    recent = cells.c.last_s > moment.now_s - RECENT_DAYS * DAY_S
+    running = recent & ~_ENDED
+    fading = select(alert_log.c.subject).where(alert_log.c.kind == "fade_faster", alert_log.c.cleared_s.is_(None))
+    return {
+        "all": true(),
+        "running": running,
+        "dated": running & outlooks.c.eol_day.is_not(None),
+        "ending": running & (moment.now_s + 7 * DAY_S > _EOL_S),
+        # An imported cell was never expected to speak.
+        "quiet": running & cells.c.daemon.is_not(None) & (cells.c.last_s < moment.now_s - moment.silent_s),
+        "fast": running & cells.c.cell_id.in_(fading),
+        # However old: a logger's wrong clock is one of the things that a warning tells of.
+        "doubtful": ~_ENDED & outlooks.c.warning.is_not(None),
+        "ended": _ENDED,
+    }
+
+
+def _matching(selection: Selection, moment: Moment) -> ColumnElement[bool]:
+    member = _groups(moment)[selection.group]
+    if selection.cell_id is not None:
+        member &= cells.c.cell_id == selection.cell_id
+    if not selection.text:
+        return member
+    searched = cells.c.cell_id, cells.c.cell_type, cells.c.note
+    return member & or_(*(words.icontains(selection.text, autoescape=True) for words in searched))
+
+
+def group_counts(connection: Connection, moment: Moment) -> dict[Group, int]:
+    groups = _groups(moment)
+    query = select(*(func.count(case((member, 1))) for member in groups.values())).select_from(_CELLS)
+    return dict(zip(groups, connection.execute(query).one(), strict=True))
+
+
+def count_cells(connection: Connection, selection: Selection, moment: Moment) -> int:
+    query = select(func.count()).select_from(_CELLS).where(_matching(selection, moment))
+    return connection.execute(query).scalar_one()
+
+
+def _conditions(moment: Moment) -> dict[str, ColumnElement[bool]]:
+    """One word for how a cell stands: the first that holds, and so the most urgent first."""
+    groups = _groups(moment)
+    return {
+        "needs_type": _STATE == "needs_type",
+        **{name: groups[name] for name in ("quiet", "fast")},
+        **{name: groups[name] & groups["running"] for name in ("doubtful", "ending")},
+        "waiting": groups["running"] & (_STATE == "waiting"),
+        **{name: groups[name] for name in ("running", "ended")},
+        "inactive": true(),
+    }
+
+
+def find_cells(connection: Connection, selection: Selection, moment: Moment) -> list[Row]:
+    """Rows of `cell_status`, each with its `condition`. Blanks sort last in either direction."""
+    conditions = _conditions(moment)
+    urgency = case(*((holds, rank) for rank, holds in enumerate(conditions.values())))
+    key = urgency if selection.sort == "condition" else _SORT_KEYS[selection.sort]
+    order = [(key.desc() if selection.descending else key.asc()).nulls_last(), cells.c.cell_id.asc()]
+    if selection.sort == "eol_at" and not selection.descending:
+        order.insert(0, case((conditions["running"], 0), else_=1).asc())  # what ends next, then what is over
+    condition = case(*((holds, name) for name, holds in conditions.items())).label("condition")
+    query = (
+        select(text("cell_status.*"), condition)
+        .select_from(_CELLS.join(_STATUS, _STATUS.c.cell_id == cells.c.cell_id))
+        .where(_matching(selection, moment))
+        .order_by(*order)
+        .limit(selection.limit)
+        .offset(selection.offset)
+    )
+    result = connection.execute(query)
+    names = list(result.keys())
+    return [{name: plain(name, value) for name, value in zip(names, row, strict=True)} for row in result]
+
+
+def endings_by_day(connection: Connection, moment: Moment, from_s: float) -> dict[int, int]:
+    """How many running cells are forecast to end on each day from `from_s`. Overdue ones count on day 0."""
+    ends_s = connection.scalars(select(_EOL_S).select_from(_CELLS).where(_groups(moment)["dated"]))
+    return Counter(max(0, int((end_s - from_s) // DAY_S)) for end_s in ends_s)
+
+
+def measured_fade(connection: Connection, cell_ids: Sequence[str], most: int) -> dict[str, list[tuple[float, float]]]:
+    """Day and capacity in Ah, at about `most` windows of each cell however long it has run."""
+    end_s = (windows.c.window_index + 1) * (DAY_S / 2)
+    stride = 1 + cast((cells.c.last_s - cells.c.first_s) / (most * DAY_S / 2), Integer)
+    query = (
+        select(cells.c.cell_id, (end_s - cells.c.first_s) / DAY_S, windows.c.capacity_ah)
+        .join_from(cells, windows)
+        .where(cells.c.cell_id.in_(cell_ids), windows.c.window_index % stride == 0, windows.c.capacity_ah.is_not(None))
+        .order_by(windows.c.window_index)
+    )
+    fades = defaultdict(list)
+    for cell_id, day, capacity_ah in connection.execute(query):
+        fades[cell_id].append((day, capacity_ah))
+    return fades
