@@ -1,0 +1,91 @@
+"""The real daemon as a child process, with a folder and ports of its own."""
+
+import http.client
+import json
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fadecast.errors import FadecastError
+from fadecast.settings import Settings, load_settings
+from fadecast.simulation.cells import SimulatedCell
+
+_PATIENCE_S = 180.0
+_STOP_S = 20.0
+_CONFIG = """\
+[storage]
+url = {url}
+
+[mqtt]
+port = {mqtt_port}
+
+[web]
+port = {web_port}
+
+[cell_types.simulated-lfp]
+nominal_capacity_ah = {cell.nominal_ah}
+min_voltage = {cell.min_v}
+max_voltage = {cell.max_v}
+eol_fraction = {cell.eol_fraction}
+pretrained = "matr"
+"""
+
+
+@dataclass(frozen=True, slots=True)
+class DemoDaemon:
+    config_file: Path
+    log_file: Path
+    settings: Settings
+    process: subprocess.Popen[bytes]
+
+    def check_alive(self) -> None:
+        if self.process.poll() is not None:
+            last_lines = self.log_file.read_text(errors="replace").strip().splitlines()[-5:]
+            raise FadecastError("\n".join([f"The demo's daemon stopped. {self.log_file} ends:", *last_lines]))
+
+    def wait_until(self, is_done: Callable[[], bool], what: str) -> None:
+        deadline = time.monotonic() + _PATIENCE_S
+        while not is_done():
+            self.check_alive()
+            if time.monotonic() > deadline:
+                raise FadecastError(f"The demo's daemon did not {what} in time. See {self.log_file}.")
+            time.sleep(0.1)
+
+    def health(self) -> dict[str, Any]:
+        """What /healthz says, or nothing while the daemon is not ready."""
+        try:
+            with closing(http.client.HTTPConnection("127.0.0.1", self.settings.web.port, timeout=5)) as web:
+                web.request("GET", "/healthz")
+                answer = web.getresponse()
+                return json.load(answer) if answer.status == 200 else {}
+        except (OSError, http.client.HTTPException):
+            return {}
+
+
+@contextmanager
+def demo_daemon(folder: Path) -> Iterator[DemoDaemon]:
+    """Start the daemon, and stop it however the block ends. It is ready once `health` says something."""
+    config_file, log_file = folder / "config.toml", folder / "daemon.log"
+    url = json.dumps(f"sqlite:///{folder / 'fadecast.db'}", ensure_ascii=False)
+    with socket.create_server(("127.0.0.1", 0)) as mqtt, socket.create_server(("127.0.0.1", 0)) as web:
+        ports = {"mqtt_port": mqtt.getsockname()[1], "web_port": web.getsockname()[1]}
+    config_file.write_text(_CONFIG.format(url=url, cell=SimulatedCell(), **ports), encoding="utf-8")
+    settings = load_settings(config_file)
+    command = [sys.executable, "-m", "fadecast", "--config", str(config_file), "run"]
+    with log_file.open("wb") as log:
+        process = subprocess.Popen(command, cwd=folder, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+    try:
+        yield DemoDaemon(config_file, log_file, settings, process)
+    finally:
+        process.terminate()
+        try:
+            process.wait(_STOP_S)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()
