@@ -219,7 +219,7 @@ def mosquitto(tmp_path):
 
 @pytest.fixture(scope="session")
 def postgres_server():
-    tools = Path(program("initdb", *sorted(Path("/usr/lib/postgresql").glob("*/bin"), reverse=True))).parent
+    tools = Path(program("initdb", *sorted(Path("/usr/lib/postgresql").glob("*/bin"), reverse=True))).resolve().parent
     user = "postgres" if os.geteuid() == 0 else None  # it will not run as root
     with tempfile.TemporaryDirectory() as folder:
         if user:

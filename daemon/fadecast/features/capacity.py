@@ -75,10 +75,12 @@ def _watch_for_new_cell(tracker: Tracker, spec: CellSpec) -> None:
     """Rest gives back part of the loss. Getting most of it back at once means another cell."""
     earlier, latest = tracker.capacities_ah[:-_CONFIRMING], tracker.capacities_ah[-_CONFIRMING:]
     if len(earlier) >= _CONFIRMING:
-        old_ah = max(median(earlier[-9:]), tracker.before_cliff_ah or 0.0)
-        jump_ah = min(latest) - old_ah
-        if jump_ah > max(_NEW_CELL_JUMP * spec.nominal_ah, 0.7 * (tracker.best_ah - old_ah)):
-            tracker.times_s, tracker.capacities_ah = tracker.times_s[-_CONFIRMING:], latest
+        # Second highest and second lowest, so that one glitch on either side cannot decide.
+        old_ah = max(sorted(earlier)[-2], tracker.before_cliff_ah or 0.0)
+        fresh_ah = old_ah + max(_NEW_CELL_JUMP * spec.nominal_ah, 0.7 * (tracker.best_ah - old_ah))
+        if sorted(latest)[1] > fresh_ah:
+            first = next(at for at in range(-_CONFIRMING, 0) if latest[at] > fresh_ah)
+            tracker.times_s, tracker.capacities_ah = tracker.times_s[first:], latest[first:]
             tracker.new_cell_s, tracker.eol_s, tracker.before_cliff_ah = tracker.times_s[0], None, None
             tracker.best_ah = 0.0
     tracker.best_ah = max(tracker.best_ah, min(latest[-3:]))
@@ -88,9 +90,10 @@ def _watch_for_cliff(tracker: Tracker, spec: CellSpec) -> None:
     """Remember the level before a sudden drop until the cell is back there: it may be a cold chamber."""
     *earlier, last_ah = tracker.capacities_ah[-3:]
     cliff_ah = _CLIFF * spec.nominal_ah
-    if tracker.before_cliff_ah is None and earlier and last_ah < min(earlier) - cliff_ah:
-        tracker.before_cliff_ah = min(earlier)
-    elif tracker.before_cliff_ah is not None and last_ah > tracker.before_cliff_ah - cliff_ah:
+    if tracker.before_cliff_ah is None:
+        if earlier and last_ah < min(earlier) - cliff_ah:
+            tracker.before_cliff_ah = min(earlier)
+    elif min(tracker.capacities_ah[-_CONFIRMING - 3 :]) > tracker.before_cliff_ah - cliff_ah:
         tracker.before_cliff_ah = None
 
 
@@ -107,7 +110,7 @@ def _watch_for_end(tracker: Tracker, discharge: Discharge, spec: CellSpec) -> No
     if tracker.under_since_s is None:
         tracker.under_since_s = discharge.end_s
     tracker.under_full += 1
-    sudden = tracker.before_cliff_ah is not None
+    sudden = (tracker.before_cliff_ah or 0.0) - discharge.ah > _CLIFF * spec.nominal_ah
     rare = tracker.under_full >= 2 and tracker.under_any - tracker.under_full >= _CONFIRMING_SLOWLY
     if rare or tracker.under_full >= (_CONFIRMING_SLOWLY if sudden else _CONFIRMING):
         tracker.eol_s = tracker.under_since_s

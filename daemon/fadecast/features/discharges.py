@@ -15,7 +15,6 @@ from fadecast.samples import Floats, Samples
 _REAL_SHARE = 0.02  # of nominal capacity: less than this is a pulse or a glitch, not a step
 _STRAY_SHARE = 0.005
 _LIMIT_MARGIN = 0.04  # of the voltage span: so near a limit counts as reaching it
-_MAX_ZIGZAGS = 6
 CURVE_LEVELS = np.linspace(0.85, 0.1, 16)  # of the voltage span, above the minimum
 
 
@@ -53,9 +52,7 @@ class Counter(msgspec.Struct, array_like=True):
     discharge: Discharge | None = None
 
 
-def count_charge(
-    counter: Counter, samples: Samples, weight_s: Floats, own: slice, spec: CellSpec
-) -> list[Discharge]:
+def count_charge(counter: Counter, samples: Samples, weight_s: Floats, own: slice, spec: CellSpec) -> list[Discharge]:
     """Advance the counter over `samples[own]`, and return the discharges that this completes.
 
     The samples outside `own` are the neighbours in the windows before and after.
@@ -90,6 +87,7 @@ def count_charge(
             charge.volt_ah += volt_ah
             charge.amp_ah += amp_ah
             charge.reached_top |= end_v >= spec.max_v - _LIMIT_MARGIN * spec.span_v
+            charge.reached_top &= not jumps
             if stop - first > 2 or not begins[first]:
                 charge.end_a = float(amps[stop - 1])
             continue
@@ -105,7 +103,7 @@ def count_charge(
         discharge.volt_ah += volt_ah
         discharge.amp_ah += amp_ah
         discharge.reached_bottom = end_v <= spec.min_v + _LIMIT_MARGIN * spec.span_v
-        discharge.broken |= jumps >= _MAX_ZIGZAGS
+        discharge.broken |= jumps > 0
     return done
 
 

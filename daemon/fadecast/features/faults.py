@@ -8,6 +8,8 @@ from fadecast.features.cleaning import MAX_C_RATE, directions
 from fadecast.features.spec import REST_C, CellSpec
 from fadecast.samples import Bools, Floats, Samples
 
+_ZIGZAG_TURNS = 8
+
 
 class Fault(StrEnum):
     MILLIVOLTS = "millivolts"
@@ -24,12 +26,12 @@ MISREAD = frozenset({Fault.MILLIVOLTS, Fault.MILLIAMPS, Fault.REVERSED})
 
 
 def zigzags(volts: Floats, spec: CellSpec) -> Bools:
-    """Samples that end a fourfold zigzag in voltage: two stretches of test laid over each other."""
+    """Samples that end a long zigzag in voltage: two stretches of test laid over each other."""
     change_v = np.diff(volts)
     large = np.abs(change_v) > 0.02 * spec.span_v
-    turn = large[1:] & large[:-1] & (change_v[1:] * change_v[:-1] < 0)
+    turns = np.cumsum(large[1:] & large[:-1] & (change_v[1:] * change_v[:-1] < 0))
     marks = np.zeros(len(volts), dtype=np.bool_)
-    marks[4:] = turn[2:] & turn[1:-1] & turn[:-2]
+    marks[_ZIGZAG_TURNS + 2 :] = turns[_ZIGZAG_TURNS:] - turns[:-_ZIGZAG_TURNS] == _ZIGZAG_TURNS
     return marks
 
 

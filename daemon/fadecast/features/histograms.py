@@ -21,9 +21,7 @@ class Grid:
     offset: int  # where this grid starts among all the bins
 
     def bins(self, values: Floats) -> NDArray[np.intp]:
-        return (
-            np.clip((values - self.first) / self.step + 0.5, 0, self.size - 1).astype(np.intp) + self.offset
-        )
+        return np.clip((values - self.first) / self.step + 0.5, 0, self.size - 1).astype(np.intp) + self.offset
 
     @property
     def centres(self) -> Floats:

@@ -48,8 +48,7 @@ class CellRecord:
 
 def to_history(summaries: Sequence[Summary], first_s: float, nominal_ah: float) -> History:
     scalars = [
-        (s.index, s.covered_s, s.active_s, s.rest_s, s.cycles, s.capacity_ah, s.mean_temperature_c)
-        for s in summaries
+        (s.index, s.covered_s, s.active_s, s.rest_s, s.cycles, s.capacity_ah, s.mean_temperature_c) for s in summaries
     ]
     index, covered_s, active_s, rest_s, cycles, ah, celsius = np.array(scalars, dtype=float).reshape(-1, 7).T
     blank = [np.nan] * len(PROFILE_NAMES)
@@ -73,9 +72,7 @@ def all_windows(samples: Samples, spec: CellSpec) -> list[Window]:
     windows: list[Window] = []
     for index, after in zip(real, [*real[1:], None], strict=False):
         following = samples[:0] if after is None else parts[after][:1]
-        windows.append(
-            build_window(index, parts[index], following, windows[-1].carry if windows else Carry(), spec)
-        )
+        windows.append(build_window(index, parts[index], following, windows[-1].carry if windows else Carry(), spec))
     return windows
 
 

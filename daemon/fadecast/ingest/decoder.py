@@ -67,7 +67,10 @@ class Decoder:
             return
         if message.retained and not source.time_field:
             raise RefusedError("retained", "a retained message with no time of its own cannot be placed")
-        for fields in payloads.samples_in(payloads.parse(message.payload), source):
+        found = list(payloads.samples_in(payloads.parse(message.payload), source))
+        if not found:
+            raise RefusedError("empty", "the payload has no samples")
+        for fields in found:
             try:
                 if isinstance(fields, RefusedError):
                     raise fields
