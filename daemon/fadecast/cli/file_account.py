@@ -2,8 +2,8 @@
 
 import sys
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,13 +11,13 @@ from rich.progress import Progress
 
 from fadecast.cli.console import console, printable
 from fadecast.errors import FadecastError
-from fadecast.readers.cells import Cell, clashes_with_stored, find_cells, read_chunks, time_of_day_s
+from fadecast.readers.cells import Cell, clashes_with, find_cells, read_chunks, time_of_day_s
 from fadecast.readers.files import is_data_file
 from fadecast.readers.recording import ReadOptions, Recording, Report
 from fadecast.samples import DAY_S, Samples
 
 if TYPE_CHECKING:
-    from fadecast_storage.database import Database
+    from fadecast.service.lab import Lab
 
 
 class Account:
@@ -46,9 +46,8 @@ class Account:
         self.bar.update(self.task, total=sum(len(cell.recordings) for cell in cells))
         return cells
 
-    def drop_clashes(self, cell: Cell, db: "Database") -> None:
-        stored = partial(_stored_samples, db, cell.cell_id)
-        for part in [part for part in cell.recordings if clashes_with_stored(part, stored)]:
+    def drop_clashes(self, cell: Cell, lab: "Lab") -> None:
+        for part in [part for part in cell.recordings if clashes_with(part, _stored_samples(lab, cell.cell_id))]:
             cell.recordings.remove(part)
             self.fail(
                 part.source,
@@ -85,19 +84,11 @@ class Account:
             raise FadecastError(f"{self.failures} file{'s' * (self.failures > 1)} could not be read; see above.")
 
 
-def _stored_samples(db: "Database", cell_id: str, from_s: float, to_s: float) -> Iterator[Samples]:
-    """The cell's windows that touch the span."""
-    from fadecast_storage import cells, codec, samples
-    from fadecast_storage.tables import WINDOW_US
+def _stored_samples(lab: "Lab", cell_id: str) -> Iterator[Samples]:
+    from fadecast.service.inspection import all_samples
 
-    with db.read() as connection:
-        cell = cells.get(connection, cell_id)
-        indexes = samples.window_counts(connection, cell["id"]) if cell else {}
-    for index in indexes:
-        if cell and from_s * 1e6 // WINDOW_US <= index <= to_s * 1e6 // WINDOW_US:
-            with db.read() as connection:
-                ticks = samples.load_window(connection, cell["id"], index)
-            yield Samples(*codec.to_columns(ticks))
+    with suppress(FadecastError):  # there is no such cell yet
+        yield from all_samples(lab, cell_id)
 
 
 def _summary(report: Report) -> str:

@@ -51,7 +51,7 @@ def import_files(
         cells = account.find(paths, options)
         with open_lab(settings) as lab:
             for one in cells:
-                account.drop_clashes(one, lab.db)
+                account.drop_clashes(one, lab)
                 counts = [store_samples(lab, one.cell_id, chunk) for chunk in account.chunks(one, until_day)]
                 if counts:
                     catch_up(lab, one.cell_id)

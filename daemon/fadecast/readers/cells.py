@@ -95,7 +95,7 @@ def time_of_day_s(cell: Cell, day: float | None) -> float:
     return inf if day is None else min(map(_first_time_s, cell.recordings), default=inf) + day * DAY_S
 
 
-def clashes_with_stored(part: Recording, stored: Callable[[float, float], Iterable[Samples]]) -> bool:
+def clashes_with(part: Recording, stored: Iterable[Samples]) -> bool:
     """Whether an undated file would land on top of another that an earlier import placed."""
     if part.is_dated:
         return False
@@ -103,7 +103,7 @@ def clashes_with_stored(part: Recording, stored: Callable[[float, float], Iterab
         span = _span(part)
     except FadecastError:
         return False  # the pass that uses the samples reports it
-    return _differ(part.read(Report()), stored(span.first_s, span.last_s), span, _SAME_TEST_V)
+    return _differ(part.read(Report()), stored, span, _SAME_TEST_V)
 
 
 def _span(part: Recording) -> Report:

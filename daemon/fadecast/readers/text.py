@@ -153,7 +153,8 @@ def _lines(text: str) -> tuple[list[str], str]:
     lines = list(filter(_NOT_BLANK.search, lines))
     if '"' not in text:
         return lines, rest
-    joined, start = [], 0
+    joined: list[str] = []
+    start = 0
     while start < len(lines):
         end = start + 1
         if lines[start].count('"') % 2 and _OPEN_QUOTE.search(lines[start]):  # a line break inside a field

@@ -1,0 +1,118 @@
+"""import, convert and replay as a user calls them."""
+
+import sys
+
+import numpy as np
+import pytest
+
+from fadecast.cli.main import main
+from fadecast.readers import cells, text
+from fadecast.simulation.replay import replay_cells
+from support.exports import START_S, assert_same, export_text, read, short_test, write
+
+TEST = short_test()
+
+
+@pytest.fixture
+def site(make_site, monkeypatch, capsys):
+    """Its `call` runs a command in this process, and returns the exit status, output and errors."""
+    site = make_site()
+    monkeypatch.chdir(site.folder)
+
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["fadecast", *map(str, arguments)])
+        with pytest.raises(SystemExit) as end:
+            main()
+        return end.value.code, *capsys.readouterr()
+
+    site.call = call
+    return site
+
+
+def test_one_bad_file_does_not_stop_a_folder(site, tmp_path):
+    write(tmp_path / "a.csv", "nothing to see\x1b[2J, here\n")
+    write(tmp_path / "b.txt", export_text("Maccor", TEST))
+    status, out, errors = site.call("import", tmp_path)
+    assert status == 1
+    assert "a.csv" in errors and "\x1b" not in errors
+    assert "cell b, Maccor, 60 samples" in out
+    assert "corrected: current made negative where State says discharge (20 rows)" in out
+    assert site.sample_count() == 60
+    assert "b: 0 new samples stored" in site.call("import", tmp_path / "b.txt")[1]
+
+
+def test_a_file_that_fails_midway_says_how_much_was_stored(site, tmp_path, monkeypatch):
+    monkeypatch.setattr(cells, "CHUNK_ROWS", 50)
+    monkeypatch.setattr(text, "BLOCK_BYTES", 1000)
+    rows = "".join(f"{'ab'[n > 300]},{n},1,3.3\n" for n in range(400))
+    status, _, errors = site.call("import", write(tmp_path / "a.csv", "Cell,t/s,I/A,U/V\n" + rows))
+    assert status == 1
+    assert 0 < site.sample_count() <= 301
+    assert f"Only its first {site.sample_count()} samples were stored" in errors
+
+
+def test_until_day_counts_from_the_cells_first_sample_in_any_file(site, tmp_path):
+    test = short_test(step_s=3600.0)
+    late = write(tmp_path / "late.csv", export_text("Arbin", test[20:]))
+    early = write(tmp_path / "early.csv", export_text("Arbin", test[:20]))
+    assert site.call("import", late, early, "--cell", "a", "--until-day", "1.5")[0] == 0
+    assert site.sample_count() == 37
+
+
+def test_a_second_undated_test_is_not_stored_on_top_of_the_first(site, tmp_path):
+    first, second = (write(tmp_path / f"a.{v}.csv", f"t/s,I/A,U/V\n0,1,3.{v}\n5,1,3.4\n9,1,3.{v}\n") for v in "12")
+    assert [site.call("import", first)[0] for _ in range(2)] == [0, 0]
+    status, _, errors = site.call("import", second)
+    assert status == 1 and "--start" in errors
+    assert site.call("import", second, "--start", "2000-01-02")[0] == 0
+    assert site.sample_count() == 6
+
+
+def test_convert_prints_only_samples_and_puts_its_notes_on_standard_error(site, tmp_path):
+    path = write(tmp_path / "a.txt", export_text("Maccor", short_test(start_s=START_S + 7200)))
+    status, out, errors = site.call("convert", path, "--timezone", "Europe/Oslo")
+    assert status == 0 and "Maccor, 60 samples" in errors
+    assert out.startswith("Test Time / s,Voltage / V,Current / A,")
+    assert_same(read(write(tmp_path / "b.csv", out)), TEST)
+
+
+def test_export_then_import_stores_nothing_new(site, tmp_path):
+    site.call("import", write(tmp_path / "a.csv", export_text("Novonix", TEST)))
+    exported = write(tmp_path / "a.bdf.csv", site.call("export", "a")[1])
+    assert "a: 0 new samples stored" in site.call("import", exported)[1]
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        ("--timezone", "Mars/Olympus"),
+        ("--start", "03/05/24"),
+        ("--unit", "current=V"),
+        ("--column", "colour=red"),
+        ("--date-order", "soon"),
+        ("--until-day", "nan"),
+        ("--cell", " "),
+        ("--speed", "0"),
+        ("missing.csv",),
+    ],
+)
+def test_a_wrong_call_exits_2_and_names_the_culprit(site, tmp_path, wrong):
+    status, _, errors = site.call("replay", write(tmp_path / "a.csv", export_text("Arbin", TEST)), *wrong)
+    assert status == 2 and wrong[0] in errors
+
+
+def test_paced_cells_begin_together_and_no_sample_goes_early():
+    clock_s, sent = [0.0], []
+    tests = {"old": TEST, "new": short_test(start_s=START_S + 1e7)}
+
+    def sleep(seconds):
+        clock_s[0] += seconds
+
+    streams = {name: iter([test[:25], test[25:]]) for name, test in tests.items()}
+    replay_cells(streams, lambda *message: sent.append((clock_s[0], *message)), 1000, lambda: clock_s[0], sleep)
+    for name, test in tests.items():
+        own = [(at_s, time_s) for at_s, cell, batch in sent if cell == name for time_s in batch.time_s]
+        at_s, time_s = np.array(own).T
+        assert time_s.tolist() == test.time_s.tolist()
+        late_s = at_s - (time_s - time_s[0]) / 1000
+        assert late_s.min() > -1e-9 and late_s.max() <= 0.1

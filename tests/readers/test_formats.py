@@ -1,0 +1,159 @@
+import gzip
+import io
+import re
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from fadecast.errors import FadecastError
+from fadecast.readers import read_cells, text
+from fadecast.readers.bdf import write_csv
+from fadecast.samples import Samples, join_samples
+from support.exports import CYCLERS, assert_same, export_text, read, read_with_report, short_test, write
+
+TEST = short_test()
+
+
+@pytest.mark.parametrize("cycler", CYCLERS)
+def test_each_cycler_is_recognised_from_content_and_read_in_si_units(tmp_path, cycler):
+    samples, report = read_with_report(write(tmp_path / "export", export_text(cycler, TEST)))
+    assert_same(samples, TEST)
+    assert report.format_name == cycler.split(",")[0]
+    assert not any(line.startswith(("left out", "warning")) for line in report.lines())
+
+
+def _european(content):
+    return re.sub(r"(?<![.\d])(\d+)\.(\d+)(?![.\d])", r"\1,\2", content.replace(",", ";"))
+
+
+def _quoted(content):
+    return re.sub(r"[^,\t\n]+", r'"\g<0>"', content)
+
+
+WAYS_OF_SAVING = {
+    "byte-order mark": lambda content: content.encode("utf-8-sig"),
+    "UTF-16": lambda content: content.encode("utf-16"),
+    "UTF-16 with no mark": lambda content: content.encode("utf-16-be"),
+    "Windows": lambda content: content.replace("\n", "\r\n").encode("cp1252", "replace"),
+    "Chinese Windows": lambda content: content.encode("gb18030"),
+    "old Mac": lambda content: content.replace("\n", "\r"),
+    "gzip": lambda content: gzip.compress(content.encode()),
+    "semicolons and decimal commas": _european,
+    "tabs": lambda content: content.replace(",", "\t"),
+    "upper case": str.upper,
+    "lower case": str.lower,
+    "blank rows": lambda content: content.replace("\n", "\n\n,,\n  \n"),
+    "title": lambda content: "Voltage and current of cell 7, by time\n\n" + content,
+    "no last line break": str.rstrip,
+    "typographic minus": lambda content: re.sub(r"(?<=[,\t])-", "−", content),
+}
+
+
+@pytest.mark.parametrize("way", WAYS_OF_SAVING)
+def test_a_file_saved_another_way_gives_the_same_samples(tmp_path, way):
+    for cycler in CYCLERS:
+        assert_same(read(write(tmp_path / "a.csv", WAYS_OF_SAVING[way](export_text(cycler, TEST)))), TEST)
+
+
+def test_quoted_fields_may_hold_separators_and_line_breaks(tmp_path):
+    content = _quoted(export_text("Neware", TEST)).replace("Rest", "Rest, then\n1,2,3")
+    assert_same(read(write(tmp_path / "a.csv", content)), TEST)
+
+
+@pytest.mark.parametrize("cycler", ["Arbin", "Neware, layered", "Novonix"])
+def test_blocks_of_any_size_give_the_same_samples(tmp_path, monkeypatch, cycler):
+    long_test = short_test(700)
+    monkeypatch.setattr(text, "BLOCK_BYTES", 1001)  # odd, so that it splits UTF-16 characters too
+    assert_same(read(write(tmp_path / "a.csv", export_text(cycler, long_test).encode("utf-16"))), long_test)
+
+
+def _workbook(path, sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return path
+
+
+def _naive(time_s):
+    return datetime.fromtimestamp(time_s, UTC).replace(tzinfo=None)
+
+
+def _arbin_rows(samples):
+    rows = [[1, _naive(t), *rest] for t, *rest in zip(*samples.columns, strict=True)]
+    return [["Data_Point", "Date_Time", "Current(A)", "Voltage(V)", "Temperature (C)_1"], *rows]
+
+
+def test_a_workbook_joins_a_channels_sheets_and_keeps_channels_apart(tmp_path):
+    sheets = {
+        "Info": [["TEST REPORT"]],
+        "Channel_1-008": _arbin_rows(TEST[:30]),
+        "Channel_1-008_1": _arbin_rows(TEST[30:]),
+        "Statistics_1-008": _arbin_rows(TEST[::20]),
+        "Channel_1-009": _arbin_rows(TEST[:5]),
+    }
+    cells = {name: join_samples(list(chunks)) for name, chunks in read_cells(_workbook(tmp_path / "a.xlsx", sheets))}
+    assert list(cells) == ["a-Channel_1-008", "a-Channel_1-009"]
+    assert_same(cells["a-Channel_1-008"], TEST)
+    assert_same(cells["a-Channel_1-009"], TEST[:5])
+
+
+def test_a_neware_workbook_takes_its_temperature_from_the_probe_sheet(tmp_path):
+    test = short_test(step_s=1800.0)  # past 24 h, where a spreadsheet's durations change form
+    rows = list(zip(*test.columns, strict=True))
+    sheets = {
+        "record": [["Total Time", "Current(A)", "Voltage(V)", "Date"]]
+        + [[timedelta(seconds=t - rows[0][0]), i, v, _naive(t)] for t, i, v, _ in rows],
+        "auxTemp": [["", "Single cell temperature"], ["Date", "T1(℃)"]] + [[_naive(t), c] for t, _, _, c in rows],
+    }
+    assert_same(read(_workbook(tmp_path / "a.xlsx", sheets)), test)
+
+
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+def test_parquet_may_have_time_stamps_integers_and_nulls(tmp_path, zone):
+    stamps = pd.to_datetime(TEST.time_s, unit="s", utc=True).tz_convert(zone)
+    temperature_c = np.where(np.arange(60) % 7 == 3, np.nan, TEST.temperature_c)
+    columns = {"Timestamp": stamps, "I [mA]": np.rint(TEST.current_a * 1e3).astype(int), "U [V]": TEST.voltage_v}
+    pd.DataFrame(columns | {"T [°C]": temperature_c}).to_parquet(tmp_path / "a.data")
+    assert_same(read(tmp_path / "a.data"), replace(TEST, temperature_c=temperature_c))
+
+
+def test_written_csv_reads_back_the_same_even_with_odd_values(tmp_path):
+    time_s = np.array([5.0, 1.7e9, 1.7e9, 1.7e9 + 3600, 1.7e9 + 3600.000001])
+    samples = Samples(time_s, np.array([0, 1e-9, -4.4, 9e5, 0]), np.full(5, 3.3), np.array([0, np.nan, -127, 85, 1]))
+    for part in (samples, samples[1:]):
+        write_csv([part[:2], part[2:]], out := io.StringIO())
+        assert_same(read(write(tmp_path / "a.csv", out.getvalue())), part)
+
+
+def test_battery_archive_names_keep_their_c_rates(tmp_path):
+    path = write(tmp_path / "LFP_0.5-1C_a_timeseries.csv", export_text("Battery Archive", TEST))
+    assert [name for name, _ in read_cells(path)] == ["LFP_0.5-1C_a"]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"", "empty"),
+        (b"Time (s),Current (A),Voltage (V)\n", "no rows"),
+        (b"Dear diary\n", "no row of column headings"),
+        (bytes(range(256)) * 9, "binary"),
+        (b"PAR1 and no more", "damaged"),
+        (b"PK\3\4 and no more", "damaged"),
+        (b"\xd0\xcf\x11\xe0 and no more", "damaged"),
+        (b"NEWARE and no more", "Neware"),
+        (b"MATLAB 5.0 MAT-file", "older than MATLAB 7.3"),
+        (gzip.compress(export_text("Arbin", TEST).encode())[:-99], "cut short"),
+        (b"Time (s),Current (A),Voltage (V)\n0,0,5,3,3\n", "semicolons"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_damaged_file_is_refused_with_its_cause(tmp_path, content, cause):
+    with pytest.raises(FadecastError, match=cause):
+        read(write(tmp_path / "a.csv", content))
