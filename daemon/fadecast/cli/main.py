@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from fadecast.cli import cell, files, models, operations, status
+from fadecast.cli import cell, demo, files, models, operations, serve, status
 from fadecast.cli.console import printable
 from fadecast.errors import FadecastError
 
@@ -42,21 +42,25 @@ def options(
 
 # Commands, in the order that --help lists them.
 for command in (
+    demo.demo,
     operations.run,
+    serve.serve,
     status.status,
     status.show,
+    status.alerts,
+    files.import_files,
     files.replay,
     files.convert,
+    files.follow,
+    files.download,
     models.train,
-    status.alerts,
-    status.refusals,
     operations.check,
+    status.refusals,
     operations.backup,
     operations.rebuild,
     operations.export,
 ):
-    app.command()(command)
-app.command("import")(files.import_files)
+    app.command(command.__name__.removesuffix("_files"))(command)
 app.add_typer(models.app, name="models")
 app.add_typer(cell.app, name="cell")
 

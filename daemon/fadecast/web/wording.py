@@ -73,7 +73,7 @@ def score_words(name: str) -> str:
     return words[:1].upper() + words[1:]
 
 
-def link(page: str, **parameters: object) -> str:
+def link(page: str, /, **parameters: object) -> str:
     """A relative address, so that the dashboard also works under a proxy's prefix."""
     query = urlencode({name: value for name, value in parameters.items() if value})
     return f"{page}?{query}" if query else page

@@ -36,7 +36,7 @@ function history({ status, forecast_history }) {
   plot("history", [band("90 % interval", day, low, high), forecast], {
     xaxis: axis("Day of the forecast"),
     yaxis: axis("End of life, day"),
-    shapes: status.basis === "observed" ? [rule("y", status.eol_day, "Observed", "red")] : [],
+    shapes: status.basis === "observed" ? [rule("y", status.eol_day, "Observed", "red", "end")] : [],
     showlegend: false,
   });
 }

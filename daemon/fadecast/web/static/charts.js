@@ -35,13 +35,16 @@ export function band(name, x, low, high) {
 }
 
 // A dotted line across the whole plot, at a value of "x" or "y".
-export function rule(along, value, text, tone) {
+export function rule(along, value, text, tone, at = along === "x" ? "end" : "start") {
   const across = along === "x" ? "y" : "x";
   return {
     type: "line",
     [`${along}0`]: value, [`${along}1`]: value, [`${across}0`]: 0, [`${across}1`]: 1, [`${across}ref`]: "paper",
     line: { color: colour(tone), width: 1, dash: "dot" },
-    label: { text, textposition: "start", textangle: 0, xanchor: along === "x" ? "right" : "left", yanchor: "bottom", font: { color: colour(tone) } },
+    label: {
+      text, textposition: at, textangle: 0, font: { color: colour(tone) },
+      xanchor: at === "end" ? "right" : "left", yanchor: along === "x" ? "top" : "bottom",
+    },
   };
 }
 
