@@ -1,0 +1,34 @@
+from fadecast.simulation.cells import fleet, simulate
+from support.cycles import START_S, documents
+from support.labs import load, results, view
+from support.processes import wait_for
+
+CELLS = {f"rack{n % 2}-{n}": simulate(cell, START_S, 2.2, 30) for n, cell in enumerate(fleet(4))}
+
+
+def test_two_daemons_on_one_postgresql_give_the_results_of_one_on_sqlite(make_site, make_lab, mosquitto, postgres_url):
+    broker = mosquitto.start().settings
+
+    def daemon(rack):
+        return make_site(storage={"url": postgres_url}, mqtt=broker | {"sources": [{"topic": f"{rack}/{{cell_id}}"}]})
+
+    sites = [daemon(rack).start(wait=False) for rack in ("rack0", "rack1")]  # they race to make the schema
+    wait_for(lambda: all(site.health().get("status") == "ok" for site in sites), lambda: [s.log() for s in sites])
+    assert "already running" in daemon("rack0").run("run", status=1).stderr
+
+    for at in range(0, 7000, 1000):
+        for name, samples in CELLS.items():
+            sites[0].publish(f"{name.split('-')[0]}/{name}", documents(samples[at : at + 1000]))
+        if at == 3000:
+            sites[1].kill()
+    sites[1].start()
+
+    shared, alone = make_lab(postgres_url), make_lab()
+    total = sum(map(len, CELLS.values()))
+    wait_for(lambda: sum(row["sample_count"] for row in view(shared, "cell_status")) >= total)
+    wait_for(lambda: all(site.health()["backlog"] == 0 for site in sites))
+    for name, samples in CELLS.items():
+        load(alone, name, samples)
+        assert results(shared, name) == results(alone, name)
+    assert "rack1-3" in sites[0].run("status").stdout
+    assert "pg_dump" in sites[0].run("backup", "copy.db", status=1).stderr
