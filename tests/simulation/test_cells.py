@@ -51,9 +51,7 @@ def test_counting_charge_in_the_samples_finds_the_true_capacities_and_life(cell)
 
 def test_fade_has_a_knee():
     cell = SimulatedCell()
-    first, half, late, end = np.interp(
-        np.array([0, 0.5, 0.9, 1]) * true_life_days(cell), *true_capacities(cell)
-    )
+    first, half, late, end = np.interp(np.array([0, 0.5, 0.9, 1]) * true_life_days(cell), *true_capacities(cell))
     assert late - end > 3 * (first - half) > 0
 
 

@@ -45,9 +45,7 @@ def from_bytes(data: bytes) -> Model:
         unpacker = zlib.decompressobj()
         body = unpacker.decompress(data[len(_MAGIC) + 1 :], MAX_BYTES)
         if len(data) > MAX_BYTES or len(body) == MAX_BYTES:
-            raise FadecastError(
-                f"This model is over the limit of {MAX_BYTES >> 20} MB. Train on fewer cells."
-            )
+            raise FadecastError(f"This model is over the limit of {MAX_BYTES >> 20} MB. Train on fewer cells.")
         if not unpacker.eof or unpacker.unused_data:
             raise ValueError("it has the wrong length")
         model = msgspec.msgpack.decode(body, type=Model, dec_hook=_unpack_array)
@@ -57,13 +55,9 @@ def from_bytes(data: bytes) -> Model:
 
 
 def pretrained_bytes(name: str = "matr") -> bytes:
-    shipped = {
-        file.name.removesuffix(".model"): file for file in (files(__package__) / "pretrained").iterdir()
-    }
+    shipped = {file.name.removesuffix(".model"): file for file in (files(__package__) / "pretrained").iterdir()}
     if name not in shipped:
-        raise FadecastError(
-            f"No pretrained model is called {name!r}. Choose from: {', '.join(sorted(shipped))}."
-        )
+        raise FadecastError(f"No pretrained model is called {name!r}. Choose from: {', '.join(sorted(shipped))}.")
     return shipped[name].read_bytes()
 
 

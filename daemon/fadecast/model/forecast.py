@@ -39,9 +39,7 @@ def forecast(
         curve = Curve(day[shown].tolist(), *band[:, shown].tolist())
         cycles = float(2 * history.cycles[row] * (eol - day[0]))
         results.append(
-            Forecast(
-                "model", None, float(paths[0, 0]), False, eol, low, high, None, None, None, cycles, curve
-            )
+            Forecast("model", None, float(paths[0, 0]), False, eol, low, high, None, None, None, cycles, curve)
         )
     return results
 
@@ -65,8 +63,5 @@ def explain(model: Model | None, history: History, shares: Floats, spec: CellSpe
         rate,
         rate - float(parts.sum()),
         [FeaturePart(*part) for part in zip(fit.features, inputs.tolist(), parts.tolist(), strict=True)],
-        [
-            SimilarCell(model.training_cells[i], 1 / len(near), float(model.lives_days[i]), True)
-            for i in near[:5]
-        ],
+        [SimilarCell(model.training_cells[i], 1 / len(near), float(model.lives_days[i]), True) for i in near[:5]],
     )

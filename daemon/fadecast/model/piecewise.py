@@ -46,9 +46,7 @@ def fit_piecewise(all_features: Floats, delta_q: Floats, options: Options) -> Pi
     """Select features, then take the fewest sub-models that come near the best fit (Table 2)."""
     columns = select_features(all_features, delta_q, options.feature_count, options.correlation_limit)
     if not columns:
-        raise FadecastError(
-            "No feature varies between these cells' windows. Train when they have run longer."
-        )
+        raise FadecastError("No feature varies between these cells' windows. Train when they have run longer.")
     means = np.nanmean(all_features[:, columns], axis=0)
     inputs = np.where(np.isnan(all_features[:, columns]), means, all_features[:, columns])
     names = [FEATURE_NAMES[column] for column in columns]

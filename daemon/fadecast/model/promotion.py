@@ -17,13 +17,9 @@ class Decision:
     scores: dict[str, float]
 
 
-def challenge(
-    records: Sequence[CellRecord], spec: CellSpec, options: Options, active: Model | None
-) -> Decision:
+def challenge(records: Sequence[CellRecord], spec: CellSpec, options: Options, active: Model | None) -> Decision:
     candidate = train(records, spec, options)
     if active is None:
         return Decision(candidate, True, "There was no model before.", candidate.scores)
     new = any(is_finished(r, spec) and r.cell_id not in active.training_cells for r in records)
-    return Decision(
-        candidate, new, "There are new cells." if new else "There are no new cells.", candidate.scores
-    )
+    return Decision(candidate, new, "There are new cells." if new else "There are no new cells.", candidate.scores)

@@ -24,8 +24,6 @@ def fit_submodels(inputs: Floats, delta_q: Floats, breaks: Floats) -> tuple[Floa
     piece = np.searchsorted(breaks, inputs[:, 0])
     if len(breaks) and np.bincount(piece, minlength=len(breaks) + 1).min() < 4 * (inputs.shape[1] + 1):
         return None
-    weights = np.array(
-        [posterior_mean(inputs[piece == i], delta_q[piece == i]) for i in range(len(breaks) + 1)]
-    )
+    weights = np.array([posterior_mean(inputs[piece == i], delta_q[piece == i]) for i in range(len(breaks) + 1)])
     residual = delta_q - weights[piece, 0] - (weights[piece, 1:] * inputs).sum(axis=1)
     return weights, float(np.sqrt(np.mean(residual**2)))

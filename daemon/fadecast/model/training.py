@@ -41,6 +41,4 @@ def train(records: Sequence[CellRecord], spec: CellSpec, options: Options) -> Mo
     lives = np.array([r.history.active_days.sum() for r in done])
     names = [r.cell_id for r in done]
     scores = {"delta_q_rmse": fit.rmse}
-    return Model(
-        spec, options, regions.percentiles(total), bounds, fit, scatter, names, scores, lives, np.array(paths)
-    )
+    return Model(spec, options, regions.percentiles(total), bounds, fit, scatter, names, scores, lives, np.array(paths))
