@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from fadecast.simulation.cells import fleet, simulate, true_capacities, true_life_days
-from support.cycles import START_S
+from support.cycles import START_S, write_parquet
 from support.data import data_folder
 from support.labs import LFP
 from support.processes import Site
@@ -17,11 +17,10 @@ from support.recorded import Recorded, nearest, severson_and_attia
 
 
 def simulated(folder):
-    names = ("unix_time_second", "current_ampere", "voltage_volt", "surface_temperature_celsius")
     cells = []
     for number, cell in enumerate(fleet(10, seed=3)):
-        samples, path = simulate(cell, START_S - 1e8 + 9000 * number), folder / f"sim{number}.bdf.parquet"
-        pd.DataFrame(dict(zip(names, samples.columns, strict=True))).to_parquet(path)
+        samples = simulate(cell, START_S - 1e8 + 9000 * number)
+        path = write_parquet(folder / f"sim{number}.bdf.parquet", samples)
         day, capacity_ah = true_capacities(cell)
         seen = day < np.ptp(samples.time_s) / 86400
         cells.append(Recorded(f"sim{number}", path, day[seen], capacity_ah[seen], true_life_days(cell)))

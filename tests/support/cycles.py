@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from fadecast.features.spec import CellSpec
 from fadecast.samples import Samples
@@ -56,3 +57,10 @@ def documents(samples):
     """As a logger would send them, one at a time."""
     names = ("time", "current", "voltage", "temperature")
     return [dict(zip(names, row, strict=True)) for row in np.array(samples.columns).T.tolist()]
+
+
+def write_parquet(path, samples):
+    """As Battery Data Format."""
+    names = ("unix_time_second", "current_ampere", "voltage_volt", "surface_temperature_celsius")
+    pd.DataFrame(dict(zip(names, samples.columns, strict=True))).to_parquet(path)
+    return path

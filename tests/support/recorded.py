@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from support.cycles import write_parquet
 from support.data import DATA, matr_folder
 
 TRAINING = [f"b{batch}c{n}" for batch, n in [(1, 7), (1, 20), (1, 31), (2, 5), (2, 19), (2, 33), (2, 40), (2, 46)]]
@@ -47,12 +48,10 @@ def _originals(file, scratch, count=17):
     from fadecast.readers import read_cells
     from fadecast.samples import join_samples
 
-    names = ("unix_time_second", "current_ampere", "voltage_volt", "surface_temperature_celsius")
     for cell_id, chunks in read_cells(file):
         if count and len(samples := join_samples(list(chunks))):
             count -= 1
-            path = scratch / f"{cell_id}.bdf.parquet"
-            pd.DataFrame(dict(zip(names, samples.columns, strict=True))).to_parquet(path)
+            path = write_parquet(scratch / f"{cell_id}.bdf.parquet", samples)
             with h5py.File(file) as mat:
                 cycles = mat[mat["batch"]["cycles"][int(cell_id.split("c")[1]), 0]]
                 minutes, capacity_ah = ([mat[ref][()].max() for ref in cycles[key][:, 0]] for key in ("t", "Qd"))
