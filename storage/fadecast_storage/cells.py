@@ -10,6 +10,7 @@ from fadecast_storage.tables import Pending, cells
 
 _BY_NAME = select(cells).where(cells.c.cell_id == bindparam("name"))
 _BY_KEY = update(cells).where(cells.c.id == bindparam("key"))
+_IF_CURRENT = _BY_KEY.where(cells.c.revision == bindparam("seen"))
 
 
 def handled_by(daemon: str) -> ColumnElement[bool]:
@@ -33,9 +34,8 @@ def change(connection: Connection, key: int, values: Mapping[str, Any]) -> None:
 
 def change_if_current(connection: Connection, cell: Row, values: Mapping[str, Any]) -> bool:
     """Change a cell only if nobody has since its row was read."""
-    statement = _BY_KEY.where(cells.c.revision == bindparam("seen"))
     names = {"key": cell["id"], "seen": cell["revision"], "revision": cell["revision"] + 1}
-    return connection.execute(statement, {**names, **values}).rowcount == 1
+    return connection.execute(_IF_CURRENT, {**names, **values}).rowcount == 1
 
 
 def mark_pending(connection: Connection, keys: Sequence[int]) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
-from sqlalchemy import Connection, Select, Table, bindparam, delete, insert, select, update
+from sqlalchemy import Connection, Delete, Select, Table, bindparam, delete, insert, select, update
 
 from fadecast_storage.cells import handled_by
 from fadecast_storage.database import Row, upsert
@@ -33,10 +33,14 @@ def read_carry(connection: Connection, cell: int, index: int) -> bytes:
     return carry
 
 
+@cache  # building a statement costs more than running it
+def _deletion(table: Table) -> Delete:
+    return delete(table).where(table.c.cell == bindparam("key"), table.c.window_index == bindparam("index"))
+
+
 def _delete_windows(connection: Connection, table: Table, cell: int, indexes: Sequence[int]) -> None:
     if indexes:
-        statement = delete(table).where(table.c.cell == cell, table.c.window_index == bindparam("index"))
-        connection.execute(statement, [{"index": index} for index in indexes])
+        connection.execute(_deletion(table), [{"key": cell, "index": index} for index in indexes])
 
 
 def write_windows(
@@ -72,16 +76,18 @@ def comparable_discharges(connection: Connection, cell: int) -> list[tuple[float
 
 
 _FORECASTS = select(forecasts).where(forecasts.c.cell == bindparam("cell"))
+_LAST_FORECASTS = _FORECASTS.order_by(forecasts.c.window_index.desc()).limit(bindparam("count"))
+_DELETE_CURVE = delete(curve_points).where(curve_points.c.cell == bindparam("key"))
 
 
 def last_forecasts(connection: Connection, cell: int, count: int) -> list[Row]:
-    rows = connection.execute(_FORECASTS.order_by(forecasts.c.window_index.desc()).limit(count), {"cell": cell})
+    rows = connection.execute(_LAST_FORECASTS, {"cell": cell, "count": count})
     return [row._asdict() for row in rows][::-1]
 
 
 def write_forecasts(connection: Connection, cell: int, rows: Sequence[Row], curve: Sequence[Row]) -> None:
     _delete_windows(connection, forecasts, cell, [row["window_index"] for row in rows])
-    connection.execute(delete(curve_points).where(curve_points.c.cell == cell))
+    connection.execute(_DELETE_CURVE, {"key": cell})
     for table, new in ((forecasts, rows), (curve_points, curve)):
         if new:
             connection.execute(insert(table), new)

@@ -4,7 +4,6 @@ A window depends on its own samples, the first sample after it, and the `Carry` 
 So the result is the same however the samples arrived, and the work does not grow with the history.
 """
 
-from copy import deepcopy
 from dataclasses import dataclass
 
 import msgspec
@@ -54,7 +53,7 @@ class Window:
 
 def build_window(index: int, raw: Samples, following: Samples, before: Carry, spec: CellSpec) -> Window:
     """`raw` is the window's samples in order. `following` is the next sample, or none while it is open."""
-    carry = deepcopy(before)
+    carry = msgspec.msgpack.decode(msgspec.msgpack.encode(before), type=Carry)  # a quick deep copy
     cleaned = clean(raw, spec)
     faults = find_faults(raw, cleaned, spec)
     if MISREAD.intersection(faults):

@@ -4,6 +4,7 @@ import hashlib
 import json
 import time
 from dataclasses import astuple, dataclass
+from functools import cached_property
 
 import numpy as np
 from sqlalchemy import Connection
@@ -38,7 +39,7 @@ class Recipe:
     model_id: str | None
     model: Model | None
 
-    @property
+    @cached_property
     def text(self) -> str:
         return json.dumps([self.type_name, self.model_id, *astuple(self.spec)])
 

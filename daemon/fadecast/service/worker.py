@@ -27,8 +27,9 @@ _SLICE_CELLS = 200
 _IDLE_S = 0.1
 _STARVED_S = 2.0  # a full inbox comes first, but for no longer than this
 # Refreshing open windows could go on for ever in a large lab. It earns this share of the time, and may
-# save up so many seconds of it.
+# save up so many seconds of it for when little is arriving.
 _REFRESH_SHARE, _REFRESH_SAVINGS_S = 0.15, 20.0
+_HEAVY_PASS_S = 0.02  # a pass over the inbox that takes longer means that much is arriving
 _HOUSEKEEPING_S = 5.0
 _LAST_WORK_S = 5.0  # at a stop; what is left waits in the database
 
@@ -48,7 +49,7 @@ class _Worker:
     def __init__(self, lab: Lab) -> None:
         self._lab, self._decoder = lab, Decoder(lab.settings.mqtt.sources)
         self._started_s = time.time()
-        self._derived_s = self._tidied_s = self._earned_s = time.monotonic()
+        self._derived_s = self._tidied_s = self._earned_s = self._refreshed_s = time.monotonic()
         self._savings_s = _REFRESH_SAVINGS_S
 
     def step(self) -> float:
@@ -62,7 +63,7 @@ class _Worker:
         until_s = time.monotonic() + (_SLICE_S if behind else min(max(3 * draining_s, _SLICE_S), 2.0))
         busy = True
         while busy and time.monotonic() < until_s:
-            busy = self._derive(Pending.WINDOWS) or (not behind and self._refresh())
+            busy = self._derive(Pending.WINDOWS) or (not behind and self._refresh(draining_s > _HEAVY_PASS_S))
         self._derived_s = time.monotonic()
         if self._derived_s - self._tidied_s > _HOUSEKEEPING_S:
             self._tidy(quiet=not busy)
@@ -77,13 +78,16 @@ class _Worker:
         while time.monotonic() < until_s and database.return_free_space(self._lab.db):
             pass
 
-    def _refresh(self) -> bool:
+    def _refresh(self, under_load: bool) -> bool:
         now_s = time.monotonic()
+        if under_load and now_s - self._refreshed_s < _SLICE_S / _REFRESH_SHARE:
+            return False
         self._savings_s = min(self._savings_s + _REFRESH_SHARE * (now_s - self._earned_s), _REFRESH_SAVINGS_S)
         self._earned_s = now_s
         if self._savings_s <= 0 or not self._derive(Pending.OPEN_WINDOW):
             return False
-        self._savings_s -= time.monotonic() - now_s
+        self._refreshed_s = time.monotonic()
+        self._savings_s -= self._refreshed_s - now_s
         return True
 
     def _derive(self, level: Pending) -> bool:
