@@ -1,5 +1,5 @@
-"""The daemon's child processes. Each reads the settings from its standard input and ends when that closes,
-so none outlives a daemon that was killed."""
+"""Child processes. Each reads the settings from its standard input and ends when that closes,
+so none outlives a parent that was killed."""
 
 import logging
 import os
@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 from contextlib import suppress
+from queue import SimpleQueue
 
 from fadecast.errors import FadecastError
 from fadecast.logs import start_logging
@@ -20,15 +21,15 @@ class Child:
     def __init__(self, settings: Settings, job: str, *arguments: str) -> None:
         command = [sys.executable, "-P", "-m", __name__, job, *arguments]
         self.process = subprocess.Popen(command, stdin=subprocess.PIPE, env=os.environ | _ONE_THREAD, bufsize=0)
-        self._tell(settings.model_dump_json())
+        self.tell(settings.model_dump_json())
 
-    def _tell(self, line: str) -> None:
+    def tell(self, line: str) -> None:
         assert self.process.stdin is not None
         with suppress(OSError):  # it has died, which its owner will see
             self.process.stdin.write(f"{line}\n".encode())
 
     def stop(self, grace_s: float) -> None:
-        self._tell("stop")
+        self.tell("")
         try:
             self.process.wait(grace_s)
         except subprocess.TimeoutExpired:
@@ -36,22 +37,24 @@ class Child:
             self.process.wait()
 
 
-def _listen(stop: threading.Event) -> None:
-    while os.read(0, 100):
-        stop.set()
-    os._exit(1)  # the daemon is gone; an open transaction rolls back
+def _listen(lines: SimpleQueue[str], stop: threading.Event) -> None:
+    """An empty line asks for a stop."""
+    with open(0, "rb", buffering=0, closefd=False) as pipe:
+        for line in pipe:
+            if line == b"\n":
+                stop.set()
+            elif line.endswith(b"\n"):
+                lines.put(line[:-1].decode())
+    os._exit(1)  # the parent is gone; an open transaction rolls back
 
 
 def _main(job: str, *arguments: str) -> None:
-    for number in (signal.SIGINT, signal.SIGTERM):  # the daemon stops its children in order
+    for number in (signal.SIGINT, signal.SIGTERM):  # the parent stops its children in order
         signal.signal(number, signal.SIG_IGN)
     start_logging()
-    with open(0, "rb", buffering=0, closefd=False) as pipe:
-        line = pipe.readline()
-    if not line.endswith(b"\n"):
-        return
-    settings, stop = Settings.model_validate_json(line), threading.Event()
-    threading.Thread(target=_listen, args=(stop,), daemon=True).start()
+    lines, stop = SimpleQueue[str](), threading.Event()
+    threading.Thread(target=_listen, args=(lines, stop), daemon=True).start()
+    settings = Settings.model_validate_json(lines.get())
     from fadecast.service.lab import open_lab
 
     try:
@@ -60,6 +63,11 @@ def _main(job: str, *arguments: str) -> None:
                 from fadecast.service.worker import work
 
                 work(lab, stop)
+            elif job == "catch-up":
+                from fadecast.service.pipeline import catch_up
+
+                while True:
+                    catch_up(lab, lines.get())
             else:
                 from fadecast.service.retraining import retrain_in_background
 

@@ -4,8 +4,10 @@ Live data, replay, import and rebuild all come through here. The work is planned
 then written in a short transaction, which is dropped if the cell has changed meanwhile.
 """
 
+import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 import msgspec
@@ -13,6 +15,7 @@ from sqlalchemy import Connection
 
 from fadecast.model.forecast import Forecast
 from fadecast.service import alerts, outlook
+from fadecast.service.child import Child
 from fadecast.service.forecasting import ForecastPlan, plan_forecasts
 from fadecast.service.lab import Lab
 from fadecast.service.packing import pack
@@ -112,3 +115,29 @@ def catch_up(lab: Lab, cell_id: str) -> None:
             update = plan_update(lab, connection, cell)
         if commit_updates(lab, [update]):
             return
+
+
+@contextmanager
+def catching_up(lab: Lab) -> Iterator[Callable[[str], None]]:
+    """Gives a function that takes cell ids. All those cells are up to date when the block ends.
+
+    A second process starts on them meanwhile, from the first. This one then goes through them from the last,
+    so nothing depends on the other, and what it has done already takes no time.
+    """
+    names: list[str] = []
+    with ExitStack() as stack:
+        other: Child | None = None
+
+        def add(cell_id: str) -> None:
+            nonlocal other
+            if names and other is None and (os.cpu_count() or 1) > 1:
+                other = Child(lab.settings, "catch-up")
+                stack.callback(other.stop, 0.0)
+                other.tell(names[0])
+            names.append(cell_id)
+            if other:
+                other.tell(cell_id)
+
+        yield add
+        for name in reversed(names):
+            catch_up(lab, name)
