@@ -6,7 +6,7 @@ import subprocess
 import psutil
 import pytest
 
-from support.cycles import documents, draw
+from support.cycles import documents, draw, write_parquet
 from support.processes import Mosquitto, program
 
 SAMPLES = draw([1.05] * 2)
@@ -74,6 +74,12 @@ def test_a_broker_that_speaks_only_3_1_1_is_found_out_by_itself(make_site):
     site.send({"c": SAMPLES})
     site.settle(len(SAMPLES))
     assert host.sample_count() == 0
+
+
+@pytest.mark.parametrize("source", [{"topic": "lab/{cell_id}"}, {"current_unit": "mA"}])
+def test_replay_refuses_to_send_what_the_daemon_would_miss_or_misread(make_site, mosquitto, tmp_path, source):
+    site = make_site(mqtt=mosquitto.start().settings | {"sources": [source]})
+    assert "[[mqtt.sources]]" in site.run("replay", write_parquet(tmp_path / "c.parquet", SAMPLES), status=2).stderr
 
 
 def test_everything_listens_on_loopback_and_elsewhere_needs_a_password(make_site):

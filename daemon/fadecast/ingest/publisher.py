@@ -7,17 +7,28 @@ from typing import Self
 
 import msgspec
 import numpy as np
+from paho.mqtt.client import topic_matches_sub
 from paho.mqtt.reasoncodes import ReasonCode
 
-from fadecast.errors import FadecastError
+from fadecast.errors import FadecastError, UsageError
 from fadecast.ingest import client as mqtt
-from fadecast.ingest.topics import cell_topic
+from fadecast.ingest.topics import cell_topic, subscription
 from fadecast.samples import Samples
 from fadecast.settings import Mqtt
 
 SAMPLES_PER_MESSAGE = 1000
 _MAX_UNACCEPTED = 100
 _PATIENCE_S = 120.0  # for a broker that goes away, unless told to wait for it
+
+
+def _check_taken(settings: Mqtt, topic: str) -> None:
+    """A broker accepts what nobody has asked for, so samples could be lost or misread with no sign."""
+    source = next((one for one in settings.sources if topic_matches_sub(subscription(one), topic)), None)
+    if source is None or source.model_dump(exclude={"topic", "timezone"}, exclude_defaults=True):
+        raise UsageError(
+            f"mqtt.sources: a daemon with these settings would not read {topic} in the default form. "
+            "Put an empty [[mqtt.sources]] entry first, or use `fadecast import`."
+        )
 
 
 class Publisher:
@@ -59,6 +70,7 @@ class Publisher:
         return self._client.is_connected()
 
     def send(self, cell_id: str, samples: Samples) -> None:
+        _check_taken(self._settings, cell_topic(cell_id))
         for at in range(0, len(samples), SAMPLES_PER_MESSAGE):
             part = samples[at : at + SAMPLES_PER_MESSAGE]
             columns = {"time": part.time_s, "current": part.current_a, "voltage": part.voltage_v}
