@@ -44,12 +44,16 @@ _COLUMNS: dict[str, Callable[[Row], str]] = {
     "Days left": lambda row: figure(row["remaining_days"]),
     "End date": lambda row: moment(row["eol_at"])[:10],
 }
+_SPARE_COLUMNS = ("Last seen (UTC)", "Day", "Days left", "End date")  # a narrow terminal loses them in this order
 
 
-def status_table(rows: Sequence[Row], extra_columns: Mapping[str, Callable[[Row], str]] | None = None) -> "Table":
+def status_table(rows: Sequence[Row], extra_columns: Mapping[str, Callable[[Row], str]]) -> "Table":
     """Rows of `cell_status`. Each extra column is a heading and a function from a row to its text."""
-    columns = {**_COLUMNS, **(extra_columns or {})}
-    return table_of(list(columns), [[text(row) for text in columns.values()] for row in rows], left=2)
+    columns = {heading: [text(row) for row in rows] for heading, text in {**_COLUMNS, **extra_columns}.items()}
+    for heading in _SPARE_COLUMNS:
+        if sum(2 + max(map(len, (name, *texts))) for name, texts in columns.items()) - 2 > console().width:
+            columns.pop(heading, None)
+    return table_of(list(columns), list(zip(*columns.values(), strict=True)), left=2)
 
 
 def _view(context: typer.Context, view: str, order_by: str, newest: int | None = None) -> list[dict[str, Any]]:
@@ -87,9 +91,7 @@ def status(
     else:
         rows.sort(key=lambda row: (row["remaining_days"] is None, row["remaining_days"]))
         out = console()
-        out.print(
-            status_table(rows, {"Last seen (UTC)": lambda row: moment(row["last_seen"])} if out.width > 110 else {})
-        )
+        out.print(status_table(rows, {"Last seen (UTC)": lambda row: moment(row["last_seen"])}))
         warned: dict[str, list[str]] = {}
         for row in rows:
             if row["warning"]:
