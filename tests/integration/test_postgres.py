@@ -1,3 +1,5 @@
+import psycopg
+
 from fadecast.simulation.cells import fleet, simulate
 from support.cycles import START_S, documents
 from support.labs import load, results, view
@@ -32,3 +34,22 @@ def test_two_daemons_on_one_postgresql_give_the_results_of_one_on_sqlite(make_si
         assert results(shared, name) == results(alone, name)
     assert "rack1-3" in sites[0].run("status").stdout
     assert "pg_dump" in sites[0].run("backup", "copy.db", status=1).stderr
+
+
+def test_the_daemon_outlasts_a_postgresql_that_goes_away_for_a_while(
+    make_site, make_lab, postgres_server, postgres_url
+):
+    site = make_site(storage={"url": postgres_url}, mqtt={"client_id": "one"}).start()
+    name, samples = postgres_url.rpartition("/")[2], CELLS["rack0-0"]
+    site.send({"c": samples[:3000]})
+    with psycopg.connect(f"{postgres_server}/postgres", autocommit=True) as owner:
+        owner.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS false")
+        owner.execute("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = %s", [name])
+        site.send({"c": samples[3000:]})
+        wait_for(lambda: "wait unacknowledged" in site.log(), site.log)
+        assert site.health()["status"] == "failing"
+        owner.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS true")
+    wait_for(lambda: site.health() == {"status": "ok", "problems": [], "backlog": 0}, site.log)
+    site.stop()
+    load(alone := make_lab(), "c", samples)
+    assert results(make_lab(postgres_url)) == results(alone) and "Traceback" not in site.log()

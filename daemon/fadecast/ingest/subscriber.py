@@ -53,13 +53,14 @@ class Subscriber:
         self._held_bytes = 0
         self._acks: dict[int, Message] = {}
         self._version_5 = settings.protocol == "5" or (settings.protocol == "auto" and not settings.embedded)
-        self._has_connected = False
+        self._has_connected = self._is_brief = False
         self._fatal: str | None = None
         self._commit_after_s = 0.0
         self._throttle = Throttle(log)
         mqtt.make_client(settings, self._version_5)  # a wrong TLS file or secret stops the start
 
     def run(self, stop: threading.Event, until_subscribed: bool = False) -> None:
+        self._is_brief = until_subscribed
         while not stop.is_set() and not (until_subscribed and self._has_connected):
             if client := self._connect():
                 while client.socket() and not (stop.is_set() or self._fatal):
@@ -169,7 +170,8 @@ class Subscriber:
             if reason.value == 0:
                 log.warning("The broker grants only QoS 0 on %s, so it may drop samples.", topic)
         self.is_subscribed, self.broker_problem = True, None
-        log.info("Subscribed to %s at %s.", ", ".join(self._session.topics), mqtt.broker_name(self._settings))
+        if not self._is_brief:
+            log.info("Subscribed to %s at %s.", ", ".join(self._session.topics), mqtt.broker_name(self._settings))
 
     def _on_message(self, _: Client, __: object, received: MQTTMessage) -> None:
         payload = bytes(received.payload)
