@@ -9,6 +9,9 @@ import numpy as np
 
 from fadecast.errors import FadecastError
 from fadecast.features.spec import CellSpec
+from fadecast.model.calibration import Calibration
+from fadecast.model.domain import Domain
+from fadecast.model.library import Library
 from fadecast.model.options import Options
 from fadecast.model.piecewise import Piecewise
 from fadecast.samples import Floats
@@ -16,7 +19,15 @@ from fadecast.samples import Floats
 _MAGIC = b"fadecast model\n"
 _VERSION = 1
 MAX_BYTES = 64 * 2**20  # packed or unpacked
-_DTYPES = ("<f8", "<f4", "<i8", "<i4", "<i2")
+_DTYPES = ("<f8", "<f4", "<f2", "<i8", "<i4", "<i2")
+
+
+class Seen(msgspec.Struct, frozen=True, array_like=True):
+    """How much of a cell's test a model was fitted to."""
+
+    fingerprint: int
+    day: float
+    finished: bool
 
 
 class Model(msgspec.Struct, frozen=True, eq=False):
@@ -28,8 +39,16 @@ class Model(msgspec.Struct, frozen=True, eq=False):
     scatter: Floats  # some training rows: the first feature, and ΔQ
     training_cells: list[str]
     scores: dict[str, float]
-    lives_days: Floats
-    paths: Floats
+    seen: list[Seen]  # one for each training cell
+    first_soh_percent: float  # of a typical training cell
+    library: Library
+    library_cells: list[int]  # the place of each of its cells among the training cells
+    calibration: Calibration
+    domain: Domain
+
+    @property
+    def threshold(self) -> float:
+        return 100 * self.spec.eol_fraction
 
 
 def to_bytes(model: Model) -> bytes:

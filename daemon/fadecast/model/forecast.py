@@ -1,67 +1,150 @@
-"""The live forecast, from a cell's past alone."""
+"""The live forecast, from a cell's past alone: by the model where that applies, else by the cell's own trend."""
 
 from collections.abc import Sequence
 
 import numpy as np
+from msgspec.structs import replace
 
 from fadecast.features.history import History
 from fadecast.features.spec import CellSpec
 from fadecast.model.artifact import Model
-from fadecast.model.piecewise import paper_features
-from fadecast.model.results import Curve, Explanation, FeaturePart, Forecast, SimilarCell
+from fadecast.model.calibration import Line, band
+from fadecast.model.domain import conditions, other_kind, other_use
+from fadecast.model.library import look_ahead
+from fadecast.model.lives import WINDOW_DAYS, crossing, knee
+from fadecast.model.results import Curve, Forecast
+from fadecast.model.state import States, describe
+from fadecast.model.trend import trend_band
 from fadecast.samples import Floats
 
-__all__ = ["Curve", "Explanation", "Forecast", "explain", "forecast"]
-
-
-def _nearest(model: Model, history: History, row: int) -> tuple[Floats, Floats]:
-    soh = history.soh_percent[: row + 1]
-    soh = soh[~np.isnan(soh)]
-    step = min(round(2 * history.active_days[: row + 1].sum()), model.paths.shape[1] - 1)
-    order = np.argsort(np.abs(model.paths[:, step] - model.paths[:, 0] - soh[-1] + soh[0]))[:15]
-    return order, model.paths[order, step:] - model.paths[order, step, None] + soh[-1]
+_CURVE_POINTS = 120
+_RECENT_WINDOWS = 14
+_STRANGE_NOVELTY = 1.75  # times the usual
+_BEYOND_PERCENT = 0.5
+_NO_MODEL = "This cell type has no model yet; one is trained when three of its cells have finished."
+_NO_CAPACITY = (
+    "No discharge has run from max_voltage to min_voltage, so capacity is not measured and there is no date. "
+    "Check those settings, or add a full cycle now and then."
+)
 
 
 def forecast(
     model: Model | None, history: History, shares: Floats, spec: CellSpec, rows: Sequence[int]
 ) -> list[Forecast]:
-    results = []
-    for row in rows:
-        if model is None or np.isnan(history.soh_percent[: row + 1]).all():
-            results.append(Forecast("none", "No model, or no full discharge yet."))
-            continue
-        paths = _nearest(model, history, row)[1]
-        day = history.day[row] + np.arange(paths.shape[1]) / 2
-        ends = [np.interp(-100 * spec.eol_fraction, np.maximum.accumulate(-p), day) for p in paths]
-        low, eol, high = np.percentile(ends, [5, 50, 95]).tolist()
-        band = np.percentile(paths, [50, 5, 95], axis=0)
-        shown = (day > day[0]) & (day <= eol + 0.5)
-        curve = Curve(day[shown].tolist(), *band[:, shown].tolist())
-        cycles = float(2 * history.cycles[row] * (eol - day[0]))
-        results.append(
-            Forecast("model", None, float(paths[0, 0]), False, eol, low, high, None, None, None, cycles, curve)
+    """A forecast at each of these windows. Each is the same whatever follows it in `history`."""
+    if model is None:
+        return [_by_trend(history[: row + 1], spec, _NO_MODEL) for row in rows]
+    if difference := other_kind(model.spec, spec):
+        return [_by_trend(history[: row + 1], spec, _unlike([difference])) for row in rows]
+    states, table = states_of(model, history, shares), conditions(history)
+    return [_at(model, history[: row + 1], states, other_use(model.domain, table, row), spec) for row in rows]
+
+
+def states_of(model: Model, history: History, shares: Floats) -> States:
+    return describe(history, shares, model.piecewise, model.first_soh_percent, model.threshold)
+
+
+def _unlike(differences: list[str]) -> str:
+    return f"This cell is unlike the model's training cells: {'; '.join(differences)}."
+
+
+def _at(model: Model, past: History, states: States, differences: list[str], spec: CellSpec) -> Forecast:
+    row, threshold = len(past) - 1, 100 * spec.eol_fraction
+    known = ~np.isnan(past.soh_percent)
+    age, soh = states.age_days[: row + 1][known], past.soh_percent[known]
+    now = float(states.age_days[row])
+    carried = {"soh_percent": float(states.soh_percent[row]), "soh_estimated": not len(age) or bool(now > age[-1])}
+    if differences:
+        made = _by_trend(past, spec, _unlike(differences))
+        return replace(made, **carried) if len(soh) and made.basis == "none" and not known[-1] else made
+    if not len(soh):
+        made = _by_trend(past, spec, _NO_CAPACITY)
+        return replace(made, **carried) if made.warning else made
+    if doubt := _doubt(model, age, soh, now, threshold):
+        return replace(_by_trend(past, spec, doubt), **carried)
+    outlook = look_ahead(model.library, model.piecewise, states, row, model.threshold)
+    if outlook.novelty > _STRANGE_NOVELTY * model.calibration.usual_novelty:
+        strange = _unlike(["its capacity or the shape of its cycles has moved as none of theirs did"])
+        return replace(_by_trend(past, spec, strange), **carried)
+    lines = band(outlook, model.calibration)
+    beyond = None
+    if threshold < model.threshold - _BEYOND_PERCENT:
+        beyond = (
+            f"The threshold of {threshold:g} % lies beyond the training data, which ends at {model.threshold:g} %. "
+            "The forecast goes on from there in a straight line."
         )
-    return results
+    made = replace(_dated(Forecast("model", beyond), lines, past, threshold), **carried)
+    knees = [knee(np.r_[age, now + days[1:]], np.r_[soh, curve[1:]], model.threshold) for days, curve in lines]
+    if knees[1] is None:
+        return made
+    days = [_calendar_day(past, at - now) for at in knees if at is not None]
+    return replace(made, knee_day=_calendar_day(past, knees[1] - now), knee_day_low=min(days), knee_day_high=max(days))
 
 
-def explain(model: Model | None, history: History, shares: Floats, spec: CellSpec) -> Explanation | None:
-    if model is None or np.isnan(history.soh_percent).all():
-        return None
-    fit = model.piecewise
-    inputs = fit.select(paper_features(shares, np.cumsum(history.active_days)))[-1]
-    piece = int(np.searchsorted(fit.breaks, inputs[0]))
-    parts = 2 * fit.coefficients[piece, 1:] * (inputs - fit.means)
-    rate = 2 * float(fit.predict(inputs))
-    edges = [None, *fit.breaks.tolist(), None]
-    near = _nearest(model, history, len(history) - 1)[0]
-    return Explanation(
-        piece + 1,
-        len(edges) - 1,
-        fit.features[0],
-        edges[piece],
-        edges[piece + 1],
-        rate,
-        rate - float(parts.sum()),
-        [FeaturePart(*part) for part in zip(fit.features, inputs.tolist(), parts.tolist(), strict=True)],
-        [SimilarCell(model.training_cells[i], 1 / len(near), float(model.lives_days[i]), True) for i in near[:5]],
+def _doubt(model: Model, age: Floats, soh: Floats, now: float, threshold: float) -> str | None:
+    """Why the model cannot speak for a cell that is run as its training cells were."""
+    domain = model.domain
+    if now > domain.longest_life_days:
+        return f"This cell has outlived all the model's training cells ({domain.longest_life_days:.0f} days on test)."
+    if now - age[-1] > 1.5 * domain.longest_unmeasured_days + 1:
+        return f"Capacity was last measured {now - age[-1]:.0f} days on test ago, and is estimated since."
+    if len(soh) > 1 and -np.diff(soh[-4:]).min() > 1.5 * domain.steepest_drop_percent + 1:
+        return "Capacity fell more suddenly than in any training cell. Check the cell, its contacts and its chamber."
+    if soh.max() <= max(threshold, model.threshold) or threshold < soh[-1] < model.threshold:
+        return f"This cell is beyond the training data, which ends at {model.threshold:g} % of nominal capacity."
+    return None
+
+
+def _by_trend(past: History, spec: CellSpec, why: str) -> Forecast:
+    known, threshold = ~np.isnan(past.soh_percent), 100 * spec.eol_fraction
+    age, soh = np.cumsum(past.active_days), past.soh_percent[known]
+    if not len(soh):
+        return Forecast("none", _NO_CAPACITY if past.cycles.sum() >= 3 else None)
+    if soh.max() <= threshold:
+        why = "Capacity has never been above the end-of-life threshold. Check nominal_capacity_ah and eol_fraction."
+        return Forecast("none", why, float(soh[-1]))
+    if (lines := trend_band(age[known], soh, threshold)) is None:
+        return Forecast("none", f"{why} It has faded too little for a date from its own trend.", float(soh[-1]))
+    since = age[-1] - age[known][-1]
+    made = Forecast("trend", f"{why} The date is a rough one, from its own trend.", float(soh[-1]))
+    return _dated(made, [(days - since, curve) for days, curve in lines], past, threshold)
+
+
+def usual_duty(past: History) -> float:
+    """The share of calendar time for which the cell is usually on test. A pause is not expected to recur."""
+    active = past.active_days[1:]  # the first window starts late
+    recent = np.sort(active[active > 0.01][-_RECENT_WINDOWS:])
+    return float(recent[2 * len(recent) // 3] / WINDOW_DAYS) if len(recent) > 2 else 1.0
+
+
+def _calendar_day(past: History, days_ahead: float) -> float:
+    """The day on which the cell has been, or will be, so many days on test from now."""
+    if days_ahead >= 0:
+        return float(past.day[-1] + days_ahead / usual_duty(past))
+    age = np.cumsum(past.active_days)
+    row = int(np.searchsorted(age, age[-1] + days_ahead))
+    return float(past.day[row] - (age[row] - age[-1] - days_ahead))
+
+
+def _dated(made: Forecast, lines: list[Line], past: History, threshold: float) -> Forecast:
+    """Add the dates and the curve that these low, likeliest and high lines give."""
+    low, likeliest, high = sorted(max(crossing(*line, threshold) or 0.0, 0.0) for line in lines)
+    today, duty = float(past.day[-1]), usual_duty(past)
+    step = WINDOW_DAYS * np.ceil(max(high / duty, 1e-9) / WINDOW_DAYS / _CURVE_POINTS)
+    # On to the interval's late end, unless that would take the likeliest curve far under the threshold.
+    reach = min(high, crossing(*lines[1], max(threshold - 8, 0)) or 0.0) / duty
+    ahead = step * np.arange(1, max(reach, likeliest / duty) // step + 2)
+    lower, middle, upper = (np.interp(ahead * duty, *line) for line in lines)
+    curve = Curve(
+        *(part.tolist() for part in (today + ahead, middle, np.minimum(lower, middle), np.maximum(upper, middle)))
+    )
+    recent = np.flatnonzero(past.active_days > 0)[-_RECENT_WINDOWS:]
+    cycles_a_day = past.cycles[recent].sum() / max(past.active_days[recent].sum(), 1e-9)
+    return replace(
+        made,
+        eol_day=today + likeliest / duty,
+        eol_day_low=today + low / duty,
+        eol_day_high=today + high / duty,
+        remaining_cycles=float(likeliest * cycles_a_day),
+        curve=curve,
     )

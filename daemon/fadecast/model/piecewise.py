@@ -4,8 +4,10 @@ import msgspec
 import numpy as np
 
 from fadecast.errors import FadecastError
+from fadecast.features.history import History
 from fadecast.features.regions import SHARE_NAMES
 from fadecast.model.breakpoints import candidate_breaks
+from fadecast.model.lives import WINDOW_DAYS
 from fadecast.model.options import Options
 from fadecast.model.regression import fit_submodels
 from fadecast.model.selection import select_features
@@ -40,6 +42,20 @@ class Piecewise(msgspec.Struct, frozen=True, eq=False):
 def paper_features(shares: Floats, age_days: Floats) -> Floats:
     """All 74 features for each window, in the order of FEATURE_NAMES."""
     return np.column_stack([shares, np.diff(shares, axis=0, prepend=shares[:1]), age_days, np.sqrt(age_days)])
+
+
+def transitions(history: History, shares: Floats, until_days: float = np.inf) -> tuple[Floats, Floats]:
+    """Training rows up to an age: all 74 features, and ΔQ for 12 hours on test.
+
+    Loss between two measurements is spread evenly. A window that was mostly a pause is left out.
+    """
+    active, age = history.active_days, np.cumsum(history.active_days)
+    known = ~np.isnan(history.soh_percent)
+    if known.sum() < 2:
+        return np.empty((0, len(FEATURE_NAMES))), np.empty(0)
+    change = np.diff(np.interp(age, age[known], history.soh_percent[known]), prepend=np.nan)
+    rows = (age > age[known][0]) & (age <= min(age[known][-1], until_days)) & (active > np.median(active[known]) / 2)
+    return paper_features(shares, age)[rows], change[rows] * WINDOW_DAYS / active[rows]
 
 
 def fit_piecewise(all_features: Floats, delta_q: Floats, options: Options) -> Piecewise:

@@ -1,44 +1,154 @@
-"""Fit a model to a lab's cells."""
+"""Fit a model to a lab's cells, finished and running."""
 
 from collections.abc import Sequence
 
 import numpy as np
+from msgspec.structs import replace
 
 from fadecast.errors import FadecastError
 from fadecast.features import regions
 from fadecast.features.history import CellRecord
 from fadecast.features.spec import CellSpec
-from fadecast.model.artifact import Model
+from fadecast.model.artifact import Model, Seen
+from fadecast.model.calibration import UNCALIBRATED, Trial, calibrate
+from fadecast.model.domain import Domain, conditions, learn_domain, other_use
+from fadecast.model.library import MAX_CELLS, STEPS, Library, Life, build_library, look_ahead
+from fadecast.model.lives import WINDOW_DAYS, fingerprint, life_days
 from fadecast.model.options import Options
-from fadecast.model.piecewise import fit_piecewise, paper_features
-
-__all__ = ["MIN_FINISHED", "Options", "is_finished", "train"]
+from fadecast.model.piecewise import Piecewise, fit_piecewise, transitions
+from fadecast.model.state import States, describe
+from fadecast.samples import Floats
 
 MIN_FINISHED = 3
-
-
-def is_finished(record: CellRecord, spec: CellSpec) -> bool:
-    soh = record.discharge_soh_percent
-    return record.eol_day is not None or (len(soh) > 9 and soh[-3:].max() < 100 * spec.eol_fraction + 1)
+_FOLDS = 5
+_TRIAL_SHARES = np.arange(0.04, 1, 0.08)  # of a held-out life
+_SCATTER_ROWS = 600
 
 
 def train(records: Sequence[CellRecord], spec: CellSpec, options: Options) -> Model:
-    done = [r for r in records if is_finished(r, spec)]
-    if len(done) < MIN_FINISHED:
-        raise FadecastError(f"Training needs {MIN_FINISHED} finished cells, and there are {len(done)}.")
-    total = regions.total_seconds(h for r in done for h in r.histograms)
-    bounds = regions.region_bounds(total)
-    xs, ys, paths = [], [], []
-    for r in done:
-        age, known = np.cumsum(r.history.active_days), ~np.isnan(r.history.soh_percent)
-        soh = r.history.soh_percent[known]
-        xs.append(paper_features(regions.shares(r.histograms, bounds), age)[1:])
-        ys.append(np.diff(np.interp(age, age[known], soh)))
-        paths.append(np.interp(np.arange(300) / 2, [*age[known], age[-1] + 150], [*soh, soh[-1] - 400]))
-    x, y = np.concatenate(xs), np.concatenate(ys)
-    fit = fit_piecewise(x, y, options)
-    scatter = np.c_[fit.select(x)[:, 0], y][:: max(len(y) // 600, 1)]
-    lives = np.array([r.history.active_days.sum() for r in done])
-    names = [r.cell_id for r in done]
-    scores = {"delta_q_rmse": fit.rmse}
-    return Model(spec, options, regions.percentiles(total), bounds, fit, scatter, names, scores, lives, np.array(paths))
+    """Fit, then calibrate the intervals on cells held out in turn."""
+    finished = sum(life_days(record, spec) is not None for record in records)
+    if finished < MIN_FINISHED:
+        raise FadecastError(
+            f"Training needs {MIN_FINISHED} cells that have reached their end of life, and there are {finished}. "
+            "Import past tests, or wait for more to finish."
+        )
+    model, lives = _fit(records, spec, options)
+    trials = _hold_out(model, lives)
+    errors = np.array(
+        [(t.outlook.remaining_days - t.remaining_days, t.outlook.age_days + t.remaining_days) for t in trials]
+    )
+    percent = 100 * np.abs(errors[:, 0]) / errors[:, 1]
+    scores = {"held_out_eol_median_percent": np.median(percent), "held_out_eol_p95_percent": np.percentile(percent, 95)}
+    scores = model.scores | {name: float(score) for name, score in scores.items()}
+    return replace(model, calibration=calibrate(trials, finished), scores=scores)
+
+
+def train_uncalibrated(records: Sequence[CellRecord], spec: CellSpec, options: Options) -> Model:
+    """The same dates as `train` in a fifth of the time, for comparing. One finished cell is enough."""
+    return _fit(records, spec, options)[0]
+
+
+def deal_folds(count: int, folds: int, seed: int) -> list[list[int]]:
+    """Positions 0 to count - 1, shuffled into at most so many folds."""
+    order = np.random.default_rng(seed).permutation(count)
+    return [sorted(order[fold::folds].tolist()) for fold in range(min(folds, count))]
+
+
+def _fit(records: Sequence[CellRecord], spec: CellSpec, options: Options) -> tuple[Model, list[Life]]:
+    # In an order of their own, so that a cell's name has no bearing on the model.
+    records = sorted((r for r in records if (~np.isnan(r.history.soh_percent)).sum() >= 2), key=fingerprint)
+    ends = [life_days(record, spec) for record in records]
+    domain = learn_domain([r.history for r, end in zip(records, ends, strict=True) if end], list(filter(None, ends)))
+    kept = [(r, end) for r, end in zip(records, ends, strict=True) if end or _is_run_alike(r, domain, spec)]
+    records, ends = [record for record, _ in kept], [end for _, end in kept]
+    total_s = regions.total_seconds(histogram for record in records for histogram in record.histograms)
+    bounds, threshold = regions.region_bounds(total_s), 100 * spec.eol_fraction
+    shares = [regions.shares(record.histograms, bounds) for record in records]
+    rows = [
+        transitions(record.history, table, (end or np.inf) + WINDOW_DAYS)
+        for record, table, end in zip(records, shares, ends, strict=True)
+    ]
+    features, delta_q = map(np.concatenate, zip(*rows, strict=True))
+    fit = fit_piecewise(features, delta_q, options)
+    first_soh = float(np.median([r.history.soh_percent[~np.isnan(r.history.soh_percent)][0] for r in records]))
+    states = [describe(r.history, table, fit, first_soh, threshold) for r, table in zip(records, shares, strict=True)]
+    lives = _lives(records, ends, states, fit, threshold, options.seed)
+    model = Model(
+        spec=spec,
+        options=options,
+        percentiles=regions.percentiles(total_s),
+        bounds=bounds,
+        piecewise=fit,
+        scatter=np.c_[fit.select(features)[:, 0], delta_q][:: 1 + len(delta_q) // _SCATTER_ROWS],
+        training_cells=[record.cell_id for record in records],
+        scores={"finished_cells": float(sum(map(bool, ends))), "delta_q_rmse_percent": fit.rmse},
+        seen=[Seen(fingerprint(r), float(r.history.day[-1]), bool(end)) for r, end in kept],
+        first_soh_percent=first_soh,
+        library=build_library(list(lives.values()), options.seed),
+        library_cells=list(lives),
+        calibration=UNCALIBRATED,
+        domain=domain,
+    )
+    return model, list(lives.values())
+
+
+def _is_run_alike(running: CellRecord, domain: Domain, spec: CellSpec) -> bool:
+    """A running cell's end has to be forecast, which the finished cells allow only if it is run as they were."""
+    history = running.history
+    above = history.soh_percent[~np.isnan(history.soh_percent)][-1] > 100 * spec.eol_fraction
+    return bool(above) and not other_use(domain, conditions(history), len(history) - 1)
+
+
+def _lives(
+    records: Sequence[CellRecord],
+    ends: Sequence[float | None],
+    states: Sequence[States],
+    fit: Piecewise,
+    threshold: float,
+    seed: int,
+) -> dict[int, Life]:
+    """The library's cells, by their place among the records.
+
+    In a young lab the short-lived cells finish first. So the running ones that are old enough to tell count
+    too, each completed by what the finished ones forecast for it.
+    """
+    measured = [np.flatnonzero(~np.isnan(record.history.soh_percent)) for record in records]
+    lives = {}
+    for at, end in [(at, end) for at, end in enumerate(ends) if end][:MAX_CELLS]:
+        rows = measured[at][states[at].age_days[measured[at]] < end]
+        curve = np.r_[states[at].age_days[rows], end], np.r_[states[at].soh_percent[rows], threshold]
+        lives[at] = Life(states[at], rows, *curve, finished=True)
+    old_enough = min(life.days for life in lives.values()) / 2
+    running = [at for at, end in enumerate(ends) if not end and states[at].age_days[measured[at][-1]] > old_enough]
+    if running := running[: MAX_CELLS - len(lives)]:
+        library = build_library(list(lives.values()), seed)
+        lives |= {at: _completed(library, fit, states[at], measured[at], threshold) for at in running}
+    return lives
+
+
+def _completed(library: Library, fit: Piecewise, states: States, rows: np.ndarray, threshold: float) -> Life:
+    outlook = look_ahead(library, fit, states, rows[-1], threshold)
+    ahead = outlook.age_days + max(outlook.remaining_days, 0.01) * STEPS[1:]
+    curve = np.r_[states.age_days[rows], ahead], np.r_[states.soh_percent[rows], outlook.soh_percent[1:]]
+    return Life(states, rows, *curve, finished=False)
+
+
+def _hold_out(model: Model, lives: Sequence[Life]) -> list[Trial]:
+    """Forecasts for each cell from a library without it. A running cell is tried only where it has long run since."""
+    trials = []
+    finished, running = ([life for life in lives if life.finished == wanted] for wanted in (True, False))
+    folds = min(_FOLDS, len(finished))
+    for number, fold in enumerate(deal_folds(len(finished), folds, model.options.seed)):
+        held = [finished[at] for at in fold] + running[number::folds]
+        library = build_library([life for life in lives if not any(life is one for one in held)], model.options.seed)
+        for life in held:
+            ages: Floats = life.states.age_days[life.usable]
+            wanted = _TRIAL_SHARES * life.days
+            for age in wanted if life.finished else wanted[wanted < ages[-1] / 2]:
+                row = life.usable[np.abs(ages - age).argmin()]
+                outlook = look_ahead(library, model.piecewise, life.states, row, model.threshold)
+                remaining = life.days - outlook.age_days
+                truth = np.interp(outlook.age_days + remaining * STEPS, life.age_days, life.soh_percent)
+                trials.append(Trial(outlook, remaining, truth))
+    return trials

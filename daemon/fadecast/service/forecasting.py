@@ -13,7 +13,8 @@ from fadecast.features.faults import MISREAD
 from fadecast.features.history import History, to_history
 from fadecast.features.regions import SHARE_NAMES, shares
 from fadecast.features.spec import WINDOW_S
-from fadecast.model.forecast import Forecast, forecast
+from fadecast.model.forecast import forecast
+from fadecast.model.results import Forecast
 from fadecast.samples import DAY_S, Floats
 from fadecast.service.packing import unpack_histogram, unpack_summary
 from fadecast.service.registry import Recipe

@@ -6,7 +6,8 @@ from fadecast.features.cleaning import blank_probe_errors
 from fadecast.features.regions import SHARE_NAMES
 from fadecast.features.spec import WINDOW_S
 from fadecast.model.artifact import Model
-from fadecast.model.forecast import Explanation, explain
+from fadecast.model.explanation import explain
+from fadecast.model.results import Explanation
 from fadecast.samples import Samples, join_samples
 from fadecast.service.forecasting import life_start, model_inputs
 from fadecast.service.lab import Lab, find_cell
@@ -31,7 +32,7 @@ def explain_cell(lab: Lab, cell_id: str) -> Explanation | None:
         rows = derived.read_windows(connection, cell["id"], "summary", "new_cell_s", *SHARE_NAMES)
     closed = list(rows)[:-1]
     life = closed[life_start(closed, rows[closed[-1]]["new_cell_s"]) :]
-    return explain(recipe.model, *model_inputs({k: rows[k] for k in life}, cell["first_s"], recipe), recipe.spec)
+    return recipe.model and explain(recipe.model, *model_inputs({k: rows[k] for k in life}, cell["first_s"], recipe))
 
 
 def recent_samples(lab: Lab, cell_id: str, hours: float = 6.0) -> Samples:

@@ -8,7 +8,7 @@ from fadecast.features.faults import MISREAD, Fault
 from fadecast.features.spec import WINDOW_S
 from fadecast.features.timeline import COMPANY, clock_was_set
 from fadecast.features.windows import PAUSE_AFTER_S, Window
-from fadecast.model.forecast import Forecast
+from fadecast.model.results import Forecast
 from fadecast.samples import DAY_S
 from fadecast.service.forecasting import verdict
 from fadecast.service.packing import unpack_summary

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import msgspec
 from sqlalchemy import Connection
 
-from fadecast.model.forecast import Forecast
+from fadecast.model.results import Forecast
 from fadecast.service import alerts, outlook
 from fadecast.service.child import Child
 from fadecast.service.forecasting import ForecastPlan, plan_forecasts

@@ -9,7 +9,10 @@ from sqlalchemy import Connection
 
 from fadecast.errors import FadecastError
 from fadecast.model.artifact import to_bytes
+from fadecast.model.lives import life_days
 from fadecast.model.options import Options
+from fadecast.model.promotion import challenge
+from fadecast.model.training import MIN_FINISHED, train
 from fadecast.service import registry
 from fadecast.service.alerts import Signal, apply_signals
 from fadecast.service.lab import Lab
@@ -21,7 +24,6 @@ from fadecast_storage.database import Row
 log = logging.getLogger(__name__)
 
 _NEAR_END_PERCENT = 1.0  # a rough test for finished, only to decide when to look properly
-_MIN_FINISHED = 3
 _MORE_CELLS, _MORE_WINDOWS = 0.05, 0.25  # either much growth is enough new data
 _RETRY_S = 6 * 3600.0
 
@@ -38,8 +40,8 @@ def is_due(connection: Connection, type_name: str) -> bool:
     """Decided from the database alone, so that a restart neither skips nor repeats a run."""
     finished, windows = models.training_stock(connection, type_name, _NEAR_END_PERCENT)
     last = models.last_run(connection, type_name)
-    if finished < _MIN_FINISHED or last is None:
-        return finished >= _MIN_FINISHED
+    if finished < MIN_FINISHED or last is None:
+        return finished >= MIN_FINISHED
     return bool(
         abs(finished - last["finished_cells"]) >= max(1, _MORE_CELLS * last["finished_cells"])
         or windows >= (1 + _MORE_WINDOWS) * last["window_count"]
@@ -49,9 +51,6 @@ def is_due(connection: Connection, type_name: str) -> bool:
 
 def retrain(lab: Lab, type_name: str, options: Options, force: bool = False) -> Row:
     """Returns the stored decision. Nothing is written until the last step, and that is one transaction."""
-    from fadecast.model.promotion import challenge
-    from fadecast.model.training import train
-
     with database.exclusive(lab.db, "training") as alone:
         if not alone:
             raise BusyError("Another training run is under way on this database. Try again when it ends.")
@@ -82,12 +81,10 @@ def retrain(lab: Lab, type_name: str, options: Options, force: bool = False) -> 
 
 
 def retrain_in_background(lab: Lab, type_name: str) -> None:
-    from fadecast.model.training import is_finished
-
     if hasattr(os, "nice"):
         os.nice(10)
-    finished = sum(is_finished(record, lab.spec(type_name)) for record in load_records(lab, type_name))
-    if finished < _MIN_FINISHED:
+    finished = sum(life_days(record, lab.spec(type_name)) is not None for record in load_records(lab, type_name))
+    if finished < MIN_FINISHED:
         return record_no_model(lab, type_name, "waiting", f"Only {finished} usable cells have finished.")
     try:
         run = retrain(lab, type_name, options_of(lab.settings))

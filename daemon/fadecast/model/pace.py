@@ -1,0 +1,51 @@
+"""A second opinion on remaining life: kernel regression on the cell's state.
+
+It is a Gaussian process (Matérn 3/2, plus a straight line) on a fixed number of centres, so the cost is
+linear in rows. It errs in other ways than the similar cells do, and the two together beat either.
+"""
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from fadecast.samples import Floats
+
+_CENTRES = 600
+_LENGTH = 2.0  # in standard deviations, as a root mean square over the figures
+_LINE = 0.3  # the straight line's prior scale
+_NOISE = 0.01
+
+
+class Pace(msgspec.Struct, frozen=True, eq=False):
+    centres: NDArray[np.float32]
+    weights: Floats  # for each centre, then each figure, then the constant
+
+    def predict(self, figures: Floats) -> tuple[float, float]:
+        """For one row: the target, and the distance to the nearest centre."""
+        offsets = self.centres - figures.astype(np.float32)
+        distance = np.sqrt(np.einsum("ij,ij->i", offsets, offsets) / len(figures)).astype(np.float64)
+        terms = np.concatenate([_matern(distance), figures, [1.0]])
+        return float((terms * self.weights).sum()), float(distance.min())
+
+
+def _matern(distance: Floats) -> Floats:
+    return (1 + distance / _LENGTH) * np.exp(-distance / _LENGTH)
+
+
+def _kernel(rows: Floats, centres: Floats) -> Floats:
+    squares = (rows**2).sum(axis=1)[:, None] + (centres**2).sum(axis=1) - 2 * rows @ centres.T
+    return _matern(np.sqrt(np.maximum(squares, 0) / rows.shape[1]))
+
+
+def fit_pace(figures: Floats, target: Floats, weights: Floats, seed: int) -> Pace:
+    count = min(_CENTRES, len(figures))
+    chosen = np.random.default_rng(seed).choice(len(figures), count, replace=False, p=weights / weights.sum())
+    stored = figures[chosen].astype(np.float32)
+    centres = stored.astype(np.float64)
+    values, vectors = np.linalg.eigh(_kernel(centres, centres))
+    whiten = vectors / np.sqrt(np.maximum(values, 1e-7))
+    line, mean = _LINE / np.sqrt(figures.shape[1]), np.average(target, weights=weights)
+    design = np.c_[_kernel(figures, centres) @ whiten, line * figures]
+    weighted = design.T * (weights / weights.mean())
+    solved = np.linalg.solve(weighted @ design + _NOISE * np.eye(design.shape[1]), weighted @ (target - mean))
+    return Pace(stored, np.r_[whiten @ solved[:count], line * solved[count:], mean])

@@ -1,0 +1,56 @@
+"""Which training windows are like a given one: those that share its leaves in extremely randomised trees.
+
+The trees are fitted to remaining life, so alike means alike in what matters for it. They are kept as
+plain arrays, and forecasting needs no scikit-learn.
+"""
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from fadecast.samples import Floats
+
+_TREES = 48
+_LEAF_ROWS = 3
+
+
+class Forest(msgspec.Struct, frozen=True, eq=False):
+    """A row for each tree, with its nodes depth first: a node's left child is the next one."""
+
+    column: NDArray[np.int16]
+    threshold: NDArray[np.float16]  # minus infinity at a leaf
+    right: NDArray[np.int16]  # how far on the right child is; 0 at a leaf
+    leaves: NDArray[np.int16]  # of each training row
+    depth: int
+
+    def leaves_of(self, figures: Floats) -> NDArray[np.int16]:
+        """For one row of figures."""
+        start = np.arange(len(self.column)) * self.column.shape[1]
+        column, threshold, right = self.column.ravel(), self.threshold.ravel(), self.right.ravel()
+        node = start
+        for _ in range(self.depth):
+            node = node + np.where(figures[column[node]] <= threshold[node], 1, right[node])
+        return (node - start).astype(np.int16)
+
+    def nearest(self, figures: Floats, count: int) -> tuple[NDArray[np.intp], Floats]:
+        """The most alike training rows, and weights that add up to one."""
+        trees, rows = np.divmod(np.flatnonzero(self.leaves == self.leaves_of(figures)[:, None]), self.leaves.shape[1])
+        found, place = np.unique(rows, return_inverse=True)
+        weights = np.bincount(place, 1 / np.bincount(trees)[trees])
+        best = np.argsort(-weights, kind="stable")[:count]
+        return found[best], weights[best] / weights[best].sum()
+
+
+def grow_forest(figures: Floats, target: Floats, weights: Floats, seed: int) -> Forest:
+    from sklearn.ensemble import ExtraTreesRegressor
+
+    grown = ExtraTreesRegressor(_TREES, min_samples_leaf=_LEAF_ROWS, max_features=0.4, random_state=seed)
+    trees = [estimator.tree_ for estimator in grown.fit(figures, target, weights).estimators_]
+    shape = len(trees), max(tree.node_count for tree in trees)
+    column, right, threshold = np.zeros(shape, np.int16), np.zeros(shape, np.int16), np.full(shape, -np.inf, np.float16)
+    for number, tree in enumerate(trees):
+        forks = np.flatnonzero(tree.children_right >= 0)
+        column[number, forks], threshold[number, forks] = tree.feature[forks], tree.threshold[forks]
+        right[number, forks] = tree.children_right[forks] - forks
+    leaves = np.ascontiguousarray(grown.apply(figures).T, np.int16)
+    return Forest(column, threshold, right, leaves, max(int(tree.max_depth) for tree in trees))
