@@ -43,18 +43,18 @@ def import_files(
     from fadecast.cli.file_account import Account
     from fadecast.service.intake import store_samples
     from fadecast.service.lab import open_lab
-    from fadecast.service.pipeline import catch_up
+    from fadecast.service.pipeline import catching_up
 
     settings, options = settings_of(context), shared.read_options(context)
     with progress_bar() as bar:
         account = Account(bar, "stored")
         cells = account.find(paths, options)
-        with open_lab(settings) as lab:
+        with open_lab(settings) as lab, catching_up(lab) as catch_up:
             for one in cells:
                 account.drop_clashes(one, lab)
                 counts = [store_samples(lab, one.cell_id, chunk) for chunk in account.chunks(one, until_day)]
                 if counts:
-                    catch_up(lab, one.cell_id)
+                    catch_up(one.cell_id)
                     account.say(f"{one.cell_id}: {sum(counts):,} new samples stored")
     account.finish()
 
