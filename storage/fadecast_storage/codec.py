@@ -55,7 +55,8 @@ def encode(ticks: Ticks) -> bytes:
         return _PLAIN + ticks.astype("<i8").tobytes()
     # Steps between samples are small multiples of the sensor's resolution. Zigzag coding makes them small
     # positive numbers, and grouping their bytes by significance leaves long runs of zeros to compress.
-    steps: Ticks = np.diff(np.ascontiguousarray(ticks.T))
+    columns = np.ascontiguousarray(ticks.T)
+    steps = columns[:, 1:] - columns[:, :-1]
     resolution = np.maximum(np.gcd.reduce(steps, axis=1), 1)
     steps //= resolution[:, None]
     planes = ((steps << 1) ^ (steps >> 63)).astype("<i8").view(np.uint8).reshape(4, -1, 8).transpose(0, 2, 1)

@@ -9,7 +9,7 @@ import pandas as pd
 from support.cycles import write_parquet
 from support.data import DATA, matr_folder
 
-TRAINING = [f"b{batch}c{n}" for batch, n in [(1, 7), (1, 20), (1, 31), (2, 5), (2, 19), (2, 33), (2, 40), (2, 46)]]
+TRAINING = [f"b{batch}c{n}" for batch, n in [(1, 7), (1, 20), (1, 32), (2, 5), (2, 19), (2, 33), (2, 40), (2, 46)]]
 TRAINING += [f"b{batch}c{n}" for batch, n in [(3, 3), (3, 8), (3, 20), (4, 10), (4, 22), (4, 23)]]
 HELD_OUT = ["b1c25", "b2c17", "b4c35"]
 

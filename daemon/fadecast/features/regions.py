@@ -66,7 +66,8 @@ def region_bounds(total_s: Floats) -> Floats:
 
 
 def _bins_below(grid: Grid, values: Floats) -> Floats:
-    return grid.offset + np.clip(np.ceil((values - grid.first) / grid.step - 1e-6), 0, grid.size)
+    below: Floats = grid.offset + np.clip(np.ceil((values - grid.first) / grid.step - 1e-6), 0, grid.size)
+    return below
 
 
 def shares(histograms: Sequence[Histogram], bounds: Floats) -> Floats:

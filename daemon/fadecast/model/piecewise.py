@@ -1,5 +1,7 @@
 """The paper's model: ΔQ over 12 hours as a piecewise-linear function of a few selected features."""
 
+from collections.abc import Sequence
+
 import msgspec
 import numpy as np
 
@@ -9,7 +11,7 @@ from fadecast.features.regions import SHARE_NAMES
 from fadecast.model.breakpoints import candidate_breaks
 from fadecast.model.lives import WINDOW_DAYS
 from fadecast.model.options import Options
-from fadecast.model.regression import fit_submodels
+from fadecast.model.regression import fit_submodels, fit_to_sums
 from fadecast.model.selection import select_features
 from fadecast.samples import Floats
 
@@ -58,8 +60,21 @@ def transitions(history: History, shares: Floats, until_days: float = np.inf) ->
     return paper_features(shares, age)[rows], change[rows] * WINDOW_DAYS / active[rows]
 
 
-def fit_piecewise(all_features: Floats, delta_q: Floats, options: Options) -> Piecewise:
-    """Select features, then take the fewest sub-models that come near the best fit (Table 2)."""
+def fit_piecewise(cells: Sequence[tuple[Floats, Floats]], options: Options) -> Piecewise:
+    """From each cell's `transitions`: the paper's features and break points, with weights fitted to whole curves."""
+    fit = fit_steps(*stack(cells), options)
+    inputs, delta_q = [fit.select(rows) for rows, _ in cells], [steps for _, steps in cells]
+    fit = msgspec.structs.replace(fit, coefficients=fit_to_sums(inputs, delta_q, fit.breaks))
+    residual = fit.predict(np.concatenate(inputs)) - np.concatenate(delta_q)
+    return msgspec.structs.replace(fit, rmse=float(np.sqrt(np.mean(residual**2))))
+
+
+def stack(cells: Sequence[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+    return np.concatenate([rows for rows, _ in cells]), np.concatenate([steps for _, steps in cells])
+
+
+def fit_steps(all_features: Floats, delta_q: Floats, options: Options) -> Piecewise:
+    """The paper's fit. Select features, then take the fewest sub-models that come near the best (Table 2)."""
     columns = select_features(all_features, delta_q, options.feature_count, options.correlation_limit)
     if not columns:
         raise FadecastError("No feature varies between these cells' windows. Train when they have run longer.")

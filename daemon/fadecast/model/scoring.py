@@ -16,6 +16,7 @@ from fadecast.model.options import Options
 from fadecast.model.results import Forecast
 from fadecast.model.training import MIN_FINISHED, deal_folds, train
 from fadecast.model.trend import fade_rate
+from fadecast.samples import Floats
 
 SHARES = {"25 %": 0.25, "50 %": 0.5, "75 %": 0.75, "90 %": 0.9}
 CYCLE_100 = "cycle 100"
@@ -74,7 +75,7 @@ def score_cell(model: Model, record: CellRecord, spec: CellSpec) -> list[Outcome
     ]
 
 
-def _outcome(record: CellRecord, stage: str, row: int, made: Forecast, lives: np.ndarray, spec: CellSpec) -> Outcome:
+def _outcome(record: CellRecord, stage: str, row: int, made: Forecast, lives: Floats, spec: CellSpec) -> Outcome:
     history, threshold = record.history, 100 * spec.eol_fraction
     all_ages, life = np.cumsum(history.active_days), age_at(history, end_day(record, spec) or 0.0)
     known = ~np.isnan(history.soh_percent) & (all_ages < life)
@@ -103,7 +104,9 @@ def _outcome(record: CellRecord, stage: str, row: int, made: Forecast, lives: np
         stage,
         made.basis,
         life,
-        *map(on_test, (made.eol_day, made.eol_day_low, made.eol_day_high)),
+        forecast_days=on_test(made.eol_day),
+        low_days=on_test(made.eol_day_low),
+        high_days=on_test(made.eol_day_high),
         curve_rmse=curve_rmse,
         curve_held=curve_held,
         knee_error=100 * abs(on_test(made.knee_day) - (true_knee or np.nan)) / life,

@@ -30,7 +30,7 @@ class Forest(msgspec.Struct, frozen=True, eq=False):
         node = start
         for _ in range(self.depth):
             node = node + np.where(figures[column[node]] <= threshold[node], 1, right[node])
-        return (node - start).astype(np.int16)
+        return np.asarray(node - start, np.int16)
 
     def nearest(self, figures: Floats, count: int) -> tuple[NDArray[np.intp], Floats]:
         """The most alike training rows, and weights that add up to one."""

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from msgspec.structs import replace
+from numpy.typing import NDArray
 
 from fadecast.errors import FadecastError
 from fadecast.features import regions
@@ -15,7 +16,7 @@ from fadecast.model.domain import Domain, conditions, learn_domain, other_use
 from fadecast.model.library import MAX_CELLS, STEPS, Library, Life, build_library, look_ahead
 from fadecast.model.lives import WINDOW_DAYS, fingerprint, life_days
 from fadecast.model.options import Options
-from fadecast.model.piecewise import Piecewise, fit_piecewise, transitions
+from fadecast.model.piecewise import Piecewise, fit_piecewise, stack, transitions
 from fadecast.model.state import States, describe
 from fadecast.samples import Floats
 
@@ -69,8 +70,7 @@ def _fit(records: Sequence[CellRecord], spec: CellSpec, options: Options) -> tup
         transitions(record.history, table, (end or np.inf) + WINDOW_DAYS)
         for record, table, end in zip(records, shares, ends, strict=True)
     ]
-    features, delta_q = map(np.concatenate, zip(*rows, strict=True))
-    fit = fit_piecewise(features, delta_q, options)
+    fit, (features, delta_q) = fit_piecewise(rows, options), stack(rows)
     first_soh = float(np.median([r.history.soh_percent[~np.isnan(r.history.soh_percent)][0] for r in records]))
     states = [describe(r.history, table, fit, first_soh, threshold) for r, table in zip(records, shares, strict=True)]
     lives = _lives(records, ends, states, fit, threshold, options.seed)
@@ -127,7 +127,7 @@ def _lives(
     return lives
 
 
-def _completed(library: Library, fit: Piecewise, states: States, rows: np.ndarray, threshold: float) -> Life:
+def _completed(library: Library, fit: Piecewise, states: States, rows: NDArray[np.intp], threshold: float) -> Life:
     outlook = look_ahead(library, fit, states, rows[-1], threshold)
     ahead = outlook.age_days + max(outlook.remaining_days, 0.01) * STEPS[1:]
     curve = np.r_[states.age_days[rows], ahead], np.r_[states.soh_percent[rows], outlook.soh_percent[1:]]

@@ -32,7 +32,8 @@ def explain_cell(lab: Lab, cell_id: str) -> Explanation | None:
         rows = derived.read_windows(connection, cell["id"], "summary", "new_cell_s", *SHARE_NAMES)
     closed = list(rows)[:-1]
     life = closed[life_start(closed, rows[closed[-1]]["new_cell_s"]) :]
-    return recipe.model and explain(recipe.model, *model_inputs({k: rows[k] for k in life}, cell["first_s"], recipe))
+    inputs = model_inputs({k: rows[k] for k in life}, cell["first_s"], recipe)
+    return None if recipe.model is None else explain(recipe.model, *inputs)
 
 
 def recent_samples(lab: Lab, cell_id: str, hours: float = 6.0) -> Samples:
