@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from fadecast.readers import read_cells
+from fadecast.samples import join_samples
 from support.cycles import write_parquet
 from support.data import DATA, matr_folder
 
@@ -45,9 +47,6 @@ def severson_and_attia(scratch):
 def _originals(file, scratch, count=17):
     import h5py
 
-    from fadecast.readers import read_cells
-    from fadecast.samples import join_samples
-
     for cell_id, chunks in read_cells(file):
         if count and len(samples := join_samples(list(chunks))):
             count -= 1
@@ -58,6 +57,11 @@ def _originals(file, scratch, count=17):
             end_day, capacity_ah = np.cumsum(minutes) / 1440, np.array(capacity_ah)
             above = np.flatnonzero(capacity_ah > 0.88)
             yield Recorded(cell_id, path, end_day, capacity_ah, float(end_day[above[-1]]))
+
+
+def samples_of(path):
+    samples = join_samples([chunk for _, chunks in read_cells(path) for chunk in chunks])
+    return samples[np.argsort(samples.time_s, kind="stable")]
 
 
 def nearest(wanted, among):

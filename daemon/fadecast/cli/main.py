@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from fadecast.cli import cell, demo, files, models, operations, serve, status
+from fadecast.cli import cell, demo, evaluate, files, models, operations, serve, status
 from fadecast.cli.console import printable
 from fadecast.errors import FadecastError
 
@@ -54,6 +54,7 @@ for command in (
     files.follow,
     files.download,
     models.train,
+    evaluate.evaluate,
     operations.check,
     status.refusals,
     operations.backup,

@@ -6,14 +6,16 @@ from typing import Any
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from fadecast.errors import FadecastError
+from fadecast.features.regions import PERCENTILES, VARIABLES
 from fadecast.features.spec import CellSpec
 from fadecast.model.calibration import Calibration
 from fadecast.model.domain import Domain
-from fadecast.model.library import Library
+from fadecast.model.library import TRACK_STEPS, Library
 from fadecast.model.options import Options
-from fadecast.model.piecewise import Piecewise
+from fadecast.model.piecewise import FEATURE_NAMES, Piecewise
 from fadecast.samples import Floats
 
 _MAGIC = b"fadecast model\n"
@@ -68,9 +70,44 @@ def from_bytes(data: bytes) -> Model:
         if not unpacker.eof or unpacker.unused_data:
             raise ValueError("it has the wrong length")
         model = msgspec.msgpack.decode(body, type=Model, dec_hook=_unpack_array)
-    except (zlib.error, msgspec.DecodeError, ValueError, RecursionError) as error:
+        if not _is_whole(model):
+            raise ValueError("its parts do not fit together")
+    except (zlib.error, msgspec.DecodeError, ValueError, TypeError, IndexError, RecursionError) as error:
         raise FadecastError(f"This model file is damaged ({error}). Export or copy it again.") from error
     return model
+
+
+def _is_whole(model: Model) -> bool:
+    """A file that decodes could still stop every forecast, or make them all NaN."""
+    fit, library, forest, pace = model.piecewise, model.library, model.library.forest, model.library.pace
+    inputs, figures, cells, rows = len(fit.features), len(library.centre), len(library.tracks), len(library.row_cell)
+    trees, nodes = forest.column.shape
+    shapes: list[tuple[NDArray[Any], tuple[int, ...]]] = [
+        (fit.coefficients, (len(fit.breaks) + 1, inputs + 1)),
+        (fit.means, (inputs,)),
+        (library.scale, (figures,)),
+        (library.life_days, (cells,)),
+        (library.tracks, (len(model.library_cells), TRACK_STEPS, inputs + 1)),
+        (library.row_age_days, (rows,)),
+        (library.row_inputs, (rows, inputs)),
+        (forest.right, (trees, nodes)),
+        (forest.leaves, (trees, rows)),
+        (pace.centres, (len(pace.centres), figures)),
+        (pace.weights, (len(pace.centres) + figures + 1,)),
+    ]
+    positions = [
+        (library.row_cell, cells),
+        (forest.column, figures),
+        (forest.right + np.arange(nodes), nodes),
+        (np.array(model.library_cells), min(len(model.seen), len(model.training_cells))),
+    ]
+    return (
+        all(array.shape == shape and np.isfinite(array).all() for array, shape in shapes)
+        and all(0 <= array.min() <= array.max() < count for array, count in positions)
+        and model.bounds.shape == (len(VARIABLES), len(PERCENTILES))
+        and set(fit.features) <= set(FEATURE_NAMES)
+        and forest.depth <= nodes == forest.threshold.shape[1]
+    )
 
 
 def pretrained_bytes(name: str = "matr") -> bytes:

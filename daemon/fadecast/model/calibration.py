@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
-from fadecast.model.library import STEPS, Outlook, from_log, to_log, weighted_quantile
+from fadecast.model.library import STEPS, Outlook, from_log, to_log
 from fadecast.samples import Floats
 
-_LEVEL = 0.9
+_LEVEL = 0.875  # gives 90 %, since the trials are made with a fifth fewer cells than the model has
 _STAGES = np.array([0.05, 0.25, 0.5, 0.75, 0.95])  # forecast share of life gone
 _STAGE_REACH = 0.25
 _LEAST_DOUBT = 0.15
@@ -42,14 +42,14 @@ def _stage(outlook: Outlook) -> float:
     return outlook.age_days / max(outlook.age_days + outlook.remaining_days, 1e-9)
 
 
-def _doubt(outlook: Outlook) -> float:
-    return float(np.hypot(outlook.doubt, _LEAST_DOUBT))
+def _doubt(outlook: Outlook, usual_novelty: float) -> float:
+    return float(np.hypot(outlook.doubt, _LEAST_DOUBT)) * max(outlook.novelty / usual_novelty, 1)
 
 
 def remaining_range(outlook: Outlook, calibration: Calibration) -> tuple[float, float, float]:
     """Days on test until the model's threshold: low, likeliest and high."""
-    width = np.interp(_stage(outlook), _STAGES, calibration.factors) * _doubt(outlook)
-    width = np.hypot(width, calibration.least_width) * max(outlook.novelty / calibration.usual_novelty, 1)
+    width = np.interp(_stage(outlook), _STAGES, calibration.factors) * _doubt(outlook, calibration.usual_novelty)
+    width = np.hypot(width, calibration.least_width)
     middle = float(to_log(outlook.remaining_days, outlook.age_days))
     low, likeliest, high = (from_log(middle + side * width, outlook.age_days) for side in (-1, 0, 1))
     return max(low, 1e-3), max(likeliest, 2e-3), max(high, 3e-3)
@@ -76,15 +76,15 @@ def calibrate(trials: Sequence[Trial], cell_count: int) -> Calibration:
     """Each cell gives the same number of trials. They share that cell's luck, so `cell_count` is the sample size."""
     outlooks = [trial.outlook for trial in trials]
     stage = np.array([_stage(outlook) for outlook in outlooks])
+    usual_novelty = max(float(np.quantile([outlook.novelty for outlook in outlooks], 0.98)), 0.25)
     misses = [
-        abs(to_log(t.remaining_days, o.age_days) - to_log(o.remaining_days, o.age_days)) / _doubt(o)
+        abs(to_log(t.remaining_days, o.age_days) - to_log(o.remaining_days, o.age_days)) / _doubt(o, usual_novelty)
         for t, o in zip(trials, outlooks, strict=True)
     ]
     level = min(_LEVEL * (1 + 1 / cell_count), 0.97)
     nearness = np.maximum(1 - np.abs(stage - _STAGES[:, None]) / _STAGE_REACH, 1e-3)
-    factors = np.array([weighted_quantile(np.array(misses), weights, level) for weights in nearness])
-    usual_novelty = float(np.quantile([outlook.novelty for outlook in outlooks], 0.98))
-    bare = Calibration(factors * (1 + 0.5 / cell_count), 0.6 / cell_count, 0.0, max(usual_novelty, 0.3))
+    factors = np.array([np.quantile(misses, level, weights=weights, method="inverted_cdf") for weights in nearness])
+    bare = Calibration(factors * (1 + 0.5 / cell_count), 0.6 / cell_count, 0.0, usual_novelty)
     needed = np.concatenate([_shape_factors_needed(trial, bare) for trial in trials])
     return msgspec.structs.replace(bare, shape_factor=float(np.clip(np.quantile(needed, level), 0.2, 3)))
 

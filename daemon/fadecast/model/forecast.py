@@ -19,7 +19,7 @@ from fadecast.samples import Floats
 
 _CURVE_POINTS = 120
 _RECENT_WINDOWS = 14
-_STRANGE_NOVELTY = 1.75  # times the usual
+_UNUSUAL_NOVELTY, _STRANGE_NOVELTY = 1.5, 2.5  # times the usual
 _BEYOND_PERCENT = 0.5
 _NO_MODEL = "This cell type has no model yet; one is trained when three of its cells have finished."
 _NO_CAPACITY = (
@@ -67,13 +67,15 @@ def _at(model: Model, past: History, states: States, differences: list[str], spe
         strange = _unlike(["its capacity or the shape of its cycles has moved as none of theirs did"])
         return replace(_by_trend(past, spec, strange), **carried)
     lines = band(outlook, model.calibration)
-    beyond = None
+    notes = []
+    if outlook.novelty > _UNUSUAL_NOVELTY * model.calibration.usual_novelty:
+        notes.append("Few training cells behaved like this one, so its interval is widened.")
     if threshold < model.threshold - _BEYOND_PERCENT:
-        beyond = (
+        notes.append(
             f"The threshold of {threshold:g} % lies beyond the training data, which ends at {model.threshold:g} %. "
             "The forecast goes on from there in a straight line."
         )
-    made = replace(_dated(Forecast("model", beyond), lines, past, threshold), **carried)
+    made = replace(_dated(Forecast("model", " ".join(notes) or None), lines, past, threshold), **carried)
     knees = [knee(np.r_[age, now + days[1:]], np.r_[soh, curve[1:]], model.threshold) for days, curve in lines]
     if knees[1] is None:
         return made

@@ -2,7 +2,7 @@
 
 The piecewise model needs features that a running cell does not have yet. So it is run over the later
 features of similar cells, moved by how this cell's use differs from theirs, and corrected by what it
-missed on those cells. The mean path is then timed halfway between its own end and the kernel's.
+missed on those cells. The mean path is then timed between its own end and the kernel's.
 """
 
 from collections.abc import Sequence
@@ -21,12 +21,14 @@ from fadecast.samples import Floats
 
 MAX_CELLS = 1000
 _MAX_ROWS, _CELL_ROWS = 8000, 64  # in all, and from one cell
-_TRACK = np.linspace(0, 1, 97)  # shares of a life
+TRACK_STEPS = 97
+_TRACK = np.linspace(0, 1, TRACK_STEPS)  # shares of a life
 STEPS = np.linspace(0, 1, 25)  # shares of a remaining life
 NEIGHBOURS = 40
 _LEAST_SCALE = 0.3
 _FARTHEST = 6.0  # standard deviations
-_SHIFT = 0.5  # of a difference in use is carried forward; the rest is taken for noise
+_SHIFT = 0.2  # of a difference in use is carried forward; the rest is taken for noise
+_KERNEL_SHARE = 0.65  # in the timing
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,11 +86,6 @@ def from_log(value: float, age_days: float) -> float:
     return max(float(np.exp(value)) - 0.03 * age_days - 0.1, 0.0)
 
 
-def weighted_quantile(values: Floats, weights: Floats, share: float) -> float:
-    order = np.argsort(values, kind="stable")
-    return float(np.interp(share * weights.sum(), np.cumsum(weights[order]) - weights[order] / 2, values[order]))
-
-
 def _standardise(figures: Floats, centre: Floats, scale: Floats) -> Floats:
     scaled = (figures - centre) / scale
     return np.where(np.isnan(scaled), 0.0, scaled).clip(-_FARTHEST, _FARTHEST)
@@ -136,12 +133,12 @@ def look_ahead(library: Library, fit: Piecewise, states: States, row: int, thres
     days, paths = _paths(library, fit, near, age, states.recent_inputs[row])
     ends, shapes = _to_threshold(days, paths, max(soh - threshold, 1e-3))
     logs = to_log(ends, age)
-    by_paths = weighted_quantile(logs, weights, 0.5)
+    by_paths = float((weights * logs).sum())
     by_kernel, novelty = library.pace.predict(figures)
     shape = (weights[:, None] * shapes).sum(axis=0)
     return Outlook(
         age,
-        from_log((by_paths + by_kernel) / 2, age),
+        from_log(by_paths + _KERNEL_SHARE * (by_kernel - by_paths), age),
         soh + shape,
         np.sqrt((weights[:, None] * (shapes - shape) ** 2).sum(axis=0)),
         float(np.sqrt((weights * (logs - by_paths) ** 2).sum() + (by_paths - by_kernel) ** 2)),

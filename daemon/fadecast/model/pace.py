@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from fadecast.samples import Floats
 
-_CENTRES = 600
+_CENTRES = 1000
 _LENGTH = 2.0  # in standard deviations, as a root mean square over the figures
 _LINE = 0.3  # the straight line's prior scale
 _NOISE = 0.01
+_FAR = 3.0  # no figure counts as farther than this, so a few noisy ones do not make a cell strange
 
 
 class Pace(msgspec.Struct, frozen=True, eq=False):
@@ -21,11 +22,11 @@ class Pace(msgspec.Struct, frozen=True, eq=False):
     weights: Floats  # for each centre, then each figure, then the constant
 
     def predict(self, figures: Floats) -> tuple[float, float]:
-        """For one row: the target, and the distance to the nearest centre."""
+        """For one row: the target, and how far it is from the nearest centre."""
         offsets = self.centres - figures.astype(np.float32)
         distance = np.sqrt(np.einsum("ij,ij->i", offsets, offsets) / len(figures)).astype(np.float64)
         terms = np.concatenate([_matern(distance), figures, [1.0]])
-        return float((terms * self.weights).sum()), float(distance.min())
+        return float((terms * self.weights).sum()), float(np.abs(offsets[distance.argmin()]).clip(0, _FAR).mean())
 
 
 def _matern(distance: Floats) -> Floats:
@@ -42,10 +43,11 @@ def fit_pace(figures: Floats, target: Floats, weights: Floats, seed: int) -> Pac
     chosen = np.random.default_rng(seed).choice(len(figures), count, replace=False, p=weights / weights.sum())
     stored = figures[chosen].astype(np.float32)
     centres = stored.astype(np.float64)
-    values, vectors = np.linalg.eigh(_kernel(centres, centres))
-    whiten = vectors / np.sqrt(np.maximum(values, 1e-7))
-    line, mean = _LINE / np.sqrt(figures.shape[1]), np.average(target, weights=weights)
-    design = np.c_[_kernel(figures, centres) @ whiten, line * figures]
-    weighted = design.T * (weights / weights.mean())
-    solved = np.linalg.solve(weighted @ design + _NOISE * np.eye(design.shape[1]), weighted @ (target - mean))
-    return Pace(stored, np.r_[whiten @ solved[:count], line * solved[count:], mean])
+    mean, width = np.average(target, weights=weights), figures.shape[1]
+    root = np.sqrt(weights / weights.mean())
+    design = np.c_[_kernel(figures, centres), figures] * root[:, None]
+    # The inverse of the weights' prior. The small term keeps it positive where two centres coincide.
+    precision = np.diag(np.r_[np.full(count, 1e-5), np.full(width, width / _LINE**2)])
+    precision[:count, :count] += _kernel(centres, centres)
+    solved = np.linalg.solve(design.T @ design + _NOISE * precision, design.T @ (root * (target - mean)))
+    return Pace(stored, np.r_[solved, mean])

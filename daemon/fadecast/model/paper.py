@@ -62,6 +62,12 @@ def median_and_p95(scores: Scores) -> dict[str, tuple[float, float]]:
     return dict(zip(METRICS, zip(middle, high, strict=True), strict=True))
 
 
+def summarise(results: PaperResults) -> dict[str, dict[str, tuple[float, float]]]:
+    """Each method's figures, and each step of each sweep."""
+    steps = {f"{name} = {value:g}": one for name, sweep in results.sweeps.items() for value, one in sweep.items()}
+    return {name: median_and_p95(scores) for name, scores in (results.methods | steps).items()}
+
+
 def run_trials(
     records: Sequence[CellRecord],
     spec: CellSpec,

@@ -16,7 +16,7 @@ def posterior_mean(design: Floats, delta_q: Floats, count: int | None = None) ->
     residual = delta_q
     for _ in range(3):
         noise_variance = max(float(residual @ residual) / (count or len(residual)), 1e-8)
-        weights: Floats = np.linalg.solve(gram + noise_variance / _PRIOR_VARIANCE * identity, moment)
+        weights: Floats = np.asarray(np.linalg.solve(gram + noise_variance / _PRIOR_VARIANCE * identity, moment))
         residual = delta_q - design @ weights
     return weights
 
@@ -45,6 +45,6 @@ def fit_to_sums(inputs: Sequence[Floats], delta_q: Sequence[Floats], breaks: Flo
         design[np.arange(len(rows)), np.searchsorted(breaks, rows[:, 0])] = np.c_[np.ones(len(rows)), rows]
         single = np.c_[design.reshape(len(rows), width), steps]
         totals = np.cumsum(single, axis=0) * _TOTAL_WEIGHT / max(len(rows), 1)
-        reduced = np.linalg.qr(np.r_[reduced, single, totals], mode="r")  # the same fit from fewer rows
+        reduced = np.asarray(np.linalg.qr(np.r_[reduced, single, totals], mode="r"))  # the same fit in fewer rows
     weights = posterior_mean(reduced[:, :-1], reduced[:, -1], 2 * sum(map(len, delta_q)))
     return weights.reshape(len(breaks) + 1, -1)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fadecast.samples import Floats
 
 _TREES = 48
-_LEAF_ROWS = 3
+_LEAF_ROWS = 2
 
 
 class Forest(msgspec.Struct, frozen=True, eq=False):

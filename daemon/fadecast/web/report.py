@@ -1,0 +1,144 @@
+"""The results of `evaluate` as tables, and as one HTML file that needs no network."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader
+from plotly.offline import get_plotlyjs
+
+from fadecast.model import paper
+from fadecast.model.paper import METRICS, PaperResults, median_and_p95
+from fadecast.model.scoring import SHARES, Outcome, summarise
+
+Chart = dict[str, Any]  # a Plotly figure
+
+_LIVE_ROWS = {
+    "eol_median": "End-of-life error, median (% of life)",
+    "eol_p95": "  95th percentile",
+    "eol_mean": "  mean",
+    "line_median": "  baseline: straight line, median",
+    "fleet_median": "  baseline: fleet's median life, median",
+    "coverage": "90 % interval holds the end (% of cells)",
+    "width_median": "  its median width (% of life)",
+    "curve_rmse_median": "Capacity curve RMSE, median (% of nominal)",
+    "curve_coverage": "  90 % band holds (% of points)",
+    "knee_median": "Knee error, median (% of life)",
+    "cells": "Cells",
+    "not_by_model": "  given a rough date or none",
+}
+_METRIC_WORDS = ("ΔQ RMSE (%)", "Capacity RMSE (%)", "End-of-life error (%)")
+
+
+@dataclass(frozen=True, slots=True)
+class Section:
+    title: str
+    method: str
+    headings: list[str]
+    rows: list[list[str]]
+    charts: list[Chart] = field(default_factory=list)
+
+
+def _figure(value: float) -> str:
+    return str(value) if isinstance(value, int) else "-" if np.isnan(value) else f"{value:.{2 if value < 10 else 1}f}"
+
+
+def _chart(title: str, x_title: str, y_title: str, traces: Sequence[dict[str, Any]], x_type: str = "-") -> Chart:
+    axes = {"xaxis": {"title": {"text": x_title}, "type": x_type}, "yaxis": {"title": {"text": y_title}}}
+    return {"title": title, "data": traces, "layout": axes}
+
+
+def live_section(outcomes: Sequence[Outcome], folds: int) -> Section:
+    table = summarise(outcomes)
+    method = (
+        f"Up to {folds} folds by cell. Each forecast uses the cell's past alone, from a model fitted without that "
+        "cell. Columns are the share of life gone. A forecast with no date counts as 100 % wrong."
+    )
+    rows = [[words, *(_figure(table[stage][name]) for stage in table)] for name, words in _LIVE_ROWS.items()]
+    lines: list[dict[str, Any]] = [
+        {"name": words, "x": list(SHARES), "y": [table[stage][name] for stage in SHARES]}
+        for name, words in (("eol_median", "fadecast"), ("fleet_median", "fleet"), ("line_median", "straight line"))
+    ]
+    errors = _chart("Median end-of-life error", "Life gone", "% of life", lines, "category")
+    errors["layout"]["yaxis"] |= {"type": "log", "dtick": 1}
+    by_stage = {stage: [one for one in outcomes if one.stage == stage] for stage in SHARES}
+    spread: list[dict[str, Any]] = [
+        {"name": stage, "x": sorted(one.error for one in part), "y": np.linspace(0, 100, len(part) + 1)[1:].tolist()}
+        | {"mode": "lines"}
+        for stage, part in by_stage.items()
+    ]
+    charts = [errors, _chart("Cells within an error", "Error, % of life", "% of cells", spread)]
+    charts += [_parity(stage, part) for stage, part in by_stage.items()]
+    return Section("Live", method, ["", *table], rows, charts)
+
+
+def _parity(stage: str, outcomes: Sequence[Outcome]) -> Chart:
+    dated = [one for one in outcomes if not np.isnan(one.forecast_days)]
+    lives = [one.life_days for one in outcomes]
+    bars = {
+        "array": [one.high_days - one.forecast_days for one in dated],
+        "arrayminus": [one.forecast_days - one.low_days for one in dated],
+    }
+    points = {
+        "x": [one.life_days for one in dated],
+        "y": [one.forecast_days for one in dated],
+        # Plotly reads tags in hover text.
+        "text": [one.cell_id.replace("&", "&amp;").replace("<", "&lt;") for one in dated],
+        "error_y": bars | {"thickness": 0.5, "width": 0},
+    }
+    exact = {"x": [min(lives), max(lives)], "y": [min(lives), max(lives)], "mode": "lines", "name": "exact"}
+    traces: list[dict[str, Any]] = [points | {"mode": "markers", "name": "forecast, with its 90 % interval"}, exact]
+    return _chart(f"At {stage} of life", "True life, days on test", "Forecast life", traces)
+
+
+def paper_sections(results: PaperResults) -> list[Section]:
+    rows = [
+        [name, *(" / ".join(map(_figure, pair)) for pair in figures.values())]
+        for name, figures in paper.summarise(results).items()
+    ]
+    methods, sweeps = rows[: len(results.methods)], rows[len(results.methods) :]
+    feature, times = results.first_features.most_common(1)[0]
+    method = (
+        f"{results.splits} random splits of {results.cell_count} cells, {results.training_count} for training. "
+        "Features are known for each whole life, so these are not forecasts. Figures are median / 95th percentile. "
+        f"The first feature was {feature} in {times} splits, and the median number of sub-models "
+        f'{np.median(list(results.submodel_counts.elements())):g}. "Steps only" is fitted to single windows, '
+        "as in the paper; the others are fitted to running totals too."
+    )
+    shares = np.arange(1, 99)
+    charts = [
+        _chart(
+            words,
+            words,
+            "% of test cells within it",
+            [
+                {"name": name, "x": np.percentile(np.array(scores)[:, at], shares).tolist(), "y": shares.tolist()}
+                | {"mode": "lines"}
+                for name, scores in results.methods.items()
+            ],
+        )
+        for at, words in enumerate(_METRIC_WORDS)
+    ]
+    sweep_charts = [
+        _chart(
+            name,
+            name,
+            _METRIC_WORDS[-1],
+            [
+                {"name": words, "x": list(sweep), "y": [median_and_p95(s)[METRICS[-1]][at] for s in sweep.values()]}
+                for at, words in enumerate(("median", "95th percentile"))
+            ],
+        )
+        for name, sweep in results.sweeps.items()
+    ]
+    one_at_a_time = "The same splits, with one setting changed at a time."
+    return [
+        Section("Features known", method, ["Method", *_METRIC_WORDS], methods, charts),
+        Section("Features known: sweeps", one_at_a_time, ["Setting", *_METRIC_WORDS], sweeps, sweep_charts),
+    ]
+
+
+def render(subject: str, sections: Sequence[Section]) -> str:
+    templates = Environment(loader=PackageLoader("fadecast.web"), autoescape=True)
+    return templates.get_template("report.html").render(subject=subject, sections=sections, plotly=get_plotlyjs())
