@@ -125,7 +125,8 @@ def test_the_measured_calce_and_nasa_cells_go_through_the_daemon(make_site):
     site = make_site(cell_types=types).start()
     site.run("replay", calce, nasa)
     tables = {file: pd.read_parquet(file) for folder in (calce, nasa) for file in sorted(folder.glob("*.parquet"))}
-    distinct = [t.drop(columns="test_time_second").drop_duplicates() for t in tables.values()]
+    measured = [t.dropna(subset=["current_ampere", "voltage_volt"]) for t in tables.values()]  # B0018 has blank rows
+    distinct = [t.drop(columns="test_time_second").drop_duplicates() for t in measured]
     site.settle(sum(map(len, distinct)))
     assert len(tables) == 6 and site.sample_count() == sum(map(len, distinct))
     for file, table in tables.items():

@@ -62,7 +62,7 @@ def test_another_threshold_moves_the_date_and_says_when_it_is_beyond_the_trainin
         ({"discharge_c": 1.0}, "discharged at 1C"),
         ({"charge_policy": ((1.0, 1.0),)}, "charged at"),
         ({"rest_s": 1800.0}, "rests"),
-        ({"open_circuit": OXIDE_CELL.open_circuit}, "discharge voltage"),
+        ({"open_circuit": OXIDE_CELL.open_circuit}, "voltage plateau"),
     ],
 )
 def test_a_cell_that_is_run_another_way_is_told_so_and_gets_no_confident_date(change, words):

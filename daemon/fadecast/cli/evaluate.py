@@ -39,7 +39,6 @@ def evaluate(
     from fadecast.model import lives, paper, scoring
     from fadecast.service.lab import open_lab
     from fadecast.service.records import choose_type, load_records
-    from fadecast.service.registry import adopt_settings
     from fadecast.service.retraining import options_of
     from fadecast.web.report import live_section, paper_sections, render
 
@@ -49,7 +48,6 @@ def evaluate(
     options = options_of(settings) if seed is None else replace(options_of(settings), seed=seed)
     with open_lab(settings, read_only=True) as lab:
         name = choose_type(lab, type_name)
-        adopt_settings(lab, mark_cells=False)
         records, spec = load_records(lab, name), lab.spec(name)
     sections, figures = [], dict[str, object]()
     with progress_bar() as bar:

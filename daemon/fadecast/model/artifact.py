@@ -12,7 +12,7 @@ from fadecast.errors import FadecastError
 from fadecast.features.regions import PERCENTILES, VARIABLES
 from fadecast.features.spec import CellSpec
 from fadecast.model.calibration import Calibration
-from fadecast.model.domain import Domain
+from fadecast.model.domain import CONDITION_COUNT, Domain
 from fadecast.model.library import TRACK_STEPS, Library
 from fadecast.model.options import Options
 from fadecast.model.piecewise import FEATURE_NAMES, Piecewise
@@ -105,6 +105,7 @@ def _is_whole(model: Model) -> bool:
         all(array.shape == shape and np.isfinite(array).all() for array, shape in shapes)
         and all(0 <= array.min() <= array.max() < count for array, count in positions)
         and model.bounds.shape == (len(VARIABLES), len(PERCENTILES))
+        and model.domain.low.shape == model.domain.high.shape == (CONDITION_COUNT,)
         and set(fit.features) <= set(FEATURE_NAMES)
         and forest.depth <= nodes == forest.threshold.shape[1]
     )

@@ -30,8 +30,12 @@ _CONDITIONS = (
     _Condition("it runs {:.0f} cycles a day", 1.0, 0.3),
     _Condition("it rests {:.0f} % of the time", 15.0),
     _Condition("its mean temperature is {:.0f} °C", 4.0),
+    _Condition("{:.0f} % of its discharge is on a voltage plateau", 0.0, 0.2),
 )
+CONDITION_COUNT = len(_CONDITIONS)
 _PROFILE = [PROFILE_NAMES.index(name) for name in ("discharge_v", "discharge_c", "charge_c")]
+_CURVE = PROFILE_NAMES.index("delivered_percent_0")
+_PLATEAU_LEVELS = 3  # 15 % of the voltage span
 
 
 class Domain(msgspec.Struct, frozen=True, eq=False):
@@ -49,7 +53,9 @@ def conditions(history: History) -> Floats:
     active = np.where(history.active_days > 0.1, history.active_days, np.nan)
     resting = history.rest_days - (history.covered_days - history.active_days)
     use = [history.cycles / active, 100 * resting / active, history.temperature_c + 0 * active]
-    return np.column_stack([history.profile[:, _PROFILE], *use])
+    curve = history.profile[:, _CURVE:]
+    plateau = 100 * (curve[:, _PLATEAU_LEVELS:] - curve[:, :-_PLATEAU_LEVELS]).max(axis=1) / history.profile[:, 0]
+    return np.column_stack([history.profile[:, _PROFILE], *use, plateau])
 
 
 def _typical(rows: Floats) -> Floats:
