@@ -10,7 +10,8 @@ from fadecast.features.spec import CellSpec
 from fadecast.model.artifact import from_bytes, pretrained_bytes
 from support.cycles import SPEC
 from support.data import data_folder, matr_folder
-from support.fleets import DISTURBANCES, forecasts, moves_percent
+from support.fleets import DISTURBANCES, moves_percent
+from support.labs import LFP, load, view
 from support.recorded import HELD_OUT, TRAINING, samples_of
 
 SHIPPED = from_bytes(pretrained_bytes())
@@ -40,15 +41,14 @@ def test_small_differences_in_logging_barely_move_a_forecast(name):
     assert np.median(moves) < limit_percent
 
 
-@pytest.mark.parametrize("spec", [CellSpec(1.1, 2.7, 4.2), SPEC], ids=["their own type", "taken for LFP"])
-def test_the_measured_calce_cells_get_a_warning_and_no_confident_date(spec):
-    files = sorted(data_folder("calce").glob("*.parquet"))
-    assert len(files) == 3
-    for file in files:
-        samples = samples_of(file)
-        eol_day = record_of("c", samples, CellSpec(1.1, 2.7, 4.2)).eol_day
-        cell = record_of("c", samples, spec)
-        made = forecasts(SHIPPED, cell, range(2, np.searchsorted(cell.history.day, eol_day)), spec)
-        assert all(one.basis != "model" and one.warning for one in made)
-        held = [one.eol_day_low <= eol_day <= one.eol_day_high for one in made if one.eol_day]
-        assert sum(held) >= 0.9 * len(held)
+@pytest.mark.parametrize("limits", [{"min_voltage": 2.7, "max_voltage": 4.2}, {}], ids=["own type", "taken for LFP"])
+@pytest.mark.parametrize("name", ["CS2_35", "CS2_36", "CS2_37"])
+def test_the_measured_calce_cells_get_a_warning_and_no_confident_date(make_lab, name, limits):
+    samples = samples_of(data_folder("calce") / f"{name}.bdf.parquet")
+    eol_day = record_of("c", samples, CellSpec(1.1, 2.7, 4.2)).eol_day
+    lab = make_lab(cell_types={"calce": LFP | limits})
+    assert load(lab, "c", samples[samples.time_s < samples.time_s[0] + 0.99 * eol_day * 86_400])["warning"]
+    history = view(lab, "forecast_history")
+    assert {row["basis"] for row in history} <= {"trend", "none"}
+    held = [row["eol_day_low"] <= eol_day <= row["eol_day_high"] for row in history if row["eol_day"]]
+    assert sum(held) >= 0.9 * len(held)

@@ -44,19 +44,25 @@ def directions(samples: Samples, spec: CellSpec) -> Floats:
     return np.sign(samples.current_a) * (np.abs(samples.current_a) > REST_C * spec.nominal_ah)
 
 
-def spans(samples: Samples, spec: CellSpec) -> tuple[Floats, Floats]:
-    """Seconds before and after its time stamp for which each sample stands.
-
-    Neighbours share the time between them evenly (the trapezoid rule), and nobody gets a gap. Where the
-    direction changes, the larger current reaches no further than its own logging interval: cyclers log
-    rests slowly, and half of such an interval at full current would be capacity that never flowed.
-    """
+def steps_s(samples: Samples, spec: CellSpec) -> Floats:
+    """The time from each sample to the next. Nobody gets a gap."""
     step_s = np.diff(samples.time_s)
     step_s[step_s > spec.max_gap_s] = 0.0
+    return step_s
+
+
+def flow_s(samples: Samples, spec: CellSpec) -> Floats:
+    """Seconds for which each sample's current is taken to flow.
+
+    Neighbours share the time between them evenly (the trapezoid rule). Where the direction changes, the
+    larger current reaches no further than its own logging interval: cyclers log rests slowly, and half
+    of such an interval at full current would be capacity that never flowed.
+    """
+    step_s = steps_s(samples, spec)
     earlier_s = step_s / 2
     edge = np.flatnonzero(np.diff(directions(samples, spec)))
     padded_s = np.concatenate(([np.inf], step_s, [np.inf]))
     earlier_is_larger = np.abs(samples.current_a[edge]) > np.abs(samples.current_a[edge + 1])
     reach_s = np.minimum(earlier_s[edge], np.where(earlier_is_larger, padded_s[edge], padded_s[edge + 2]))
     earlier_s[edge] = np.where(earlier_is_larger, reach_s, step_s[edge] - reach_s)
-    return np.concatenate(([0.0], step_s - earlier_s)), np.concatenate((earlier_s, [0.0]))
+    return np.concatenate(([0.0], step_s - earlier_s)) + np.concatenate((earlier_s, [0.0]))

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from fadecast.features.capacity import Tracker, capacity_at, profile, track
-from fadecast.features.cleaning import clean, directions, spans
+from fadecast.features.cleaning import clean, directions, flow_s, steps_s
 from fadecast.features.discharges import Counter, Discharge, count_charge, finish
 from fadecast.features.faults import MISREAD, Fault, find_faults
 from fadecast.features.histograms import Histogram, histogram
@@ -66,9 +66,9 @@ def build_window(index: int, raw: Samples, following: Samples, before: Carry, sp
     weight_s = np.zeros(len(samples))
     rest_s = paused_s = 0.0
     if len(cleaned):
-        before_s, after_s = spans(samples, spec)
-        discharges = count_charge(carry.counter, samples, before_s + after_s, own, spec)
-        from_s, to_s = np.clip([samples.time_s - before_s, samples.time_s + after_s], end_s - WINDOW_S, end_s)
+        discharges = count_charge(carry.counter, samples, flow_s(samples, spec), own, spec)
+        half_s = np.r_[0.0, steps_s(samples, spec) / 2, 0.0]
+        from_s, to_s = np.clip([samples.time_s - half_s[:-1], samples.time_s + half_s[1:]], end_s - WINDOW_S, end_s)
         weight_s = to_s - from_s
         rest_s, paused_s = _rests(carry, samples, weight_s, own, spec)
         time_s, current_a, voltage_v, temperature_c = (float(column[-1]) for column in cleaned.columns)

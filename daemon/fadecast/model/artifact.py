@@ -16,6 +16,7 @@ from fadecast.model.domain import CONDITION_COUNT, Domain
 from fadecast.model.library import TRACK_STEPS, Library
 from fadecast.model.options import Options
 from fadecast.model.piecewise import FEATURE_NAMES, Piecewise
+from fadecast.model.state import FIGURE_COUNT
 from fadecast.samples import Floats
 
 _MAGIC = b"fadecast model\n"
@@ -85,7 +86,8 @@ def _is_whole(model: Model) -> bool:
     shapes: list[tuple[NDArray[Any], tuple[int, ...]]] = [
         (fit.coefficients, (len(fit.breaks) + 1, inputs + 1)),
         (fit.means, (inputs,)),
-        (library.scale, (figures,)),
+        (library.scale, (FIGURE_COUNT,)),
+        (library.centre, (FIGURE_COUNT,)),
         (library.life_days, (cells,)),
         (library.tracks, (len(model.library_cells), TRACK_STEPS, inputs + 1)),
         (library.row_age_days, (rows,)),

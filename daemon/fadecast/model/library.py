@@ -2,7 +2,7 @@
 
 The piecewise model needs features that a running cell does not have yet. So it is run over the later
 features of similar cells, moved by how this cell's use differs from theirs, and corrected by what it
-missed on those cells. The mean path is then timed between its own end and the kernel's.
+missed on those cells. The mean path is then timed halfway between its own end and the kernel's.
 """
 
 from collections.abc import Sequence
@@ -24,11 +24,10 @@ _MAX_ROWS, _CELL_ROWS = 8000, 64  # in all, and from one cell
 TRACK_STEPS = 97
 _TRACK = np.linspace(0, 1, TRACK_STEPS)  # shares of a life
 STEPS = np.linspace(0, 1, 25)  # shares of a remaining life
-NEIGHBOURS = 40
+NEIGHBOURS = 20
 _LEAST_SCALE = 0.3
 _FARTHEST = 6.0  # standard deviations
 _SHIFT = 0.2  # of a difference in use is carried forward; the rest is taken for noise
-_KERNEL_SHARE = 0.65  # in the timing
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +35,7 @@ class Life:
     """A training cell. One that is still running is completed by its forecast."""
 
     states: States
+    rough_figures: Floats  # its figures after `state.roughen`
     usable: NDArray[np.intp]  # its measured windows before the end
     age_days: Floats  # the capacity curve, which ends at the threshold
     soh_percent: Floats
@@ -98,9 +98,11 @@ def build_library(lives: Sequence[Life], seed: int) -> Library:
         np.concatenate([getattr(life.states, name)[part] for life, part in zip(lives, rows, strict=True)])
         for name in ("figures", "age_days", "recent_inputs")
     )
-    known = np.ma.masked_invalid(figures)
+    rough = np.concatenate([life.rough_figures[part] for life, part in zip(lives, rows, strict=True)])
+    both = np.r_[figures, rough]
+    known = np.ma.masked_invalid(both)
     centre, scale = known.mean(axis=0).filled(0), np.maximum(known.std(axis=0).filled(np.inf), _LEAST_SCALE)
-    figures = _standardise(figures, centre, scale)
+    both = _standardise(both, centre, scale)
     life_days = np.array([life.days for life in lives])
     target = to_log(life_days[cell] - age, age)
     # Each life counts the same, so a cell that is a third through its own counts a third.
@@ -109,8 +111,8 @@ def build_library(lives: Sequence[Life], seed: int) -> Library:
     return Library(
         centre,
         scale,
-        grow_forest(figures, target, weights, seed),
-        fit_pace(figures, target, weights, seed),
+        grow_forest(both[: len(cell)], target, weights, seed),
+        fit_pace(both, np.tile(target, 2), np.tile(weights, 2), seed),
         life_days,
         np.array([_track(life) for life in lives], np.float32),
         cell.astype(np.int16),
@@ -130,7 +132,7 @@ def look_ahead(library: Library, fit: Piecewise, states: States, row: int, thres
     age, soh = float(states.age_days[row]), float(states.soh_percent[row])
     figures = library.standardise(states.figures[row])
     near, weights = library.forest.nearest(figures, NEIGHBOURS)
-    days, paths = _paths(library, fit, near, age, states.recent_inputs[row])
+    days, paths = _paths(library, fit, near, states.recent_inputs[row])
     ends, shapes = _to_threshold(days, paths, max(soh - threshold, 1e-3))
     logs = to_log(ends, age)
     by_paths = float((weights * logs).sum())
@@ -138,7 +140,7 @@ def look_ahead(library: Library, fit: Piecewise, states: States, row: int, thres
     shape = (weights[:, None] * shapes).sum(axis=0)
     return Outlook(
         age,
-        from_log(by_paths + _KERNEL_SHARE * (by_kernel - by_paths), age),
+        from_log((by_paths + by_kernel) / 2, age),
         soh + shape,
         np.sqrt((weights[:, None] * (shapes - shape) ** 2).sum(axis=0)),
         float(np.sqrt((weights * (logs - by_paths) ** 2).sum() + (by_paths - by_kernel) ** 2)),
@@ -146,9 +148,7 @@ def look_ahead(library: Library, fit: Piecewise, states: States, row: int, thres
     )
 
 
-def _paths(
-    library: Library, fit: Piecewise, near: NDArray[np.intp], age: float, inputs: Floats
-) -> tuple[Floats, Floats]:
+def _paths(library: Library, fit: Piecewise, near: NDArray[np.intp], inputs: Floats) -> tuple[Floats, Floats]:
     """For each similar window: the days in one step of the rest of its life, and the change of capacity by each."""
     cell, then = library.row_cell[near], library.row_age_days[near].astype(np.float64)
     life_days = library.life_days[cell]
@@ -162,9 +162,7 @@ def _paths(
     windows = step_days[:, None] / WINDOW_DAYS
     missed = np.diff(later[..., 0]) - fit.predict(use) * windows
     delta_q = fit.predict(use + _SHIFT * (inputs - library.row_inputs[near])[:, None]) * windows + missed
-    # A cell that took longer to get here will take longer from here. Early on, that says little.
-    slower = ((age + 0.25) / (then + 0.25)) ** (gone / 2)
-    return step_days * slower, np.cumsum(np.c_[np.zeros(len(near)), delta_q], axis=1)
+    return step_days, np.cumsum(np.c_[np.zeros(len(near)), delta_q], axis=1)
 
 
 def _to_threshold(step_days: Floats, paths: Floats, headroom: float) -> tuple[Floats, Floats]:

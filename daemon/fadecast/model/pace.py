@@ -13,7 +13,7 @@ from fadecast.samples import Floats
 _CENTRES = 1000
 _LENGTH = 2.0  # in standard deviations, as a root mean square over the figures
 _LINE = 0.3  # the straight line's prior scale
-_NOISE = 0.01
+_NOISE = 0.025
 _FAR = 3.0  # no figure counts as farther than this, so a few noisy ones do not make a cell strange
 
 

@@ -17,7 +17,7 @@ from fadecast.model.library import MAX_CELLS, STEPS, Library, Life, build_librar
 from fadecast.model.lives import WINDOW_DAYS, fingerprint, life_days
 from fadecast.model.options import Options
 from fadecast.model.piecewise import Piecewise, fit_piecewise, stack, transitions
-from fadecast.model.state import States, describe
+from fadecast.model.state import States, describe, roughen
 from fadecast.samples import Floats
 
 MIN_FINISHED = 3
@@ -73,7 +73,12 @@ def _fit(records: Sequence[CellRecord], spec: CellSpec, options: Options) -> tup
     fit, (features, delta_q) = fit_piecewise(rows, options), stack(rows)
     first_soh = float(np.median([r.history.soh_percent[~np.isnan(r.history.soh_percent)][0] for r in records]))
     states = [describe(r.history, table, fit, first_soh, threshold) for r, table in zip(records, shares, strict=True)]
-    lives = _lives(records, ends, states, fit, threshold, options.seed)
+    rng = np.random.default_rng(options.seed)
+    rough = [
+        describe(roughen(r.history, rng), table, fit, first_soh, threshold).figures
+        for r, table in zip(records, shares, strict=True)
+    ]
+    lives = _lives(records, ends, states, rough, fit, threshold, options.seed)
     model = Model(
         spec=spec,
         options=options,
@@ -104,6 +109,7 @@ def _lives(
     records: Sequence[CellRecord],
     ends: Sequence[float | None],
     states: Sequence[States],
+    rough: Sequence[Floats],
     fit: Piecewise,
     threshold: float,
     seed: int,
@@ -118,20 +124,22 @@ def _lives(
     for at, end in [(at, end) for at, end in enumerate(ends) if end][:MAX_CELLS]:
         rows = measured[at][states[at].age_days[measured[at]] < end]
         curve = np.r_[states[at].age_days[rows], end], np.r_[states[at].soh_percent[rows], threshold]
-        lives[at] = Life(states[at], rows, *curve, finished=True)
+        lives[at] = Life(states[at], rough[at], rows, *curve, finished=True)
     old_enough = min(life.days for life in lives.values()) / 2
     running = [at for at, end in enumerate(ends) if not end and states[at].age_days[measured[at][-1]] > old_enough]
     if running := running[: MAX_CELLS - len(lives)]:
         library = build_library(list(lives.values()), seed)
-        lives |= {at: _completed(library, fit, states[at], measured[at], threshold) for at in running}
+        lives |= {at: _completed(library, fit, states[at], rough[at], measured[at], threshold) for at in running}
     return lives
 
 
-def _completed(library: Library, fit: Piecewise, states: States, rows: NDArray[np.intp], threshold: float) -> Life:
+def _completed(
+    library: Library, fit: Piecewise, states: States, rough: Floats, rows: NDArray[np.intp], threshold: float
+) -> Life:
     outlook = look_ahead(library, fit, states, rows[-1], threshold)
     ahead = outlook.age_days + max(outlook.remaining_days, 0.01) * STEPS[1:]
     curve = np.r_[states.age_days[rows], ahead], np.r_[states.soh_percent[rows], outlook.soh_percent[1:]]
-    return Life(states, rows, *curve, finished=False)
+    return Life(states, rough, rows, *curve, finished=False)
 
 
 def _hold_out(model: Model, lives: Sequence[Life]) -> list[Trial]:

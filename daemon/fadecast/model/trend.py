@@ -32,6 +32,9 @@ def trend_band(age: Floats, soh: Floats, threshold: float) -> list[Line] | None:
     likeliest = headroom / fast
     # A rest can give back weeks of loss, so even a cell at the threshold may have long to go.
     latest = _LATER * headroom / max(slow, fast / 2) + 0.4 * age[-1]
+    # Early fade often slows as the square root of time.
+    lost = max(float(soh.max() - soh[-1]), 0.1 * headroom)
+    latest = max(latest, _LATER * age[-1] * ((1 + headroom / lost) ** 2 - 1))
     ends = (min(likeliest / _SOONER, 0.2 * age[-1]), likeliest, latest)
     start = threshold + headroom
     return [(np.array([0, days * start / headroom]), np.array([start, 0.0])) for days in ends]
