@@ -62,7 +62,7 @@ def test_a_model_goes_through_a_file_and_a_damaged_one_changes_nothing(site, mak
     [
         (["show", "nobody"], 1, "`fadecast status` lists them"),
         (["status", "--json", "--csv"], 2, "one of"),
-        (["train"], 1, "finished"),
+        (["train"], 1, "needs 3 cells that have reached their end of life"),
         (["train", "--type", "nmc"], 2, "a123-lfp"),
         (["models", "activate", "none"], 1, "`fadecast models` lists them"),
         (["cell", "split", "older", "first"], 2, "--at"),

@@ -13,6 +13,10 @@ from support.exports import export_text, write, write_batch
 START_S = 1_548_288_000.0  # the day of the fourth batch, at which its cells begin
 
 
+def near(value):
+    return pytest.approx(value, rel=1e-9) if isinstance(value, float) else value
+
+
 def test_matlab_arbin_and_parquet_give_the_same_windows_and_forecast(make_site, tmp_path):
     exact = simulate(SimulatedCell(), START_S, days=6)
     cell = Samples(*(column.round(digits) for column, digits in zip(exact.columns, (3, 6, 5, 2), strict=True)))
@@ -33,7 +37,7 @@ def test_matlab_arbin_and_parquet_give_the_same_windows_and_forecast(make_site, 
     assert len(rows_of("window_features", "parquet")) >= 11
     assert rows_of("cell_status", "parquet")[0]["eol_day"] > 6
     for view in ("window_features", "discharges", "forecast_history", "forecast_curve"):
-        expected = [pytest.approx(row, rel=1e-9) for row in rows_of(view, "parquet")]
+        expected = [{key: near(value) for key, value in row.items()} for row in rows_of(view, "parquet")]
         assert expected
         assert rows_of(view, "b4c0") == expected
         assert rows_of(view, "arbin") == expected

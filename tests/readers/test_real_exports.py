@@ -24,6 +24,7 @@ class Export:
     counters: tuple[str, ...] = ()
     to_si: float = 1.0  # for current and counters
     state: str | None = None  # where current has no sign
+    rounding_ah: float = 0.0  # where the file prints too few digits for 1 %
 
 
 OLD = ("Charge_Capacity", "Discharge_Capacity")
@@ -48,13 +49,24 @@ EXPORTS = [
     Export("arbin/*8_18_10*", "Channel_1-008", 383, 12960, *ARBIN),
     Export("arbin/*8_19_10*", "Channel_1-008", 383, 12940, *ARBIN),
     Export("basytec/*", "~Time", 74, 70.2, "I[A]", "U[V]", "T1[\ufffdC]", ("Ah[Ah]",)),
-    Export("batteryarchive/*", "Date_Time", 15, 420, *SPACED, None, ("Charge_Capacity (Ah)",)),
+    Export("batteryarchive/*", "Date_Time", 15, 420, *SPACED, None, ("Charge_Capacity (Ah)",), rounding_ah=0.001),
     Export("bdf/*G20M7*", "test_time", 4785, 47820, "current_ampere", "voltage_volt", None, ("charging_capacity_ah",)),
     Export("bdf/*Time_Bug*", "test_time", 11662, 112482.7, "current_ampere", "voltage_volt", "temperature_t1_celsius"),
     Export(
         "biologic/*", "Ns changes", 1397, 139.5, "I/mA", "Ecell/V", "Temperature/\ufffdC", ("Q discharge/mA.h",), 1e-3
     ),
-    Export("landt/*", "channel_index", 6288, 74220, "current_A", "voltage_V", None, ("discharge_capacity_Ah",)),
+    # Its current is printed as 0.0002 A, so it may be out by 0.00005 A for 8.6 hours.
+    Export(
+        "landt/*",
+        "channel_index",
+        6288,
+        74220,
+        "current_A",
+        "voltage_V",
+        None,
+        ("discharge_capacity_Ah",),
+        rounding_ah=0.00043,
+    ),
     Export("maccor/*_001*", "Rec#", 1125, 30245, "Amps", "Volts", None, ("Amp-hr",), state="State"),
     Export("maccor/*_002*", "Rec\t", 2914, 95037, "Current [A]", "Voltage [V]", None, ("Cap. [Ah]",), state="Md"),
     Export("maccor/xTESLA*", "Rec#", 2307, 26527, "Amps", "Volts", None, ("Amp-hr",)),
@@ -99,7 +111,7 @@ def test_a_real_export_reads_as_its_cycler_meant(export):
         )
         counted_ah = np.abs(np.diff(counts, axis=0)).sum(axis=1)[runs_on].sum()
         slices_ah = np.abs(samples.current_a[1:] + samples.current_a[:-1]) / 2 * np.diff(samples.time_s) / 3600
-        assert slices_ah[runs_on].sum() == pytest.approx(counted_ah, rel=0.01)
+        assert slices_ah[runs_on].sum() == pytest.approx(counted_ah, rel=0.01, abs=export.rounding_ah)
 
 
 def test_no_real_export_is_missing_from_the_list():

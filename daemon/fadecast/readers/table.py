@@ -49,21 +49,29 @@ class Header:
 
 
 def find_header(rows: Iterable[Sequence[Row]], options: ReadOptions) -> tuple[int, int]:
-    """The first row that names a time, a current and a voltage. Each row comes split in several ways.
+    """The row above the data that names a time, a current and a voltage. A title may name them too.
 
-    Returns the row's position, and which way of splitting it worked.
+    Each row comes split in several ways. Returns the row's position, and which way of splitting it worked.
     """
     nearest: tuple[list[str], Row] | None = None
+    found: tuple[int, int] | None = None
+    width, has_numbers = 0, False
     for position, ways in enumerate(islice(rows, HEADER_WITHIN_ROWS)):
+        if found and _is_record(ways[found[1]], width):
+            break
         for way, row in enumerate(ways):
-            if not 2 <= len(row) <= 2_000 or max(map(len, row)) > 200 or _is_mostly_numbers(row):
+            has_numbers |= (is_numbers := _is_mostly_numbers(row))
+            if not 2 <= len(row) <= 2_000 or max(map(len, row)) > 200 or is_numbers:
                 continue
             missing = missing_roles(row, options)
             if not missing:
-                return position, way
+                found, width = (position, way), len(row)
+                break
             if nearest is None or len(missing) < len(nearest[0]):
                 nearest = missing, row
-    if nearest is None:
+    if found:
+        return found
+    if nearest is None or (len(nearest[0]) == 3 and not has_numbers):
         raise NoHeaderError("it has no row of column headings, with time, current and voltage among them.")
     missing, row = nearest
     headings = ", ".join(filter(None, map(str.strip, row)))
@@ -99,6 +107,10 @@ def _records(rows: list[Row], headings: Row) -> list[Row]:
 
 def _is_number(text: str) -> bool:
     return bool(re.match(r"\s*[-+]?\d", text))
+
+
+def _is_record(row: Row, width: int) -> bool:
+    return sum(map(_is_number, row)) >= 3 and (len(row) == width or _is_mostly_numbers(row))
 
 
 def _is_mostly_numbers(row: Row) -> bool:
