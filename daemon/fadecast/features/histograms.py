@@ -21,7 +21,8 @@ class Grid:
     offset: int  # where this grid starts among all the bins
 
     def bins(self, values: Floats) -> NDArray[np.intp]:
-        return np.clip((values - self.first) / self.step + 0.5, 0, self.size - 1).astype(np.intp) + self.offset
+        """A value on the edge between two bins counts in the upper, however its float was rounded."""
+        return np.clip((values - self.first) / self.step + 0.500001, 0, self.size - 1).astype(np.intp) + self.offset
 
     @property
     def centres(self) -> Floats:

@@ -2,7 +2,7 @@
 
 The piecewise model needs features that a running cell does not have yet. So it is run over the later
 features of similar cells, moved by how this cell's use differs from theirs, and corrected by what it
-missed on those cells. The mean path is then timed halfway between its own end and the kernel's.
+missed on those cells. The mean path is then timed between its own end and the kernel's.
 """
 
 from collections.abc import Sequence
@@ -25,6 +25,7 @@ TRACK_STEPS = 97
 _TRACK = np.linspace(0, 1, TRACK_STEPS)  # shares of a life
 STEPS = np.linspace(0, 1, 25)  # shares of a remaining life
 NEIGHBOURS = 20
+_KERNEL_SHARE = 0.3  # in the timing
 _LEAST_SCALE = 0.3
 _FARTHEST = 6.0  # standard deviations
 _SHIFT = 0.2  # of a difference in use is carried forward; the rest is taken for noise
@@ -140,7 +141,7 @@ def look_ahead(library: Library, fit: Piecewise, states: States, row: int, thres
     shape = (weights[:, None] * shapes).sum(axis=0)
     return Outlook(
         age,
-        from_log((by_paths + by_kernel) / 2, age),
+        from_log(by_paths + _KERNEL_SHARE * (by_kernel - by_paths), age),
         soh + shape,
         np.sqrt((weights[:, None] * (shapes - shape) ** 2).sum(axis=0)),
         float(np.sqrt((weights * (logs - by_paths) ** 2).sum() + (by_paths - by_kernel) ** 2)),

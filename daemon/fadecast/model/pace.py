@@ -39,7 +39,7 @@ def _kernel(rows: Floats, centres: Floats) -> Floats:
 
 
 def fit_pace(figures: Floats, target: Floats, weights: Floats, seed: int) -> Pace:
-    count = min(_CENTRES, len(figures))
+    count = min(_CENTRES, len(figures) // 4 + 1)
     chosen = np.random.default_rng(seed).choice(len(figures), count, replace=False, p=weights / weights.sum())
     stored = figures[chosen].astype(np.float32)
     centres = stored.astype(np.float64)

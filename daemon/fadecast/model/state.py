@@ -50,6 +50,9 @@ def describe(history: History, shares: Floats, fit: Piecewise, first_soh: float,
     early = _as_of(middle, profile[:, _EDGE_LEVEL], middle)
     counted = _as_of(middle, profile[:, 0], middle)
     profile[:, [0, *range(_CURVE, len(PROFILE_NAMES))]] -= early[:, None] - _mean_over(early[:, None], active, 0.5)
+    # The shares of a window that holds a logged pause say nothing of how the cell is run.
+    unpaused = np.where(history.covered_days > active + 1e-6, 0.0, active)
+    slow = np.array([*_slow_fade(age, counted - early), *_slow_fade(age, counted)[[0, 1, 4, 5, 6, 9]]])
     figures = [
         np.log(age + 0.25),
         np.log((np.cumsum(history.cycles) + 0.5) / (age + 0.02)) * 3,
@@ -58,13 +61,12 @@ def describe(history: History, shares: Floats, fit: Piecewise, first_soh: float,
         _as_of(age, _mean_over(history.soh_percent[:, None], active, 1.0)[:, 0], np.minimum(age, 2.0)),
         # On a coarse scale, these tell of the knee with no delay.
         *np.arcsinh(_rates(age, history.soh_percent, soh)[:3] * age / 6),
-        *_slow_fade(age, counted - early),
-        *_slow_fade(age, counted)[[0, 1, 4, 5, 6, 9]],
+        *_mean_over(slow.T, active, 0.0).T,
         *_cycle_trends(profile, middle, age),
         *_cycle_shape(profile, middle, age),
-        *30 * _mean_over(shares[:, _SHARES], active, _RECENT).T,
+        *30 * _mean_over(shares[:, _SHARES], unpaused, _RECENT).T,
     ]
-    recent_inputs = _mean_over(inputs, active, _RECENT)
+    recent_inputs = _mean_over(inputs, unpaused, _RECENT)
     recent_inputs = np.where(np.isnan(recent_inputs), fit.means, recent_inputs)
     return States(age, soh, inputs, recent_inputs, np.column_stack(figures))
 
