@@ -13,9 +13,10 @@ import psutil
 import pytest
 
 from fadecast.ingest.publisher import Publisher
+from fadecast.service.lab import open_lab
 from fadecast.simulation.cells import fleet, simulate
 from support.cycles import START_S
-from support.labs import load, results
+from support.labs import load, results, settings_for
 from support.processes import is_listening, wait_for
 
 CELLS = {f"cell {n}": simulate(cell, START_S + 4000 * n, 3, 20) for n, cell in enumerate(fleet(3))}
@@ -28,14 +29,19 @@ def site(request, make_site, mosquitto):
     return make_site(mqtt=mosquitto.start().settings if request.param == "mosquitto" else {})
 
 
+@pytest.fixture(scope="module")
+def undisturbed(tmp_path_factory):
+    with open_lab(settings_for(f"sqlite:///{tmp_path_factory.mktemp('undisturbed')}/lab.db")) as lab:
+        assert [load(lab, name, s)["sample_count"] for name, s in CELLS.items()] == list(map(len, CELLS.values()))
+        return {name: results(lab, name) for name in CELLS}
+
+
 @pytest.fixture
-def assert_undisturbed(make_lab):
+def assert_undisturbed(make_lab, undisturbed):
     def check(site):
         site.settle(TOTAL)
-        reference, lab = make_lab(), make_lab(site.settings.storage.url)
-        for name, samples in CELLS.items():
-            assert load(reference, name, samples)["sample_count"] == len(samples)
-            assert results(lab, name) == results(reference, name)
+        lab = make_lab(site.settings.storage.url)
+        assert {name: results(lab, name) for name in CELLS} == undisturbed
         assert site.sql("PRAGMA integrity_check") == [{"integrity_check": "ok"}]
 
     return check
@@ -56,17 +62,21 @@ def test_twenty_kills_and_five_broker_restarts_during_a_replay_lose_nothing(site
                 time.sleep(0.002)
             publisher.flush()
 
-    site.start()
+    site.start().stop()  # the broker now holds its subscription
+    site.configure(web={"enabled": False})  # which halves the time of each start
+    site.start(wait=False)
     sender = threading.Thread(target=replay, daemon=True)
     sender.start()
     for number in range(rounds):
-        before = messages_committed(site)
+        before = committed(site)
         allowed.release()
-        wait_for(lambda: messages_committed(site) > before, site.log)  # noqa: B023
+        wait_for(lambda: committed(site) != before, site.log)  # noqa: B023
         time.sleep(rng.uniform(0, 0.3))
         if number % 5 != 4:
             site.kill()
-            site.start()
+            starts = site.log().count("Subscribed")
+            site.start(wait=False)
+            wait_for(lambda: site.log().count("Subscribed") > starts, site.log)  # noqa: B023
         elif site.settings.mqtt.embedded:
             (broker := site.child("broker.conf")).terminate()
             wait_for(lambda: site.child("broker.conf") not in (None, broker))
@@ -75,13 +85,13 @@ def test_twenty_kills_and_five_broker_restarts_during_a_replay_lose_nothing(site
             mosquitto.start()
     sender.join(90)
     assert not sender.is_alive()
-    assert_undisturbed(site)
+    site.kill()
+    site.configure(web={"enabled": True})
+    assert_undisturbed(site.start())
 
 
-def messages_committed(site):
-    return next(
-        float(line.split()[1]) for line in site.get("/metrics").splitlines() if line.startswith("fadecast_messages_t")
-    )
+def committed(site):
+    return site.sql("SELECT max(id), (SELECT sum(sample_count) FROM cell_status) FROM inbox")
 
 
 def test_sigterm_stops_cleanly_and_the_next_start_goes_on(site, assert_undisturbed):

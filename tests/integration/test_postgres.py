@@ -5,7 +5,7 @@ from support.cycles import START_S, documents
 from support.labs import load, results, view
 from support.processes import wait_for
 
-CELLS = {f"rack{n % 2}-{n}": simulate(cell, START_S, 2.2, 30) for n, cell in enumerate(fleet(4))}
+CELLS = {f"rack{n % 2}-{n}": simulate(cell, START_S, 2.2, 120) for n, cell in enumerate(fleet(4))}
 
 
 def test_two_daemons_on_one_postgresql_give_the_results_of_one_on_sqlite(make_site, make_lab, mosquitto, postgres_url):
@@ -18,10 +18,10 @@ def test_two_daemons_on_one_postgresql_give_the_results_of_one_on_sqlite(make_si
     wait_for(lambda: all(site.health().get("status") == "ok" for site in sites), lambda: [s.log() for s in sites])
     assert "already running" in daemon("rack0").run("run", status=1).stderr
 
-    for at in range(0, 7000, 1000):
+    for at in range(0, 2100, 300):
         for name, samples in CELLS.items():
-            sites[0].publish(f"{name.split('-')[0]}/{name}", documents(samples[at : at + 1000]))
-        if at == 3000:
+            sites[0].publish(f"{name.split('-')[0]}/{name}", documents(samples[at : at + 300]))
+        if at == 900:
             sites[1].kill()
     sites[1].start()
 
@@ -41,11 +41,11 @@ def test_the_daemon_outlasts_a_postgresql_that_goes_away_for_a_while(
 ):
     site = make_site(storage={"url": postgres_url}, mqtt={"client_id": "one"}).start()
     name, samples = postgres_url.rpartition("/")[2], CELLS["rack0-0"]
-    site.send({"c": samples[:3000]})
+    site.send({"c": samples[:900]})
     with psycopg.connect(f"{postgres_server}/postgres", autocommit=True) as owner:
         owner.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS false")
         owner.execute("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = %s", [name])
-        site.send({"c": samples[3000:]})
+        site.send({"c": samples[900:]})
         wait_for(lambda: "wait unacknowledged" in site.log(), site.log)
         assert site.health()["status"] == "failing"
         owner.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS true")

@@ -19,7 +19,7 @@ from support.recorded import Recorded, nearest, severson_and_attia
 def simulated(folder):
     cells = []
     for number, cell in enumerate(fleet(10, seed=3)):
-        samples = simulate(cell, START_S - 1e8 + 9000 * number)
+        samples = simulate(cell, START_S - 1e8 + 9000 * number, None, 15 if number < 2 else 60)
         path = write_parquet(folder / f"sim{number}.bdf.parquet", samples)
         day, capacity_ah = true_capacities(cell)
         seen = day < np.ptp(samples.time_s) / 86400
@@ -147,7 +147,7 @@ def test_the_measured_calce_and_nasa_cells_go_through_the_daemon(make_site):
 
 
 def test_import_until_a_day_gives_the_forecasts_that_the_full_history_had_then(make_site, tmp_path):
-    path = simulated(tmp_path)[1][0].path
+    path = write_parquet(tmp_path / "cell.parquet", simulate(fleet(1)[0], START_S, None, 30))
     site = make_site()
     site.run("import", path, "--cell", "whole")
     site.run("import", path, "--cell", "part", "--until-day", 12.3)

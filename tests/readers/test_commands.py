@@ -1,11 +1,10 @@
 """import, convert and replay as a user calls them."""
 
-import sys
+from operator import attrgetter
 
 import numpy as np
 import pytest
 
-from fadecast.cli.main import main
 from fadecast.readers import cells, text
 from fadecast.simulation.replay import replay_cells
 from support.exports import START_S, assert_same, export_text, read, short_test, write
@@ -14,18 +13,10 @@ TEST = short_test()
 
 
 @pytest.fixture
-def site(make_site, monkeypatch, capsys):
-    """Its `call` runs a command in this process, and returns the exit status, output and errors."""
+def site(make_site):
+    """Its `call` returns a command's exit status, output and errors."""
     site = make_site()
-    monkeypatch.chdir(site.folder)
-
-    def call(*arguments):
-        monkeypatch.setattr(sys, "argv", ["fadecast", *map(str, arguments)])
-        with pytest.raises(SystemExit) as end:
-            main()
-        return end.value.code, *capsys.readouterr()
-
-    site.call = call
+    site.call = lambda *arguments: attrgetter("returncode", "stdout", "stderr")(site.run(*arguments, status=None))
     return site
 
 

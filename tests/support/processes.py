@@ -1,6 +1,7 @@
 """Real daemons, brokers and database servers, on free loopback ports."""
 
 import getpass
+import io
 import itertools
 import json
 import os
@@ -14,13 +15,15 @@ import tempfile
 import time
 import urllib.error
 import urllib.request
-from contextlib import closing, suppress
+from contextlib import chdir, closing, suppress
 from pathlib import Path
+from unittest import mock
 
 import psutil
 import pytest
 from paho.mqtt import publish as paho
 
+from fadecast.cli.main import main
 from fadecast.ingest.publisher import Publisher
 from fadecast.settings import load_settings
 from support.data import PROJECT
@@ -42,7 +45,7 @@ def wait_for(condition, what="the condition", timeout_s=90):
     deadline_s = time.monotonic() + timeout_s
     while not (value := condition()):
         assert time.monotonic() < deadline_s, f"timed out waiting for {what() if callable(what) else what}"
-        time.sleep(0.05)
+        time.sleep(0.1)
     return value
 
 
@@ -100,11 +103,29 @@ class Site:
         return [sys.executable, "-m", "fadecast", "--config", str(self.config), *map(str, arguments)]
 
     def run(self, *arguments, status=0):
-        done = subprocess.run(
-            self.command(*arguments), cwd=self.folder, env=self.env, capture_output=True, text=True, timeout=280
-        )
-        assert done.returncode == status and "Traceback" not in done.stderr, done.stdout + done.stderr
+        """In this process, which saves the imports. Commands that take over signals get one of their own.
+
+        A `status` of None takes any.
+        """
+        if arguments[0] in ("run", "serve", "follow", "demo"):
+            command = self.command(*arguments)
+            done = subprocess.run(command, cwd=self.folder, env=self.env, capture_output=True, text=True, timeout=280)
+        else:
+            done = self._call(arguments)
+        assert status in (None, done.returncode) and "Traceback" not in done.stderr, done.stdout + done.stderr
         return done
+
+    def _call(self, arguments):
+        out, errors = (io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True) for _ in range(2))
+        with (
+            chdir(self.folder),
+            mock.patch.dict(os.environ, self.env),
+            mock.patch.multiple(sys, argv=["fadecast", *self.command(*arguments)[3:]], stdout=out, stderr=errors),
+            pytest.raises(SystemExit) as end,
+        ):
+            main()
+        texts = (stream.buffer.getvalue().decode() for stream in (out, errors))
+        return subprocess.CompletedProcess(arguments, end.value.code or 0, *texts)
 
     def start(self, wait=True):
         with (self.folder / "daemon.log").open("ab") as log:

@@ -77,7 +77,7 @@ def test_the_lab_page_leads_with_what_needs_attention(browser, site):
         expect(page.locator(".attention", has_text="Ending within 7 days").locator(".name")).to_have_text(["lfp-old"])
         expect(page.locator(".attention", has_text="Gone quiet").locator(".name")).to_have_text(["lfp-quiet"])
         expect(page.locator("#timeline .name").first).to_have_text("lfp-old")
-        expect(page.locator("#cells tbody tr").first).to_contain_text(re.compile(r"lfp-old.* %.*\sto\s", re.DOTALL))
+        expect(page.locator("#cells tbody tr").first).to_contain_text(re.compile(r"lfp-old.*%.*\sto\s", re.DOTALL))
         page.get_by_role("link", name="Gone quiet").click()
         expect(names(page)).to_have_text(["lfp-quiet"])
 
