@@ -59,24 +59,20 @@ def test_twenty_kills_and_five_broker_restarts_during_a_replay_lose_nothing(site
                     allowed.acquire()
                     wait_for(lambda: publisher.is_connected)
                 publisher.send(*piece)
-                time.sleep(0.002)
+                time.sleep(0.008)  # so that a round lasts until its kill
             publisher.flush()
 
-    site.start().stop()  # the broker now holds its subscription
-    site.configure(web={"enabled": False})  # which halves the time of each start
-    site.start(wait=False)
+    site.start()
     sender = threading.Thread(target=replay, daemon=True)
     sender.start()
     for number in range(rounds):
-        before = committed(site)
+        before = site.sample_count()
         allowed.release()
-        wait_for(lambda: committed(site) != before, site.log)  # noqa: B023
-        time.sleep(rng.uniform(0, 0.3))
+        wait_for(lambda: site.sample_count() > before, site.log)  # noqa: B023
+        time.sleep(rng.uniform(0, 0.2))
         if number % 5 != 4:
             site.kill()
-            starts = site.log().count("Subscribed")
-            site.start(wait=False)
-            wait_for(lambda: site.log().count("Subscribed") > starts, site.log)  # noqa: B023
+            site.start()
         elif site.settings.mqtt.embedded:
             (broker := site.child("broker.conf")).terminate()
             wait_for(lambda: site.child("broker.conf") not in (None, broker))
@@ -85,13 +81,7 @@ def test_twenty_kills_and_five_broker_restarts_during_a_replay_lose_nothing(site
             mosquitto.start()
     sender.join(90)
     assert not sender.is_alive()
-    site.kill()
-    site.configure(web={"enabled": True})
-    assert_undisturbed(site.start())
-
-
-def committed(site):
-    return site.sql("SELECT max(id), (SELECT sum(sample_count) FROM cell_status) FROM inbox")
+    assert_undisturbed(site)
 
 
 def test_sigterm_stops_cleanly_and_the_next_start_goes_on(site, assert_undisturbed):

@@ -111,15 +111,18 @@ def test_milliseconds_are_read_as_such_and_the_setting_is_named(lab, clean):
 
 @pytest.mark.parametrize("logged", [True, False])
 def test_days_of_rest_put_the_date_back_by_as_much(lab, clean, logged):
-    cut = int(np.flatnonzero(np.abs(CELL.current_a) < 0.002)[-1])
-    rest = [sample(CELL.time_s[cut] + s, 0.0, 2.9) for s in range(600, 3 * DAY_S, 600)] if logged else []
-    resumed = shifted(CELL[cut + 1 :], 3 * DAY_S)
-    row = load(
-        lab, "c", join_samples([CELL[: cut + 1], *rest, resumed, shifted(sample(CELL.time_s[-1], 0), 3 * DAY_S)])
-    )
-    assert row["state"] == "running" and row["capacity_ah"] == pytest.approx(clean["capacity_ah"], rel=0.002)
-    assert row["eol_day"] - 3 == pytest.approx(clean["eol_day"], rel=0.04)
-    assert view(lab, "forecast_curve", cell_id="c")[0]["day"] > row["day"] - 0.5
+    dates = []
+    for day in (3.2, 4.2, 5.2, 6.2, 7.2):
+        cut = int(np.flatnonzero((np.abs(CELL.current_a) < 0.002) & (CELL.time_s < START_S + day * DAY_S))[-1])
+        rest = [sample(CELL.time_s[cut] + s, 0.0, 2.9) for s in range(600, 3 * DAY_S, 600)] if logged else []
+        row = load(lab, f"c{day}", join_samples([CELL[: cut + 1], *rest, shifted(CELL[cut + 1 :], 3 * DAY_S)]))
+        assert row["state"] == "running" and row["capacity_ah"] == pytest.approx(clean["capacity_ah"], rel=0.002)
+        assert view(lab, "forecast_curve", cell_id=f"c{day}")[0]["day"] > row["day"] - 0.5
+        resting = [one for one in view(lab, "forecast_history", cell_id=f"c{day}") if day + 0.4 < one["day"] < day + 3]
+        ahead = [one["eol_day"] - one["day"] for one in resting]
+        assert ahead == [pytest.approx(days) for days in ahead[:1]] * 5 * logged  # a resting cell does not age
+        dates.append(row["eol_day"] - 3)
+    assert np.median(np.abs(np.array(dates) / clean["eol_day"] - 1)) < 0.04
 
 
 def test_a_reused_channel_forecasts_the_new_cell_and_can_be_split(lab):

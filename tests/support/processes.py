@@ -27,6 +27,7 @@ from fadecast.cli.main import main
 from fadecast.ingest.publisher import Publisher
 from fadecast.settings import load_settings
 from support.data import PROJECT
+from support.forked import Forked
 
 # Below the range that the system hands to outgoing connections, and apart for each test process.
 _PORTS = itertools.cycle(range(10_000 + os.getpid() % 100 * 200, 10_200 + os.getpid() % 100 * 200))
@@ -128,8 +129,7 @@ class Site:
         return subprocess.CompletedProcess(arguments, end.value.code or 0, *texts)
 
     def start(self, wait=True):
-        with (self.folder / "daemon.log").open("ab") as log:
-            self.process = subprocess.Popen(self.command("run"), cwd=self.folder, env=self.env, stderr=log)
+        self.process = Forked(self.command("run")[3:], self.folder, self.env, self.folder / "daemon.log")
         if wait:
             wait_for(lambda: self.health().get("status") == "ok" or self.process.poll() is not None, self.log)
             assert self.process.poll() is None, self.log()

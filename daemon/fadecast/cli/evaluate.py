@@ -76,4 +76,4 @@ def evaluate(
         report.write_text(render(subject, sections), encoding="utf-8")
     except OSError as error:
         raise FadecastError(f"Cannot write {report}: {error.strerror}. Choose another place with --report.") from None
-    console(stderr=True).print(printable(f"\nThe report, with plots, is in {report}."))
+    console(stderr=True).print("", printable(f"The report, with plots, is in {report}."), sep="\n")
