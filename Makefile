@@ -25,6 +25,7 @@ bench: $(VENV)/.installed-test  ## Speed, memory and size, each against a baseli
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/bench_daemon.py
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/bench_storage.py
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/bench_training.py
+	$(if $(CELLS),PYTHONPATH=tests $(BIN)/python tests/benchmarks/bench_robustness.py "$(CELLS)")
 
 model: install  ## Fit the shipped model again: make model CELLS=folder
 	@test -n "$(CELLS)" || { echo "Name the training cells' folder: make model CELLS=folder"; exit 2; }

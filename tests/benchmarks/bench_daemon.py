@@ -4,6 +4,7 @@ Each rate is that of emptying a queue which Mosquitto already holds, so the publ
 machine. The daemon's clock stops when `cell_status` counts every sample.
 """
 
+import subprocess
 import sys
 import tempfile
 import threading
@@ -45,7 +46,11 @@ def lab(folder, start=True):
     broker = Mosquitto(folder / "broker").start()
     site = Site(folder, mqtt=broker.settings)
     try:
-        yield site.start() if start else site
+        if start:  # as a user would, so that its memory is its own
+            with (folder / "daemon.log").open("ab") as log:
+                site.process = subprocess.Popen(site.command("run"), stderr=log)
+            wait_for(lambda: site.health().get("status") == "ok", site.log)
+        yield site
     finally:
         site.kill()
         broker.stop()

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from fadecast.features.history import record_of
 from fadecast.model.options import Options
 from fadecast.model.training import deal_folds, train
 from support.cycles import SPEC
 from support.fleets import DISTURBANCES, moves_percent
 from support.measures import report
 from support.recorded import samples_of
+from support.records import record_of
 
 
 def main(files):

@@ -4,6 +4,7 @@ It runs on simulated cells, or on the Parquet files of a folder that is named on
 """
 
 import sqlite3
+import subprocess
 import sys
 import tempfile
 import time
@@ -31,7 +32,7 @@ def importing(folder, files):
             table.to_sql("samples", connection, index=False, if_exists="append")
             to_sql_s, count = to_sql_s + time.perf_counter() - began_s, count + len(table)
     site, began_s = Site(folder / "import"), time.perf_counter()
-    site.run("import", *files)
+    subprocess.run(site.command("import", *files), check=True, stdout=subprocess.DEVNULL)
     import_s = time.perf_counter() - began_s
     assert site.sample_count() == count and site.sql("SELECT * FROM forecast_history WHERE basis = 'model'")
     measured = f"{count:,} samples in {import_s:.1f} s, to_sql {to_sql_s:.1f} s"

@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fadecast.features.history import all_windows
 from fadecast.samples import Samples, join_samples
 from support.cycles import SPEC, START_S, Cycle, draw, fading, shifted
+from support.records import all_windows
 
 
 def discharges(samples):

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from fadecast.features.history import all_windows
 from fadecast.features.regions import SHARE_NAMES
 from fadecast.features.spec import WINDOW_S
 from fadecast.features.timeline import timeline
 from fadecast_storage import tables
 from support.cycles import SPEC, START_S, Cycle, draw
+from support.records import all_windows
 
 
 def summaries(samples):

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from fadecast.features import regions
-from fadecast.features.history import record_of
 from fadecast.model.explanation import explain
 from fadecast.model.promotion import cut
 from fadecast.model.scoring import score_cell, summarise
 from fadecast.simulation.cells import OXIDE_CELL, simulate, true_capacities, true_life_days
 from support.cycles import SPEC, START_S
 from support.fleets import FLEET, HELD_OUT, fleet_model, forecasts, record, record_from
+from support.records import record_of
 
 CELL = FLEET[HELD_OUT[0]]
 
@@ -37,7 +37,7 @@ def test_dates_curve_and_cycles_agree_with_each_other():
     [made], today = forecasts(fleet_model(), cell, [row]), cell.history.day[row]
     assert (made.basis, made.warning) == ("model", None)
     assert today < made.eol_day_low < made.eol_day < made.eol_day_high
-    assert made.knee_day_low <= made.knee_day <= made.knee_day_high < made.eol_day_high
+    assert 0.5 * made.eol_day < made.knee_day < made.eol_day
     assert np.interp(made.eol_day, made.curve.day, made.curve.soh_percent) == pytest.approx(80, abs=0.1)
     assert np.all(np.diff([made.curve.soh_low, made.curve.soh_percent, made.curve.soh_high], axis=0) >= 0)
     day = true_capacities(CELL)[0]

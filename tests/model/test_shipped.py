@@ -5,7 +5,6 @@ from functools import cache
 import numpy as np
 import pytest
 
-from fadecast.features.history import record_of
 from fadecast.features.spec import CellSpec
 from fadecast.model.artifact import from_bytes, pretrained_bytes
 from support.cycles import SPEC
@@ -13,6 +12,7 @@ from support.data import data_folder, matr_folder
 from support.fleets import DISTURBANCES, moves_percent
 from support.labs import LFP, load, view
 from support.recorded import HELD_OUT, TRAINING, samples_of
+from support.records import record_of
 
 SHIPPED = from_bytes(pretrained_bytes())
 

@@ -3,7 +3,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fadecast.features.history import record_of
 from fadecast.features.spec import CellSpec
 from fadecast.samples import DAY_S
 from fadecast.simulation.cells import (
@@ -14,6 +13,7 @@ from fadecast.simulation.cells import (
     true_capacities,
     true_life_days,
 )
+from support.records import record_of
 
 START_S = 1_767_225_600.0
 both_chemistries = pytest.mark.parametrize("cell", [SimulatedCell(), OXIDE_CELL], ids=["lfp", "oxide"])

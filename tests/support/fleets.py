@@ -6,7 +6,6 @@ from functools import cache
 import numpy as np
 
 from fadecast.features import regions
-from fadecast.features.history import record_of
 from fadecast.model.forecast import forecast
 from fadecast.model.lives import life_days
 from fadecast.model.options import Options
@@ -15,6 +14,7 @@ from fadecast.model.training import train
 from fadecast.samples import DAY_S, Samples
 from fadecast.simulation.cells import fleet, simulate
 from support.cycles import SPEC, START_S
+from support.records import record_of
 
 FLEET = fleet(26, seed=5)
 TRAINING, HELD_OUT = range(20), range(20, 26)

@@ -76,11 +76,9 @@ def _at(model: Model, past: History, states: States, differences: list[str], spe
             "The forecast goes on from there in a straight line."
         )
     made = replace(_dated(Forecast("model", " ".join(notes) or None), lines, past, threshold), **carried)
-    knees = [knee(np.r_[age, now + days[1:]], np.r_[soh, curve[1:]], model.threshold) for days, curve in lines]
-    if knees[1] is None:
-        return made
-    days = [_calendar_day(past, at - now) for at in knees if at is not None]
-    return replace(made, knee_day=_calendar_day(past, knees[1] - now), knee_day_low=min(days), knee_day_high=max(days))
+    days, curve = lines[1]
+    at = knee(np.r_[age, now + days[1:]], np.r_[soh, curve[1:]], model.threshold)
+    return made if at is None else replace(made, knee_day=_calendar_day(past, at - now))
 
 
 def _doubt(model: Model, age: Floats, soh: Floats, now: float, threshold: float) -> str | None:
