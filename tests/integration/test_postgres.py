@@ -18,7 +18,7 @@ def test_two_daemons_on_one_postgresql_give_the_results_of_one_on_sqlite(make_si
     wait_for(lambda: all(site.health().get("status") == "ok" for site in sites), lambda: [s.log() for s in sites])
     assert "already running" in daemon("rack0").run("run", status=1).stderr
 
-    for at in range(0, 2100, 300):
+    for at in range(0, max(map(len, CELLS.values())), 300):
         for name, samples in CELLS.items():
             sites[0].publish(f"{name.split('-')[0]}/{name}", documents(samples[at : at + 300]))
         if at == 900:
