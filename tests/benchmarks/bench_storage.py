@@ -10,8 +10,9 @@ import tempfile
 import time
 from contextlib import closing
 from pathlib import Path
-from timeit import repeat
+from timeit import timeit
 
+import numpy as np
 import pandas as pd
 
 from fadecast.service.lab import open_lab
@@ -41,13 +42,24 @@ def importing(folder, files):
     report("Bytes a sample on disk", f"{size / 1e6:.0f} MB with all derived tables", size / count, at_most=16)
 
 
-def status_read_s(folder, days, cell_count=200):
+def database_of(folder, days, cell_count=200):
     site, samples = Site(folder / f"status{days}"), simulate(SimulatedCell(), START_S, days + 0.1, 120)
     with open_lab(site.settings) as lab:
         for cell in range(cell_count):
             load(lab, f"ch{cell}", samples)
-    with closing(sqlite3.connect(site.database)) as connection:
-        return min(repeat(lambda: connection.execute("SELECT * FROM cell_status").fetchall(), number=1, repeat=300))
+    return closing(sqlite3.connect(site.database))
+
+
+def read_s(connection):
+    return timeit(lambda: connection.execute("SELECT * FROM cell_status").fetchall(), number=1)
+
+
+def reading_status(folder):
+    """The two databases take turns, since a machine's speed drifts by more than the target allows."""
+    with database_of(folder, 2) as short, database_of(folder, 20) as long:
+        short_s, long_s = np.median([(read_s(short), read_s(long)) for _ in range(1000)], axis=0)
+    measured = f"{1000 * long_s:.2f} ms for 200 cells, against {1000 * short_s:.2f} ms"
+    report("Reading cell_status with ten times the history", measured, long_s / short_s, at_most=1.1)
 
 
 def main(folder):
@@ -57,9 +69,7 @@ def main(folder):
     else:
         files = [write_parquet(folder / f"sim{n}.parquet", simulate(c, START_S)) for n, c in enumerate(fleet(60))]
     importing(folder, files)
-    short_s, long_s = status_read_s(folder, 2), status_read_s(folder, 20)
-    measured = f"{1000 * long_s:.2f} ms for 200 cells, against {1000 * short_s:.2f} ms"
-    report("Reading cell_status with ten times the history", measured, long_s / short_s, at_most=1.1)
+    reading_status(folder)
 
 
 if __name__ == "__main__":
