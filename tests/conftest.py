@@ -13,6 +13,17 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share a costly model, browser or server run in one process, so that it is made once."""
+    for item in items:
+        shared = [name for name in ("browser", "postgres_server", "undisturbed") if name in item.fixturenames]
+        if item.path.parent.name == "model":
+            shared = ["model"]
+        if shared:
+            item.add_marker(pytest.mark.xdist_group(shared[0]))
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield

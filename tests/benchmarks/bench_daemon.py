@@ -84,7 +84,8 @@ def daemon_rate(site, queue, samples_each=1):
     publish(site, queue)
     began_s = time.perf_counter()
     daemon.resume()
-    wait_for(lambda: site.sql("SELECT total(sample_count) AS n FROM cells")[0]["n"] >= total, site.log, PATIENCE_S)
+    query = "SELECT total(sample_count) AS n FROM cells"
+    wait_for(lambda: site.sql(query)[0]["n"] >= total, site.log, PATIENCE_S, max_pause_s=0.1)
     return len(queue) * samples_each / (time.perf_counter() - began_s)
 
 

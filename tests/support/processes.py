@@ -41,12 +41,13 @@ def free_port():
     raise RuntimeError("no free port")
 
 
-def wait_for(condition, what="the condition", timeout_s=90):
+def wait_for(condition, what="the condition", timeout_s=90, max_pause_s=0.5):
     """The condition's first true value. `what` may be a function that describes the state at the end."""
-    deadline_s = time.monotonic() + timeout_s
+    began_s = time.monotonic()
     while not (value := condition()):
-        assert time.monotonic() < deadline_s, f"timed out waiting for {what() if callable(what) else what}"
-        time.sleep(0.1)
+        waited_s = time.monotonic() - began_s
+        assert waited_s < timeout_s, f"timed out waiting for {what() if callable(what) else what}"
+        time.sleep(min(0.1 + waited_s / 10, max_pause_s))  # asking often slows what is being waited for
     return value
 
 
