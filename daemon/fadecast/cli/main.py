@@ -1,5 +1,7 @@
 """The `fadecast` command: global options, the list of commands, and errors as plain messages."""
 
+import atexit
+import gc
 import sys
 from importlib.metadata import version
 from pathlib import Path
@@ -67,6 +69,7 @@ app.add_typer(cell.app, name="cell")
 
 
 def main() -> None:
+    atexit.register(gc.freeze)  # collecting every module's objects at exit takes a third of a short command's time
     try:
         app(prog_name="fadecast")
     except FadecastError as error:

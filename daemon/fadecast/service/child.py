@@ -1,6 +1,7 @@
 """Child processes. Each reads the settings from its standard input and ends when that closes,
 so none outlives a parent that was killed."""
 
+import gc
 import logging
 import os
 import signal
@@ -79,3 +80,4 @@ def _main(job: str, *arguments: str) -> None:
 
 if __name__ == "__main__":
     _main(*sys.argv[1:])
+    gc.freeze()  # the parent is waiting, and a last collection would only delay it
