@@ -6,6 +6,7 @@ import subprocess
 import psutil
 import pytest
 
+from fadecast.ingest.broker import free_ports
 from support.cycles import documents, draw, write_parquet
 from support.processes import Mosquitto, program
 
@@ -107,3 +108,9 @@ def test_bad_messages_are_acknowledged_counted_and_logged_without_a_flood(make_s
     assert site.sample_count() == 4 and site.log().count("bad_json") == 1
     assert 'fadecast_refusals_total{reason="bad_json"} 300.0' in site.get("/metrics")
     assert "In all: 300 bad_json, 1 too_large" in site.run("refusals").stdout
+
+
+def test_spare_ports_are_not_ones_that_an_outgoing_connection_could_take():
+    first_outgoing = 32_768  # on Linux; other systems start higher
+    ports = free_ports(20)
+    assert len(set(ports)) == 20 and max(ports) < first_outgoing

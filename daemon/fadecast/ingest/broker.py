@@ -2,6 +2,7 @@
 
 import logging
 import os
+import random
 import re
 import shutil
 import socket
@@ -11,6 +12,7 @@ import sysconfig
 import threading
 import time
 from collections import deque
+from contextlib import suppress
 from pathlib import Path
 
 from fadecast.errors import FadecastError, UsageError
@@ -22,6 +24,8 @@ log = logging.getLogger(__name__)
 
 _START_S = 120.0  # a long queue takes a while to read back
 _PORT_WAIT_S = 5.0  # for the broker of a daemon that was killed a moment ago
+# Below those that systems hand to outgoing connections, any of which could take one before it is listened on.
+_SPARE_PORTS = range(30_000, 32_768)
 # After one of these the broker stays up but stores nothing.
 _CANNOT_STORE = re.compile(r"out of (space|resources)|critical write error|no space left|file too large", re.I)
 # Linux can end a child with its parent, even a parent killed outright. Python asks, and then becomes the broker.
@@ -31,9 +35,15 @@ _END_WITH_PARENT = (
 )
 
 
-def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return int(listener.getsockname()[1])
+def free_ports(count: int) -> list[int]:
+    """Loopback ports for another process to listen on."""
+    found: list[int] = []
+    for port in random.sample(_SPARE_PORTS, len(_SPARE_PORTS)):
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            found.append(port)
+        if len(found) == count:
+            return found
+    raise FadecastError(f"No loopback port from {_SPARE_PORTS[0]} to {_SPARE_PORTS[-1]} is free. Free some.")
 
 
 def check_settings(settings: Mqtt) -> None:

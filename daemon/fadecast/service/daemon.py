@@ -175,7 +175,7 @@ class Daemon:
         folder = Path(mqtt.broker_folder or beside_database).resolve()
         if not (folder.exists() and list(self._session.old_topics) == list(self._session.topics)):
             # A broker drops what nobody has asked for. So ask first, on a port that no logger knows.
-            private = mqtt.model_copy(update={"host": "127.0.0.1", "port": broker.free_port(), "tls": False})
+            private = mqtt.model_copy(update={"host": "127.0.0.1", "port": broker.free_ports(1)[0], "tls": False})
             first = broker.Broker(private, folder)
             try:
                 Subscriber(private, self._session, self._commit).run(self._stop, until_subscribed=True)

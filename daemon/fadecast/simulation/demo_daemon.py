@@ -2,7 +2,6 @@
 
 import http.client
 import json
-import socket
 import subprocess
 import sys
 import time
@@ -13,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from fadecast.errors import FadecastError
+from fadecast.ingest.broker import free_ports
 from fadecast.settings import Settings, load_settings
 from fadecast.simulation.cells import SimulatedCell
 
@@ -73,8 +73,7 @@ def demo_daemon(folder: Path) -> Iterator[DemoDaemon]:
     """Start the daemon, and stop it however the block ends. It is ready once `health` says something."""
     config_file, log_file = folder / "config.toml", folder / "daemon.log"
     url = json.dumps(f"sqlite:///{folder / 'fadecast.db'}", ensure_ascii=False)
-    with socket.create_server(("127.0.0.1", 0)) as mqtt, socket.create_server(("127.0.0.1", 0)) as web:
-        ports = {"mqtt_port": mqtt.getsockname()[1], "web_port": web.getsockname()[1]}
+    ports = dict(zip(("mqtt_port", "web_port"), free_ports(2), strict=True))
     config_file.write_text(_CONFIG.format(url=url, cell=SimulatedCell(), **ports), encoding="utf-8")
     settings = load_settings(config_file)
     command = [sys.executable, "-m", "fadecast", "--config", str(config_file), "run"]
