@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fadecast.features.spec import WINDOW_S
 from fadecast.samples import DAY_S, Samples
 from fadecast.simulation.cells import SimulatedCell, fleet, simulate, true_life_days
 
@@ -28,11 +29,13 @@ class DemoCell:
 
 
 def demo_cells(now_s: float) -> list[DemoCell]:
+    """Tests start at a fixed distance from the open window's middle, so every run has the same closed windows."""
     lab = []
     for number, (cell, (share, quiet_hours)) in enumerate(zip(fleet(len(_AGES)), _AGES, strict=True), 1):
         life_days = true_life_days(cell)
-        start_s = round(now_s - share * life_days * DAY_S - quiet_hours * 3600)
-        samples = simulate(cell, start_s, share * life_days + (0 if quiet_hours else _AHEAD_DAYS))
+        last_s = now_s - quiet_hours * 3600
+        start_s = (last_s // WINDOW_S + 0.5) * WINDOW_S - 3600 * round(24 * share * life_days)
+        samples = simulate(cell, start_s, (last_s - start_s) / DAY_S + (0 if quiet_hours else _AHEAD_DAYS))
         lab.append(DemoCell(f"simulated-{number:02}", _describe(cell, life_days), life_days, samples))
     return lab
 
