@@ -51,14 +51,13 @@ def steps_s(samples: Samples, spec: CellSpec) -> Floats:
     return step_s
 
 
-def flow_s(samples: Samples, spec: CellSpec) -> Floats:
-    """Seconds for which each sample's current is taken to flow.
+def flow_s(samples: Samples, step_s: Floats, spec: CellSpec) -> Floats:
+    """Seconds for which each sample's current is taken to flow, given their `steps_s`.
 
     Neighbours share the time between them evenly (the trapezoid rule). Where the direction changes, the
     larger current reaches no further than its own logging interval: cyclers log rests slowly, and half
     of such an interval at full current would be capacity that never flowed.
     """
-    step_s = steps_s(samples, spec)
     earlier_s = step_s / 2
     edge = np.flatnonzero(np.diff(directions(samples, spec)))
     padded_s = np.concatenate(([np.inf], step_s, [np.inf]))

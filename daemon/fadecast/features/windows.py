@@ -66,8 +66,9 @@ def build_window(index: int, raw: Samples, following: Samples, before: Carry, sp
     weight_s = np.zeros(len(samples))
     rest_s = paused_s = 0.0
     if len(cleaned):
-        discharges = count_charge(carry.counter, samples, flow_s(samples, spec), own, spec)
-        half_s = np.r_[0.0, steps_s(samples, spec) / 2, 0.0]
+        step_s = steps_s(samples, spec)
+        discharges = count_charge(carry.counter, samples, flow_s(samples, step_s, spec), own, spec)
+        half_s = np.r_[0.0, step_s / 2, 0.0]
         from_s, to_s = np.clip([samples.time_s - half_s[:-1], samples.time_s + half_s[1:]], end_s - WINDOW_S, end_s)
         weight_s = to_s - from_s
         rest_s, paused_s = _rests(carry, samples, weight_s, own, spec)
