@@ -81,7 +81,7 @@ def from_bytes(data: bytes) -> Model:
 def _is_whole(model: Model) -> bool:
     """A file that decodes could still stop every forecast, or make them all NaN."""
     fit, library, forest, pace = model.piecewise, model.library, model.library.forest, model.library.pace
-    inputs, figures, cells, rows = len(fit.features), len(library.centre), len(library.tracks), len(library.row_cell)
+    inputs, cells, rows = len(fit.features), len(library.tracks), len(library.row_cell)
     trees, nodes = forest.column.shape
     shapes: list[tuple[NDArray[Any], tuple[int, ...]]] = [
         (fit.coefficients, (len(fit.breaks) + 1, inputs + 1)),
@@ -94,12 +94,12 @@ def _is_whole(model: Model) -> bool:
         (library.row_inputs, (rows, inputs)),
         (forest.right, (trees, nodes)),
         (forest.leaves, (trees, rows)),
-        (pace.centres, (len(pace.centres), figures)),
-        (pace.weights, (len(pace.centres) + figures + 1,)),
+        (pace.centres, (len(pace.centres), FIGURE_COUNT)),
+        (pace.weights, (len(pace.centres) + FIGURE_COUNT + 1,)),
     ]
     positions = [
         (library.row_cell, cells),
-        (forest.column, figures),
+        (forest.column, FIGURE_COUNT),
         (forest.right + np.arange(nodes), nodes),
         (np.array(model.library_cells), min(len(model.seen), len(model.training_cells))),
     ]
