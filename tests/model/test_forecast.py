@@ -68,7 +68,7 @@ def test_another_threshold_moves_the_date_and_says_when_it_is_beyond_the_trainin
 def test_a_cell_that_is_run_another_way_is_told_so_and_gets_no_confident_date(change, words):
     cell = replace(CELL, **change)
     life_days = true_life_days(cell)
-    made = forecasts(fleet_model(), record_from(cell, min(0.97 * life_days, 30)))[2:]
+    made = forecasts(fleet_model(), record_from(cell, 0.97 * life_days))[2:]
     assert words in made[0].warning
     assert all(one.basis != "model" and one.warning for one in made)
     assert all(one.eol_day_low <= life_days <= one.eol_day_high for one in made if one.eol_day)

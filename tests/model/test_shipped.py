@@ -50,5 +50,9 @@ def test_the_measured_calce_cells_get_a_warning_and_no_confident_date(make_lab, 
     assert load(lab, "c", samples[samples.time_s < samples.time_s[0] + 0.99 * eol_day * 86_400])["warning"]
     history = view(lab, "forecast_history")
     assert {row["basis"] for row in history} <= {"trend", "none"}
+    if limits:
+        assert all(row["warning"] for row in sorted(history, key=lambda row: row["day"])[2:])
+    else:
+        assert not any(row["eol_day"] for row in history)
     held = [row["eol_day_low"] <= eol_day <= row["eol_day_high"] for row in history if row["eol_day"]]
     assert sum(held) >= 0.9 * len(held)
