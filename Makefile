@@ -13,6 +13,7 @@ demo: install  ## A simulated lab, end to end
 install: $(VENV)/.installed  ## The fadecast command, in .venv/bin
 
 test: $(VENV)/.installed-test  ## Tests that need data or programs which are absent skip
+	@# The tests start hundreds of processes, which should neither compile again nor each take every core.
 	PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses 3 --dist loadgroup
 
 lint: $(VENV)/.installed-test $(VENV)/.installed-lint
