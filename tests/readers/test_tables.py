@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fadecast.errors import FadecastError
-from fadecast.readers.values import duration_s
+from fadecast.readers.numbers import duration_s
 from support.exports import assert_same, export_text, read, read_with_report, short_test, write
 
 

@@ -11,7 +11,7 @@ from rich.progress import Progress
 
 from fadecast.cli.console import console, printable
 from fadecast.errors import FadecastError
-from fadecast.readers.cells import Cell, clashes_with, find_cells, read_chunks, time_of_day_s
+from fadecast.readers.discovery import Cell, clashes_with, find_cells, read_chunks, time_of_day_s
 from fadecast.readers.files import is_data_file
 from fadecast.readers.recording import ReadOptions, Recording, Report
 from fadecast.samples import DAY_S, Samples

@@ -93,8 +93,8 @@ def _zone(name: str | None) -> "ZoneInfo | None":
 
 
 def _start_s(text: str | None, zone: "ZoneInfo | None") -> float | None:
-    from fadecast.readers.cells import REBOOTED_BEFORE_S
     from fadecast.readers.dates import read_stamps
+    from fadecast.readers.discovery import REBOOTED_BEFORE_S
     from fadecast.readers.recording import LATEST_TIME_S
 
     if text is None:

@@ -118,7 +118,7 @@ def convert(
 
     from fadecast.cli.file_account import Account
     from fadecast.readers.bdf import write_csv
-    from fadecast.readers.cells import find_cells, stop
+    from fadecast.readers.discovery import find_cells, stop
 
     cells = find_cells([file], replace(shared.read_options(context), cell_id=None, all_cells=True), stop)
     chosen = [one for one in cells if len(cells) == 1 or one.cell_id == cell]

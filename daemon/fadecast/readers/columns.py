@@ -8,9 +8,9 @@ from math import isnan
 from fadecast.errors import FadecastError
 from fadecast.readers.dates import SERIAL_DAYS, is_date, resolution_s
 from fadecast.readers.formats import BATTERY_DATA_FORMAT, COMMON, FORMATS, OTHER, Format
+from fadecast.readers.numbers import duration_s, rough_number, unit_beside
 from fadecast.readers.recording import ReadOptions
 from fadecast.readers.units import SCALES, split_heading
-from fadecast.readers.values import duration_s, rough_number, unit_beside
 from fadecast.samples import DAY_S
 
 _BDF_VOLTAGE = re.compile(r"\s*voltage( / v|[_ ]volt)\s*", re.I)

@@ -10,11 +10,11 @@ from fadecast.errors import FadecastError
 from fadecast.readers import dates
 from fadecast.readers.clock import DatedClock, ElapsedClock
 from fadecast.readers.formats import BATTERY_DATA_FORMAT
+from fadecast.readers.numbers import Numbers
 from fadecast.readers.plan import Plan
 from fadecast.readers.recording import DEFAULT_START_S, LATEST_TIME_S, Report
 from fadecast.readers.table import Block, Table
 from fadecast.readers.units import SCALES, ZERO_CELSIUS, split_heading
-from fadecast.readers.values import Numbers
 from fadecast.samples import Floats, Samples, join_samples
 
 _DISCHARGING = re.compile(r"^d$|d_?ch(g|$)|disch|(?<![a-z])(c[cvpr])*_?dc$|放电")

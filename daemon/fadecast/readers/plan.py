@@ -13,10 +13,10 @@ import numpy as np
 from fadecast.errors import FadecastError
 from fadecast.readers import dates
 from fadecast.readers.columns import Field, Layout
+from fadecast.readers.numbers import Numbers, rough_number
 from fadecast.readers.recording import DEFAULT_START_S, ReadOptions, Report, UnfinishedError
 from fadecast.readers.table import Block, Table
 from fadecast.readers.units import SCALES, SECONDS
-from fadecast.readers.values import Numbers, rough_number
 from fadecast.samples import DAY_S, Floats
 
 _DATE_IN_TEXT = re.compile(r"\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}|\d{1,2}[ -][A-Za-z]{3,9}[ -]\d{2,4}")

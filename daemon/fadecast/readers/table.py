@@ -7,9 +7,9 @@ from itertools import islice
 
 from fadecast.errors import FadecastError
 from fadecast.readers.columns import Layout, match_columns, missing_roles
+from fadecast.readers.numbers import Column
 from fadecast.readers.recording import ReadOptions, Report, UnfinishedError
 from fadecast.readers.units import split_heading, unit_named
-from fadecast.readers.values import Column
 
 HEADER_WITHIN_ROWS = 2_000
 EXAMPLE_ROWS = 20

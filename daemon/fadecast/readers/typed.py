@@ -14,9 +14,9 @@ import pyarrow.parquet as pq
 
 from fadecast.errors import FadecastError
 from fadecast.readers.columns import match_columns
+from fadecast.readers.numbers import Column
 from fadecast.readers.recording import ReadOptions, Report
 from fadecast.readers.table import EXAMPLE_ROWS, Block, Table, find_header
-from fadecast.readers.values import Column
 
 _BATCH_ROWS = 200_000
 
