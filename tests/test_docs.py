@@ -12,8 +12,8 @@ from pydantic import BaseModel
 from fadecast import settings
 from fadecast.cli.main import app
 from fadecast.ingest.topics import cell_topic
-from fadecast.service.alerts import KINDS
-from fadecast.simulation.cells import SimulatedCell, simulate
+from fadecast.pipeline.alerts import KINDS
+from fadecast.simulation.cycling import SimulatedCell, simulate
 from fadecast_storage import queries, tables, views
 from support.cycles import START_S
 from support.data import PROJECT

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
+from fadecast.lab.raw import all_samples
 from fadecast.model.artifact import from_bytes
-from fadecast.service.inspection import all_samples
-from fadecast.simulation.cells import SimulatedCell, simulate
+from fadecast.simulation.cycling import SimulatedCell, simulate
 from support.cycles import START_S
 from support.fleets import forecasts, record_from
 from support.labs import load, view

@@ -11,3 +11,7 @@ class UsageError(FadecastError):
     """A wrong call or a wrong setting."""
 
     exit_status = 2
+
+
+class NotFoundError(FadecastError):
+    """There is no cell or model of that name."""

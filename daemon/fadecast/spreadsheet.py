@@ -2,16 +2,15 @@
 
 import csv
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 
-def csv_text(rows: Sequence[Mapping[str, object]], columns: Sequence[str] | None = None) -> str:
-    """`columns` gives the header when there may be no rows."""
-    names = columns or (list(rows[0]) if rows else [])
+def csv_text(rows: Sequence[object], names: Sequence[str]) -> str:
+    """These fields of each record, under a header."""
     out = io.StringIO()
     writer = csv.writer(out)
     writer.writerow(names)
-    writer.writerows([_inert(row[name]) for name in names] for row in rows)
+    writer.writerows([_inert(getattr(row, name)) for name in names] for row in rows)
     return out.getvalue()
 
 

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from typing import Literal
 
+from msgspec.structs import asdict
 from sqlalchemy import Connection, bindparam, func, insert, select, update
 
-from fadecast_storage.database import Row
-from fadecast_storage.tables import alert_log, cells, outlooks
+from fadecast_storage.records import Alert
+from fadecast_storage.tables import alert_log, cells, statuses
 
 Channel = Literal["mqtt", "webhook"]
 
@@ -17,8 +18,8 @@ def lasting(connection: Connection, subject: str) -> set[str]:
     return set(connection.scalars(select(alert_log.c.kind).where(_LASTING), {"name": subject}))
 
 
-def add(connection: Connection, row: Row) -> None:
-    connection.execute(insert(alert_log), row)
+def add(connection: Connection, alert: Alert) -> None:
+    connection.execute(insert(alert_log), asdict(alert))
 
 
 def clear(connection: Connection, subject: str, kind: str, now_s: float) -> None:
@@ -33,24 +34,29 @@ def sent_late_count(connection: Connection, since_s: float, late_s: float) -> in
     return connection.execute(query).scalar_one()
 
 
-def due(connection: Connection, channel: Channel, daemon: str, limit: int) -> list[Row]:
+def due(connection: Connection, channel: Channel, daemon: str, limit: int) -> dict[int, float]:
+    """When each was raised, by its id and in order."""
     mine = (alert_log.c.daemon == daemon) | alert_log.c.daemon.is_(None)
-    query = select(alert_log).where(alert_log.c[channel] == "due", mine)
-    return [row._asdict() for row in connection.execute(query.order_by(alert_log.c.id).limit(limit))]
+    query = select(alert_log.c.id, alert_log.c.raised_s).where(alert_log.c[channel] == "due", mine)
+    return {key: raised_s for key, raised_s in connection.execute(query.order_by(alert_log.c.id).limit(limit))}
 
 
 def mark(connection: Connection, channel: Channel, ids: Sequence[int], outcome: str) -> None:
     connection.execute(update(alert_log).where(alert_log.c.id.in_(ids)).values({channel: outcome}))
 
 
-def silence_changes(connection: Connection, daemon: str, before_s: float, late_s: float) -> list[Row]:
-    """Live cells that have fallen silent or come back since the alerts last said so."""
+def silence_changes(
+    connection: Connection, daemon: str, before_s: float, late_s: float
+) -> list[tuple[str, float, bool]]:
+    """Live cells that have fallen silent or come back since the alerts last said so: id, arrival, and if silent."""
     alerted = select(alert_log.c.id).where(
         alert_log.c.subject == cells.c.cell_id, alert_log.c.cleared_s.is_(None), alert_log.c.kind == "silent"
     )
     silent = cells.c.arrived_s < before_s
     # A replayed cell's samples were old when they came, and a finished cell is meant to stop.
-    expected = (func.abs(cells.c.arrived_s - cells.c.last_s) < late_s) & (outlooks.c.state != "end_of_life")
-    query = select(cells.c.cell_id, cells.c.arrived_s, silent.label("silent")).join_from(cells, outlooks)
+    expected = (func.abs(cells.c.arrived_s - cells.c.last_s) < late_s) & (statuses.c.state != "end_of_life")
+    query = select(cells.c.cell_id, cells.c.arrived_s, silent.label("silent")).join_from(cells, statuses)
     changed = (silent & expected & ~alerted.exists()) | (~silent & alerted.exists())
-    return [row._asdict() for row in connection.execute(query.where(cells.c.daemon == daemon, changed))]
+    return [
+        (name, at_s, quiet) for name, at_s, quiet in connection.execute(query.where(cells.c.daemon == daemon, changed))
+    ]

@@ -5,10 +5,13 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, bindparam, func, or_, select, update
 
-from fadecast_storage.database import Row
+from fadecast_storage.database import insert_into
+from fadecast_storage.records import Cell
 from fadecast_storage.tables import Pending, cells
 
-_BY_NAME = select(cells).where(cells.c.cell_id == bindparam("name"))
+_NAMES_PER_QUERY = 5000
+_CELLS = select(*(cells.c[name] for name in Cell.__struct_fields__))
+_BY_NAME = _CELLS.where(cells.c.cell_id == bindparam("name"))
 _BY_KEY = update(cells).where(cells.c.id == bindparam("key"))
 _IF_CURRENT = _BY_KEY.where(cells.c.revision == bindparam("seen"))
 
@@ -18,23 +21,44 @@ def handled_by(daemon: str) -> ColumnElement[bool]:
     return or_(cells.c.daemon == daemon, cells.c.daemon.is_(None))
 
 
-def get(connection: Connection, cell_id: str, lock: bool = False) -> Row | None:
+def get(connection: Connection, cell_id: str, lock: bool = False) -> Cell | None:
     row = connection.execute(_BY_NAME.with_for_update() if lock else _BY_NAME, {"name": cell_id}).first()
-    return row._asdict() if row else None
+    return Cell(*row) if row else None
 
 
-def all_cells(connection: Connection, daemon: str | None = None) -> list[Row]:
-    query = select(cells).order_by(cells.c.cell_id)
-    return [r._asdict() for r in connection.execute(query if daemon is None else query.where(handled_by(daemon)))]
+def lock_or_make(connection: Connection, names: Sequence[str], max_cells: int) -> dict[str, Cell]:
+    """Each cell's row, locked, and made if it is new and there is room."""
+
+    def rows_of(wanted: Sequence[str]) -> dict[str, Cell]:
+        query = _CELLS.order_by(cells.c.cell_id).with_for_update()
+        return {
+            row[1]: Cell(*row)
+            for at in range(0, len(wanted), _NAMES_PER_QUERY)
+            for row in connection.execute(query.where(cells.c.cell_id.in_(wanted[at : at + _NAMES_PER_QUERY])))
+        }
+
+    found = rows_of(names)
+    if missing := [name for name in names if name not in found]:
+        room = max_cells - connection.execute(select(func.count()).select_from(cells)).scalar_one()
+        if missing := missing[: max(room, 0)]:
+            statement = insert_into(connection, cells).on_conflict_do_nothing()
+            connection.execute(statement, [{"cell_id": name} for name in missing])
+            found |= rows_of(missing)
+    return found
+
+
+def all_cells(connection: Connection, daemon: str | None = None) -> list[Cell]:
+    query = _CELLS.order_by(cells.c.cell_id)
+    return [Cell(*row) for row in connection.execute(query if daemon is None else query.where(handled_by(daemon)))]
 
 
 def change(connection: Connection, key: int, values: Mapping[str, Any]) -> None:
     connection.execute(_BY_KEY, {"key": key, **values})
 
 
-def change_if_current(connection: Connection, cell: Row, values: Mapping[str, Any]) -> bool:
+def change_if_current(connection: Connection, cell: Cell, values: Mapping[str, Any]) -> bool:
     """Change a cell only if nobody has since its row was read."""
-    names = {"key": cell["id"], "seen": cell["revision"], "revision": cell["revision"] + 1}
+    names = {"key": cell.id, "seen": cell.revision, "revision": cell.revision + 1}
     return connection.execute(_IF_CURRENT, {**names, **values}).rowcount == 1
 
 
@@ -44,10 +68,10 @@ def mark_pending(connection: Connection, keys: Sequence[int]) -> None:
         connection.execute(statement, [{"key": key} for key in keys])
 
 
-def pending(connection: Connection, daemon: str, level: Pending, limit: int) -> list[Row]:
+def pending(connection: Connection, daemon: str, level: Pending, limit: int) -> list[Cell]:
     """Cells with work of this kind, the longest neglected first."""
-    query = select(cells).where(cells.c.pending == level.value, handled_by(daemon))
-    return [row._asdict() for row in connection.execute(query.order_by(cells.c.derived_s).limit(limit))]
+    query = _CELLS.where(cells.c.pending == level.value, handled_by(daemon))
+    return [Cell(*row) for row in connection.execute(query.order_by(cells.c.derived_s).limit(limit))]
 
 
 def pending_count(connection: Connection, daemon: str) -> int:

@@ -7,9 +7,9 @@ from typing import Literal
 
 from sqlalchemy import ColumnElement, Connection, Integer, case, cast, column, func, or_, select, table, text, true
 
-from fadecast_storage.database import Row
 from fadecast_storage.queries import plain
-from fadecast_storage.tables import alert_log, cells, outlooks, windows
+from fadecast_storage.records import ListedCell
+from fadecast_storage.tables import alert_log, cells, statuses, windows
 
 Group = Literal["all", "running", "ending", "quiet", "fast", "doubtful", "ended", "dated"]
 Sort = Literal["cell_id", "condition", "soh_percent", "eol_at", "last_seen"]
@@ -18,13 +18,13 @@ DAY_S = 86_400
 RECENT_DAYS = 14  # a cell unheard of for longer is a past test, which needs nobody's attention
 
 _STATUS = table("cell_status", column("cell_id"))
-_EOL_S = cells.c.first_s + outlooks.c.eol_day * DAY_S
-_STATE = func.coalesce(outlooks.c.state, "waiting")
+_EOL_S = cells.c.first_s + statuses.c.eol_day * DAY_S
+_STATE = func.coalesce(statuses.c.state, "waiting")
 _ENDED = _STATE == "end_of_life"
-_CELLS = cells.outerjoin(outlooks)
+_CELLS = cells.outerjoin(statuses)
 _SORT_KEYS = {
     "cell_id": cells.c.cell_id,
-    "soh_percent": outlooks.c.soh_percent,
+    "soh_percent": statuses.c.soh_percent,
     "eol_at": _EOL_S,
     "last_seen": cells.c.last_s,
 }
@@ -54,13 +54,13 @@ def _groups(moment: Moment) -> dict[Group, ColumnElement[bool]]:
     return {
         "all": true(),
         "running": running,
-        "dated": running & outlooks.c.eol_day.is_not(None),
+        "dated": running & statuses.c.eol_day.is_not(None),
         "ending": running & (moment.now_s + 7 * DAY_S > _EOL_S),
         # An imported cell was never expected to speak.
         "quiet": running & cells.c.daemon.is_not(None) & (cells.c.last_s < moment.now_s - moment.silent_s),
         "fast": running & cells.c.cell_id.in_(fading),
         # However old: a logger's wrong clock is one of the things that a warning tells of.
-        "doubtful": ~_ENDED & outlooks.c.warning.is_not(None),
+        "doubtful": ~_ENDED & statuses.c.warning.is_not(None),
         "ended": _ENDED,
     }
 
@@ -99,7 +99,7 @@ def _conditions(moment: Moment) -> dict[str, ColumnElement[bool]]:
     }
 
 
-def find_cells(connection: Connection, selection: Selection, moment: Moment) -> list[Row]:
+def find_cells(connection: Connection, selection: Selection, moment: Moment) -> list[ListedCell]:
     """Rows of `cell_status`, each with its `condition`. Blanks sort last in either direction."""
     conditions = _conditions(moment)
     urgency = case(*((holds, rank) for rank, holds in enumerate(conditions.values())))
@@ -118,7 +118,7 @@ def find_cells(connection: Connection, selection: Selection, moment: Moment) -> 
     )
     result = connection.execute(query)
     names = list(result.keys())
-    return [{name: plain(name, value) for name, value in zip(names, row, strict=True)} for row in result]
+    return [ListedCell(**{name: plain(name, value) for name, value in zip(names, row, strict=True)}) for row in result]
 
 
 def endings_by_day(connection: Connection, moment: Moment, from_s: float) -> dict[int, int]:

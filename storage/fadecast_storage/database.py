@@ -12,7 +12,7 @@ from sqlalchemy import Connection, Engine, Table, create_engine, event, func, ma
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import ArgumentError, DBAPIError, SQLAlchemyError
 
-Row = dict[str, Any]
+Row = dict[str, Any]  # for SQL parameters, and for rows of views on their way out as JSON
 
 
 class StorageError(Exception):

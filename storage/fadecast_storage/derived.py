@@ -1,26 +1,36 @@
 """Windows, discharges and forecasts: all that can be worked out again from the samples."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from typing import Any
 
-from sqlalchemy import Connection, Delete, Select, Table, bindparam, delete, insert, select, update
+from msgspec.structs import asdict
+from sqlalchemy import Connection, Delete, Table, bindparam, delete, insert, select, update
 
 from fadecast_storage.cells import handled_by
 from fadecast_storage.database import Row, upsert
-from fadecast_storage.tables import cells, curve_points, discharge_log, forecasts, outlooks, windows
+from fadecast_storage.records import Discharge, Forecast, Status, Window
+from fadecast_storage.tables import SHARE_NAMES, cells, curve_points, discharge_log, forecasts, statuses, windows
+
+_PLAIN = Window.__struct_fields__[:-1]  # all but the shares
+_WINDOWS = (
+    select(*(windows.c[name] for name in (*_PLAIN, *SHARE_NAMES)))
+    .where(windows.c.cell == bindparam("cell"))
+    .order_by(windows.c.window_index.desc())
+)
+_LAST_WINDOWS = _WINDOWS.limit(bindparam("last"))
 
 
-@cache
-def _windows_query(columns: tuple[str, ...], last: int | None) -> Select[Any]:
-    query = select(*(windows.c[name] for name in ("window_index", *columns)))
-    return query.where(windows.c.cell == bindparam("cell")).order_by(windows.c.window_index.desc()).limit(last)
+def read_windows(connection: Connection, cell: int, last: int | None = None) -> dict[int, Window]:
+    """A cell's windows (or its last few), by index and in order."""
+    rows = connection.execute(_LAST_WINDOWS if last else _WINDOWS, {"cell": cell, "last": last}).all()
+    fields: Iterator[Any] = ((*row[: len(_PLAIN)], row[len(_PLAIN) :]) for row in reversed(rows))
+    return {one[0]: Window(*one) for one in fields}
 
 
-def read_windows(connection: Connection, cell: int, *columns: str, last: int | None = None) -> dict[int, Row]:
-    """These columns of a cell's windows (or its last few), by index and in order."""
-    rows = connection.execute(_windows_query(columns, last), {"cell": cell}).all()
-    return {row[0]: dict(zip(columns, row[1:], strict=True)) for row in reversed(rows)}
+def read_histograms(connection: Connection, cell: int) -> dict[int, bytes]:
+    query = select(windows.c.window_index, windows.c.histogram).where(windows.c.cell == cell)
+    return {index: histogram for index, histogram in connection.execute(query)}
 
 
 _CARRY = select(windows.c.carry).where(
@@ -43,24 +53,39 @@ def _delete_windows(connection: Connection, table: Table, cell: int, indexes: Se
         connection.execute(_deletion(table), [{"key": cell, "index": index} for index in indexes])
 
 
+def _share_columns(window: Window) -> Row:
+    shares = window.shares or (None,) * len(SHARE_NAMES)
+    return dict(zip(SHARE_NAMES, shares, strict=True), sqrt_day=window.sqrt_day)
+
+
 def write_windows(
-    connection: Connection, cell: int, rows: Sequence[Row], discharges: Sequence[Row], gone: Sequence[int]
+    connection: Connection,
+    cell: int,
+    built: Sequence[tuple[Window, bytes, bytes]],
+    discharges: Sequence[Discharge],
+    gone: Sequence[int],
 ) -> None:
-    """Replace these windows and their discharges, and forget the windows in `gone`."""
-    replaced = [*gone, *(row["window_index"] for row in rows)]
-    _delete_windows(connection, windows, cell, replaced)
-    _delete_windows(connection, discharge_log, cell, replaced)
-    _delete_windows(connection, forecasts, cell, replaced)
-    for table, new in ((windows, rows), (discharge_log, discharges)):
-        if new:
-            connection.execute(insert(table), new)
+    """Replace these windows (each with its carry and histogram) and their discharges, and forget those in `gone`."""
+    replaced = [*gone, *(window.window_index for window, _, _ in built)]
+    for table in (windows, discharge_log, forecasts):
+        _delete_windows(connection, table, cell, replaced)
+    rows = [
+        {name: getattr(window, name) for name in _PLAIN} | _share_columns(window) | {"carry": carry, "histogram": bins}
+        for window, carry, bins in built
+    ]
+    _insert(connection, windows, cell, rows)
+    _insert(connection, discharge_log, cell, [asdict(discharge) for discharge in discharges])
 
 
-def write_shares(connection: Connection, cell: int, rows: Sequence[Row]) -> None:
-    """Each row has its window's `index` and the columns to set."""
+def _insert(connection: Connection, table: Table, cell: int, rows: Sequence[Row]) -> None:
     if rows:
+        connection.execute(insert(table), [row | {"cell": cell} for row in rows])
+
+
+def write_shares(connection: Connection, cell: int, reshared: Sequence[Window]) -> None:
+    if reshared:
         statement = update(windows).where(windows.c.cell == cell, windows.c.window_index == bindparam("index"))
-        connection.execute(statement, rows)
+        connection.execute(statement, [_share_columns(one) | {"index": one.window_index} for one in reshared])
 
 
 def mark_for_rebuild(connection: Connection, cell: int) -> None:
@@ -75,44 +100,49 @@ def comparable_discharges(connection: Connection, cell: int) -> list[tuple[float
     return [(end_s, ah) for end_s, ah in connection.execute(query.order_by(discharge_log.c.end_s))]
 
 
-_FORECASTS = select(forecasts).where(forecasts.c.cell == bindparam("cell"))
+_FORECASTS = select(*(forecasts.c[name] for name in Forecast.__struct_fields__)).where(
+    forecasts.c.cell == bindparam("cell")
+)
 _LAST_FORECASTS = _FORECASTS.order_by(forecasts.c.window_index.desc()).limit(bindparam("count"))
 _DELETE_CURVE = delete(curve_points).where(curve_points.c.cell == bindparam("key"))
 
 
-def last_forecasts(connection: Connection, cell: int, count: int) -> list[Row]:
-    rows = connection.execute(_LAST_FORECASTS, {"cell": cell, "count": count})
-    return [row._asdict() for row in rows][::-1]
+def last_forecasts(connection: Connection, cell: int, count: int) -> list[Forecast]:
+    return [Forecast(*row) for row in connection.execute(_LAST_FORECASTS, {"cell": cell, "count": count})][::-1]
 
 
-def write_forecasts(connection: Connection, cell: int, rows: Sequence[Row], curve: Sequence[Row]) -> None:
-    _delete_windows(connection, forecasts, cell, [row["window_index"] for row in rows])
+def write_forecasts(
+    connection: Connection, cell: int, rows: Sequence[Forecast], curve: Mapping[str, Sequence[float]]
+) -> None:
+    """`curve` holds the columns of `curve_points`."""
+    _delete_windows(connection, forecasts, cell, [row.window_index for row in rows])
     connection.execute(_DELETE_CURVE, {"key": cell})
-    for table, new in ((forecasts, rows), (curve_points, curve)):
-        if new:
-            connection.execute(insert(table), new)
+    _insert(connection, forecasts, cell, [asdict(row) for row in rows])
+    points = [dict(zip(curve, point, strict=True)) for point in zip(*curve.values(), strict=True)]
+    _insert(connection, curve_points, cell, points)
 
 
-_OUTLOOK = select(outlooks).where(outlooks.c.cell == bindparam("cell"))
+_STATUS = select(*(statuses.c[name] for name in Status.__struct_fields__)).where(statuses.c.cell == bindparam("cell"))
 
 
-def read_outlook(connection: Connection, cell: int) -> Row | None:
-    row = connection.execute(_OUTLOOK, {"cell": cell}).first()
-    return row._asdict() if row else None
+def read_status(connection: Connection, cell: int) -> Status:
+    row = connection.execute(_STATUS, {"cell": cell}).first()
+    return Status(*row) if row else Status("waiting")
 
 
-def write_outlooks(connection: Connection, rows: Sequence[Row]) -> None:
-    upsert(connection, outlooks, rows)
+def write_statuses(connection: Connection, by_cell: Mapping[int, Status]) -> None:
+    upsert(connection, statuses, [asdict(status) | {"cell": cell} for cell, status in by_cell.items()])
 
 
-def unpublished(connection: Connection, daemon: str, limit: int) -> dict[str, Row]:
-    """Cells whose outlook has changed since it was last published, with the key and version to confirm."""
-    query = select(cells.c.cell_id, outlooks.c.cell, outlooks.c.version).join_from(outlooks, cells)
+def unpublished(connection: Connection, daemon: str, limit: int) -> dict[str, tuple[int, int]]:
+    """Cells whose status has changed since it was last published, with the key and version to confirm."""
+    query = select(cells.c.cell_id, statuses.c.cell, statuses.c.version).join_from(statuses, cells)
     rows = connection.execute(
-        query.where(outlooks.c.version != outlooks.c.published_version, handled_by(daemon)).limit(limit)
+        query.where(statuses.c.version != statuses.c.published_version, handled_by(daemon)).limit(limit)
     )
-    return {cell_id: {"key": key, "published_version": version} for cell_id, key, version in rows}
+    return {cell_id: (key, version) for cell_id, key, version in rows}
 
 
-def mark_published(connection: Connection, confirmations: Sequence[Row]) -> None:
-    connection.execute(update(outlooks).where(outlooks.c.cell == bindparam("key")), confirmations)
+def mark_published(connection: Connection, confirmations: Sequence[tuple[int, int]]) -> None:
+    rows = [{"key": key, "published_version": version} for key, version in confirmations]
+    connection.execute(update(statuses).where(statuses.c.cell == bindparam("key")), rows)

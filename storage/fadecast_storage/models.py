@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 
+from msgspec.structs import asdict
 from sqlalchemy import Connection, bindparam, func, insert, select
 
 from fadecast_storage.database import Row, insert_into, upsert
-from fadecast_storage.tables import bound_rows, cells, model_store, outlooks, training_runs, type_models, windows
+from fadecast_storage.records import TrainingRun
+from fadecast_storage.tables import bound_rows, cells, model_store, statuses, training_runs, type_models, windows
 
 _ACTIVE = select(func.coalesce(type_models.c.chosen_id, type_models.c.pretrained_id)).where(
     type_models.c.cell_type == bindparam("name")
@@ -46,20 +48,21 @@ def set_bounds(connection: Connection, rows: Sequence[Row]) -> None:
     upsert(connection, bound_rows, rows)
 
 
-def record_run(connection: Connection, row: Row) -> None:
-    connection.execute(insert(training_runs), row)
+def record_run(connection: Connection, run: TrainingRun) -> None:
+    connection.execute(insert(training_runs), asdict(run))
 
 
-def last_run(connection: Connection, cell_type: str) -> Row | None:
-    query = select(training_runs).where(training_runs.c.cell_type == cell_type)
+def last_run(connection: Connection, cell_type: str) -> TrainingRun | None:
+    query = select(*(training_runs.c[name] for name in TrainingRun.__struct_fields__))
+    query = query.where(training_runs.c.cell_type == cell_type)
     row = connection.execute(query.order_by(training_runs.c.id.desc()).limit(1)).first()
-    return row._asdict() if row else None
+    return TrainingRun(*row) if row else None
 
 
 def training_stock(connection: Connection, cell_type: str, near_percent: float) -> tuple[int, int]:
     """How many usable cells are at or near their end of life, and how many windows all of them have."""
     usable = (cells.c.cell_type == cell_type) & ~cells.c.excluded
-    ended = (outlooks.c.state == "end_of_life") | (outlooks.c.soh_percent <= outlooks.c.eol_percent + near_percent)
-    finished = connection.execute(select(func.count()).select_from(cells.join(outlooks)).where(usable, ended))
+    ended = (statuses.c.state == "end_of_life") | (statuses.c.soh_percent <= statuses.c.eol_percent + near_percent)
+    finished = connection.execute(select(func.count()).select_from(cells.join(statuses)).where(usable, ended))
     rows = connection.execute(select(func.count()).select_from(cells.join(windows)).where(usable))
     return finished.scalar_one(), rows.scalar_one()

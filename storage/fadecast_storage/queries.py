@@ -7,6 +7,7 @@ from typing import Any
 from sqlalchemy import Connection, Select, column, func, literal_column, select, table
 
 from fadecast_storage.database import Row
+from fadecast_storage.records import CellStatus
 
 
 def plain(name: str, value: Any) -> Any:
@@ -35,8 +36,8 @@ def columns_of(connection: Connection, view: str) -> list[str]:
     return list(connection.execute(select(literal_column("*")).select_from(table(view)).limit(0)).keys())
 
 
-def cell_status(connection: Connection, **matching: Any) -> list[Row]:
-    return read_view(connection, "cell_status", "cell_id", **matching)
+def cell_status(connection: Connection, **matching: Any) -> list[CellStatus]:
+    return [CellStatus(**row) for row in read_view(connection, "cell_status", "cell_id", **matching)]
 
 
 def state_counts(connection: Connection) -> dict[str, int]:

@@ -7,16 +7,12 @@ import numpy as np
 from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
 
 from fadecast_storage import codec
+from fadecast_storage.cells import lock_or_make
 from fadecast_storage.codec import Ticks
-from fadecast_storage.database import Row, insert_into
+from fadecast_storage.database import Row
 from fadecast_storage.tables import WINDOW_US, Pending, blocks, cells, windows
 
 _SMALL_BLOCK = 1024  # samples; an open window's larger blocks are left alone until it closes
-_NAMES_PER_QUERY = 5000
-_INTAKE_COLUMNS = (
-    *("id", "cell_id", "sample_count", "newest_us", "open_window", "last_s"),
-    *("pending", "revision", "pruned_from", "pruned_until", "arrived_s"),
-)
 
 
 @dataclass
@@ -26,39 +22,51 @@ class Stored:
     too_old: dict[str, int] = field(default_factory=dict)  # samples in windows that retention has emptied
 
 
+@dataclass(frozen=True, slots=True)
+class Arrival:
+    """How a cell's samples came over MQTT."""
+
+    daemon: str
+    arrived_s: float | None
+    guessed_time_unit: str | None
+
+
 def store(
-    connection: Connection, batches: Mapping[str, Ticks], max_cells: int, marks: Mapping[str, Row] | None = None
+    connection: Connection,
+    batches: Mapping[str, Ticks],
+    max_cells: int,
+    arrivals: Mapping[str, Arrival] | None = None,
 ) -> Stored:
     """Add each cell's samples, in any order, skipping those already there.
 
-    `marks` says how each cell's samples arrived, as columns of its row. The work depends on the
-    batch and on the windows that it overlaps, never on the length of a cell's history.
+    The work depends on the batch and on the windows that it overlaps, never on the length of a cell's history.
     """
     result = Stored()
-    found = _lock_cells(connection, sorted(batches), max_cells)
+    found = lock_or_make(connection, sorted(batches), max_cells)
     new_blocks: list[Row] = []
     changes: list[Row] = []
     for cell_id, batch in batches.items():
         if (cell := found.get(cell_id)) is None:
             result.no_room.append(cell_id)
             continue
-        change = {"key": cell["id"], **{name: cell[name] for name in ("newest_us", "last_s", "pending")}}
+        change = {"key": cell.id, "newest_us": cell.newest_us, "last_s": cell.last_s, "pending": cell.pending}
         count = 0
         for index, ticks in by_window(codec.in_order(batch)):
-            if cell["pruned_from"] <= index < cell["pruned_until"]:
+            if cell.pruned_from <= index < cell.pruned_until:
                 result.too_old[cell_id] = result.too_old.get(cell_id, 0) + len(ticks)
                 continue
-            if cell["newest_us"] is not None and ticks[0, 0] <= cell["newest_us"]:
-                ticks = _unseen(connection, cell["id"], index, ticks)
+            if cell.newest_us is not None and ticks[0, 0] <= cell.newest_us:
+                ticks = _unseen(connection, cell.id, index, ticks)
             if len(ticks):
-                new_blocks.append(block_row(cell["id"], index, ticks))
-                _note_block(change, new_blocks[-1], cell["open_window"])
+                new_blocks.append(block_row(cell.id, index, ticks))
+                _note_block(change, new_blocks[-1], cell.open_window)
                 count += len(ticks)
         result.new_count += count
-        change |= {"sample_count": cell["sample_count"] + count, "revision": cell["revision"] + (count > 0)}
-        if marks:
-            change |= marks[cell_id] | {"arrived_s": marks[cell_id]["arrived_s"] or cell["arrived_s"]}
-        changes.append(change)
+        changes.append(change | {"sample_count": cell.sample_count + count, "revision": cell.revision + (count > 0)})
+        if arrivals:
+            came = arrivals[cell_id]
+            changes[-1] |= {"daemon": came.daemon, "guessed_time_unit": came.guessed_time_unit}
+            changes[-1]["arrived_s"] = came.arrived_s or cell.arrived_s
     if new_blocks:
         connection.execute(insert(blocks), new_blocks)
     if changes:
@@ -74,27 +82,6 @@ def _note_block(change: Row, block: Row, open_window: int | None) -> None:
         change["pending"] = max(change["pending"], Pending.OPEN_WINDOW.value)
     else:
         change["pending"] = Pending.WINDOWS.value
-
-
-def _lock_cells(connection: Connection, names: Sequence[str], max_cells: int) -> dict[str, Row]:
-    """Each cell's row, made if it is new and there is room."""
-
-    def rows_of(wanted: Sequence[str]) -> dict[str, Row]:
-        query = select(*(cells.c[name] for name in _INTAKE_COLUMNS)).order_by(cells.c.cell_id).with_for_update()
-        return {
-            row.cell_id: dict(zip(_INTAKE_COLUMNS, row, strict=True))
-            for at in range(0, len(wanted), _NAMES_PER_QUERY)
-            for row in connection.execute(query.where(cells.c.cell_id.in_(wanted[at : at + _NAMES_PER_QUERY])))
-        }
-
-    found = rows_of(names)
-    if missing := [name for name in names if name not in found]:
-        room = max_cells - connection.execute(select(func.count()).select_from(cells)).scalar_one()
-        if missing := missing[: max(room, 0)]:
-            statement = insert_into(connection, cells).on_conflict_do_nothing()
-            connection.execute(statement, [{"cell_id": name} for name in missing])
-            found |= rows_of(missing)
-    return found
 
 
 def by_window(ticks: Ticks) -> Iterator[tuple[int, Ticks]]:

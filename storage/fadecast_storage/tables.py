@@ -147,7 +147,7 @@ forecasts = Table(
 )
 
 # Each cell's present state, ready to read, so that `cell_status` never touches the history.
-outlooks = Table(
+statuses = Table(
     "outlooks",
     metadata,
     _cell(),

@@ -18,7 +18,7 @@ import paho.mqtt.client as mqtt
 import psutil
 
 from fadecast.ingest.publisher import Publisher
-from fadecast.simulation.cells import SimulatedCell, simulate
+from fadecast.simulation.cycling import SimulatedCell, simulate
 from support.cycles import START_S, documents
 from support.measures import print_machine, report
 from support.processes import Mosquitto, Site, wait_for

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from fadecast.model.options import Options
-from fadecast.model.training import deal_folds, train
+from fadecast.model.piecewise.options import Options
+from fadecast.model.training.fitting import deal_folds, train
 from support.cycles import SPEC
 from support.fleets import DISTURBANCES, moves_percent
 from support.measures import report

@@ -15,8 +15,8 @@ from timeit import timeit
 import numpy as np
 import pandas as pd
 
-from fadecast.service.lab import open_lab
-from fadecast.simulation.cells import SimulatedCell, fleet, simulate
+from fadecast.simulation.cycling import SimulatedCell, fleet, simulate
+from fadecast.workspace import open_lab
 from support.cycles import START_S, write_parquet
 from support.labs import load
 from support.measures import print_machine, report

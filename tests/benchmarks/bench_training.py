@@ -3,9 +3,9 @@
 import time
 import tracemalloc
 
-from fadecast.model.options import Options
-from fadecast.model.training import train
-from fadecast.simulation.cells import fleet
+from fadecast.model.piecewise.options import Options
+from fadecast.model.training.fitting import train
+from fadecast.simulation.cycling import fleet
 from support.cycles import SPEC
 from support.fleets import record_from
 from support.measures import print_machine, report

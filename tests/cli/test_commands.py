@@ -6,8 +6,8 @@ import sys
 
 import pytest
 
-from fadecast.service.lab import open_lab
-from fadecast.simulation.cells import SimulatedCell, simulate
+from fadecast.simulation.cycling import SimulatedCell, simulate
+from fadecast.workspace import open_lab
 from support.cycles import START_S
 from support.labs import load
 from support.processes import Site

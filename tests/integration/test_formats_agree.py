@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from fadecast.samples import Samples
-from fadecast.simulation.cells import SimulatedCell, simulate
+from fadecast.simulation.cycling import SimulatedCell, simulate
 from support.exports import export_text, write, write_batch
 
 START_S = 1_548_288_000.0  # the day of the fourth batch, at which its cells begin

@@ -35,14 +35,14 @@ def test_a_bad_file_is_refused_with_the_cause(spoil, words):
 
 def test_a_file_whose_parts_do_not_fit_together_is_refused():
     model = from_bytes(pretrained_bytes())
-    library = model.library
+    precedents = model.precedents
     for broken in (
         replace(model, bounds=model.bounds[:2]),
-        replace(model, library_cells=model.library_cells[:3]),
+        replace(model, precedent_cells=model.precedent_cells[:3]),
         replace(model, piecewise=replace(model.piecewise, features=["unknown"] * 5)),
-        replace(model, library=replace(library, row_cell=library.row_cell + np.int16(1000))),
-        replace(model, library=replace(library, tracks=library.tracks * np.nan)),
-        replace(model, library=replace(library, forest=replace(library.forest, depth=10**9))),
+        replace(model, precedents=replace(precedents, row_cell=precedents.row_cell + np.int16(1000))),
+        replace(model, precedents=replace(precedents, tracks=precedents.tracks * np.nan)),
+        replace(model, precedents=replace(precedents, forest=replace(precedents.forest, depth=10**9))),
     ):
         with pytest.raises(FadecastError, match="damaged"):
             from_bytes(to_bytes(broken))

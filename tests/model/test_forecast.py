@@ -7,9 +7,9 @@ import pytest
 
 from fadecast.features import regions
 from fadecast.model.explanation import explain
-from fadecast.model.promotion import cut
-from fadecast.model.scoring import score_cell, summarise
-from fadecast.simulation.cells import OXIDE_CELL, simulate, true_capacities, true_life_days
+from fadecast.model.training.promotion import cut
+from fadecast.model.training.scoring import score_cell, summarise
+from fadecast.simulation.cycling import OXIDE_CELL, simulate, true_capacities, true_life_days
 from support.cycles import SPEC, START_S
 from support.fleets import FLEET, HELD_OUT, fleet_model, forecasts, record, record_from
 from support.records import record_of
@@ -75,7 +75,7 @@ def test_a_cell_that_is_run_another_way_is_told_so_and_gets_no_confident_date(ch
 
 
 def test_a_cell_that_has_outlived_the_training_cells_is_told_so():
-    cell = record_from(replace(CELL, ageing=0.25), fleet_model().domain.longest_life_days + 2)
+    cell = record_from(replace(CELL, ageing=0.25), fleet_model().trained_range.longest_life_days + 2)
     made = forecasts(fleet_model(), cell)
     assert made[-1].basis != "model" and "outlived" in made[-1].warning
 

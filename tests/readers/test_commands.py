@@ -5,8 +5,8 @@ from operator import attrgetter
 import numpy as np
 import pytest
 
+from fadecast.feeds.replay import replay_cells
 from fadecast.readers import discovery, text
-from fadecast.simulation.replay import replay_cells
 from support.exports import START_S, assert_same, export_text, read, short_test, write
 
 TEST = short_test()

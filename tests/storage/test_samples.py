@@ -7,10 +7,10 @@ import pytest
 from sqlalchemy import func, select
 
 from fadecast.errors import FadecastError
+from fadecast.lab.intake import store_samples
+from fadecast.lab.raw import all_samples
+from fadecast.pipeline import update
 from fadecast.samples import join_samples
-from fadecast.service import pipeline
-from fadecast.service.inspection import all_samples
-from fadecast.service.intake import store_samples
 from fadecast_storage import cells, database, samples, tables
 from support.cycles import START_S, documents, draw, sample
 from support.labs import load, receive, refusal_counts, results, status, view
@@ -52,9 +52,9 @@ def test_small_batches_end_up_as_one_block_a_window(any_lab):
 def test_work_planned_before_a_new_sample_is_dropped(any_lab):
     load(any_lab, "c", CELL[:100])
     with any_lab.db.read() as connection:
-        stale = pipeline.plan_update(any_lab, connection, cells.get(connection, "c"))
+        stale = update.plan_update(any_lab, connection, cells.get(connection, "c"))
     store_samples(any_lab, "c", CELL[100:])
-    assert pipeline.commit_updates(any_lab, [stale]) == 0
+    assert update.commit_updates(any_lab, [stale]) == 0
 
 
 def test_cells_past_the_limit_are_refused_and_the_others_go_on(make_lab, database_url):

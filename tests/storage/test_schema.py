@@ -7,7 +7,7 @@ from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 
 from fadecast.errors import FadecastError, UsageError
-from fadecast.simulation.cells import SimulatedCell, simulate
+from fadecast.simulation.cycling import SimulatedCell, simulate
 from fadecast_storage import queries, schema, tables
 from support.cycles import START_S
 from support.labs import load, results, view

@@ -10,8 +10,8 @@ _SERVER.set_forkserver_preload(
     [
         "alembic.command",
         "fadecast.cli.main",
-        "fadecast.service.daemon",
-        "fadecast.web.operations",
+        "fadecast.runtime.daemon",
+        "fadecast.runtime.monitoring",
         "fadecast.web.server",
     ]
 )

@@ -8,10 +8,11 @@ import pytest
 
 from fadecast.ingest.decoder import Decoder
 from fadecast.ingest.message import Message, pack_messages
-from fadecast.service.intake import drain_inbox, store_samples
-from fadecast.service.lab import open_lab
-from fadecast.service.pipeline import catch_up
+from fadecast.lab.intake import store_samples
+from fadecast.pipeline.update import catch_up
+from fadecast.runtime.unpacking import drain_inbox
 from fadecast.settings import Settings
+from fadecast.workspace import open_lab
 from fadecast_storage import cells, inbox, queries
 
 LFP = {"nominal_capacity_ah": 1.1, "min_voltage": 2.0, "max_voltage": 3.6, "pretrained": "matr"}
@@ -64,7 +65,7 @@ def receive(lab, *payloads, topic="fadecast/cells/c/samples", arrived_s=None, re
         inbox.add(connection, lab.daemon, len(messages), pack_messages(messages))
     drain_inbox(lab, Decoder(lab.settings.mqtt.sources))
     with lab.db.read() as connection:
-        pending = [cell["cell_id"] for cell in cells.all_cells(connection) if cell["pending"]]
+        pending = [cell.cell_id for cell in cells.all_cells(connection) if cell.pending]
     for cell_id in pending:
         catch_up(lab, cell_id)
 

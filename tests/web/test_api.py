@@ -6,12 +6,12 @@ from pathlib import Path
 
 import pytest
 
-from fadecast.model.piecewise import FEATURE_NAMES
+from fadecast.lab import edits
+from fadecast.lab.retraining import record_no_model
+from fadecast.model.piecewise.fit import FEATURE_NAMES
+from fadecast.pipeline.alerts import Signal, apply_signals
 from fadecast.samples import DAY_S, Samples
-from fadecast.service import edits
-from fadecast.service.alerts import Signal, apply_signals
-from fadecast.service.retraining import record_no_model
-from fadecast.simulation.cells import OXIDE_CELL, SimulatedCell, simulate, true_life_days
+from fadecast.simulation.cycling import OXIDE_CELL, SimulatedCell, simulate, true_life_days
 from fadecast.web import schemas
 from fadecast.web.wording import feature_words
 from support.data import PROJECT

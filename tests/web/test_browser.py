@@ -10,7 +10,7 @@ import pytest
 from playwright.sync_api import expect
 
 from fadecast.samples import DAY_S
-from fadecast.simulation.cells import SimulatedCell, simulate, true_life_days
+from fadecast.simulation.cycling import SimulatedCell, simulate, true_life_days
 from support.processes import Site
 
 AWKWARD_IDS = ('<img src=x onerror="alert(1)">', "a/../b?c=1#d&e", "..", "='100%' \\ %2F")

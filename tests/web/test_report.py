@@ -2,8 +2,8 @@
 
 import json
 
-from fadecast.service.lab import open_lab
-from fadecast.simulation.cells import simulate
+from fadecast.simulation.cycling import simulate
+from fadecast.workspace import open_lab
 from support.cycles import START_S
 from support.fleets import FLEET
 from support.labs import load

@@ -2,8 +2,8 @@ import json
 import subprocess
 import sys
 
-from fadecast.service.lab import open_lab
-from fadecast.simulation.cells import SimulatedCell, simulate
+from fadecast.simulation.cycling import SimulatedCell, simulate
+from fadecast.workspace import open_lab
 from support.labs import load
 from support.processes import wait_for
 

@@ -6,12 +6,11 @@ from typing import Annotated, Literal
 
 import typer
 
-from fadecast.cli.console import printable, settings_of
+from fadecast.cli.console import opened, printable
 from fadecast.errors import UsageError
 
 app = typer.Typer(no_args_is_help=True, help="Annotate or mend a stored cell.\n\nExample: fadecast cell exclude ch07")
 
-MAX_NOTE_CHARS = 2000
 Cell = Annotated[str, typer.Argument(metavar="CELL")]
 Time = Annotated[str | None, typer.Option(metavar="TIME", help="ISO 8601; UTC unless it has a zone.")]
 
@@ -24,12 +23,11 @@ def _seconds(text: str, option: str) -> float:
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
-def _annotate(context: typer.Context, cell: str, done: str, **values: object) -> None:
-    from fadecast.service import edits
-    from fadecast.service.lab import open_lab
+def _set_excluded(context: typer.Context, cell: str, excluded: bool, done: str) -> None:
+    from fadecast.lab import edits
 
-    with open_lab(settings_of(context), read_only=True) as lab:
-        edits.annotate(lab, cell, **values)
+    with opened(context) as lab:
+        edits.annotate(lab, cell, excluded=excluded)
     print(printable(f"{cell} {done}."))
 
 
@@ -39,10 +37,11 @@ def note(context: typer.Context, cell: Cell, text: Annotated[str, typer.Argument
 
     Example: fadecast cell note ch07 "supplier B, lot 4"
     """
-    if len(text) > MAX_NOTE_CHARS:
-        raise UsageError(f"A note has at most {MAX_NOTE_CHARS} characters. Shorten it.")
-    stored = text.encode(errors="replace").decode() or None
-    _annotate(context, cell, "has its note" if stored else "has no note", note=stored)
+    from fadecast.lab import edits
+
+    with opened(context) as lab:
+        edits.set_note(lab, cell, text)
+    print(printable(f"{cell} has {'its' if text else 'no'} note."))
 
 
 @app.command()
@@ -51,7 +50,7 @@ def exclude(context: typer.Context, cell: Cell) -> None:
 
     Example: fadecast cell exclude ch07
     """
-    _annotate(context, cell, "is left out of training from now on", excluded=True)
+    _set_excluded(context, cell, True, "is left out of training from now on")
 
 
 @app.command()
@@ -60,7 +59,7 @@ def include(context: typer.Context, cell: Cell) -> None:
 
     Example: fadecast cell include ch07
     """
-    _annotate(context, cell, "counts for training again", excluded=False)
+    _set_excluded(context, cell, False, "counts for training again")
 
 
 @app.command()
@@ -76,10 +75,9 @@ def split(
 
     Example: fadecast cell split ch07 ch07-first
     """
-    from fadecast.service import edits
-    from fadecast.service.lab import open_lab
+    from fadecast.lab import edits
 
-    with open_lab(settings_of(context), read_only=True) as lab:
+    with opened(context) as lab:
         moved = edits.split(lab, cell, name, _seconds(at, "--at") if at else None)
     print(printable(f"Moved {moved:,} samples from {cell} to {name}."))
 
@@ -101,8 +99,7 @@ def correct(
 
     Example: fadecast cell correct ch07 --current-unit mA --until 2026-01-31T14:00Z
     """
-    from fadecast.service import edits
-    from fadecast.service.lab import open_lab
+    from fadecast.lab import edits
     from fadecast.settings import Source
 
     sent_as = Source(
@@ -114,6 +111,6 @@ def correct(
     if sent_as.model_dump() == Source().model_dump():
         raise UsageError("Say what was wrong: --current-unit, --voltage-unit, --temperature-unit or --reverse-sign.")
     span_s = (_seconds(since, "--since") if since else -math.inf, _seconds(until, "--until") if until else math.inf)
-    with open_lab(settings_of(context), read_only=True) as lab:
+    with opened(context) as lab:
         changed = edits.correct(lab, cell, sent_as, span_s)
     print(printable(f"Converted {changed:,} samples of {cell}."))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING
 
 import typer
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from rich.table import Table
 
     from fadecast.settings import Settings
+    from fadecast.workspace import Lab
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
@@ -20,6 +22,13 @@ def settings_of(context: typer.Context) -> "Settings":
     from fadecast.settings import load_settings
 
     return load_settings(context.obj)
+
+
+def opened(context: typer.Context, create: bool = False) -> AbstractContextManager["Lab"]:
+    """The lab that the settings name. Its database is made only if `create` says so."""
+    from fadecast.workspace import open_lab
+
+    return open_lab(settings_of(context), read_only=not create)
 
 
 def printable(text: str, keep_lines: bool = False) -> str:

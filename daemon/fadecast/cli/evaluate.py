@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from fadecast.cli.console import console, printable, progress_bar, settings_of, table_of
+from fadecast.cli.console import console, opened, printable, progress_bar, table_of
 from fadecast.cli.models import TypeName
 from fadecast.cli.status import AsJson
 from fadecast.errors import FadecastError, UsageError
@@ -32,38 +32,31 @@ def evaluate(
 
     Example: fadecast evaluate --mode paper --life-days 15 40
     """
-    from dataclasses import replace
-
     import msgspec
 
-    from fadecast.model import lives, paper, scoring
-    from fadecast.service.lab import open_lab
-    from fadecast.service.records import choose_type, load_records
-    from fadecast.service.retraining import options_of
+    from fadecast.lab.evaluation import prepare
+    from fadecast.model.training import paper, scoring
     from fadecast.web.report import live_section, paper_sections, render
 
     if report.is_dir() or not report.parent.is_dir() or report.suffix.lower() not in (".html", ".htm"):
         raise UsageError(f"Cannot write the report to {report}. Give --report an .html file in a folder that exists.")
-    settings = settings_of(context)
-    options = options_of(settings) if seed is None else replace(options_of(settings), seed=seed)
-    with open_lab(settings, read_only=True) as lab:
-        name = choose_type(lab, type_name)
-        records, spec = load_records(lab, name), lab.spec(name)
+    with opened(context) as lab:
+        evaluation = prepare(lab, type_name, seed)
     sections, figures = [], dict[str, object]()
     with progress_bar() as bar:
         if mode != "paper":
             advance = partial(bar.advance, bar.add_task("Live", total=1))
-            outcomes = scoring.cross_validate(records, spec, options, folds, advance)
+            outcomes = evaluation.live(folds, advance)
             sections.append(live_section(outcomes, folds))
             figures["live"] = scoring.summarise(outcomes)
         if mode != "live":
-            least, most = life_days or (0, float("inf"))
-            chosen = [record for record in records if least <= (lives.life_days(record, spec) or 0) <= most]
             advance = partial(bar.advance, bar.add_task("Features known", total=1))
-            results = paper.run_trials(chosen, spec, options, training_cells, splits, advance)
+            results = evaluation.features_known(life_days, training_cells, splits, advance)
             sections += paper_sections(results)
             figures["paper"] = paper.summarise(results)
-    subject = f"Cell type {name}: {len(records)} stored cells, seed {options.seed}."
+    subject = (
+        f"Cell type {evaluation.type_name}: {len(evaluation.records)} stored cells, seed {evaluation.options.seed}."
+    )
     if as_json:
         print(msgspec.json.format(msgspec.json.encode(figures)).decode())
     else:

@@ -2,22 +2,17 @@
 
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from rich.progress import Progress
 
 from fadecast.cli.console import console, printable
 from fadecast.errors import FadecastError
-from fadecast.readers.discovery import Cell, clashes_with, find_cells, read_chunks, time_of_day_s
+from fadecast.readers.discovery import Cell, find_cells, read_chunks, time_of_day_s
 from fadecast.readers.files import is_data_file
 from fadecast.readers.recording import ReadOptions, Recording, Report
 from fadecast.samples import DAY_S, Samples
-
-if TYPE_CHECKING:
-    from fadecast.service.lab import Lab
 
 
 class Account:
@@ -46,15 +41,6 @@ class Account:
         self.bar.update(self.task, total=sum(len(cell.recordings) for cell in cells))
         return cells
 
-    def drop_clashes(self, cell: Cell, lab: "Lab") -> None:
-        for part in [part for part in cell.recordings if clashes_with(part, _stored_samples(lab, cell.cell_id))]:
-            cell.recordings.remove(part)
-            self.fail(
-                part.source,
-                f"it has no dates, and cell {cell.cell_id} already has other samples in those hours. "
-                "Say when it began with --start, or give it another --cell.",
-            )
-
     def chunks(self, cell: Cell, until_day: float | None) -> Iterator[Samples]:
         until_s = time_of_day_s(cell, until_day)
         for recording in cell.recordings:
@@ -82,13 +68,6 @@ class Account:
     def finish(self) -> None:
         if self.failures:
             raise FadecastError(f"{self.failures} file{'s' * (self.failures > 1)} could not be read; see above.")
-
-
-def _stored_samples(lab: "Lab", cell_id: str) -> Iterator[Samples]:
-    from fadecast.service.inspection import all_samples
-
-    with suppress(FadecastError):  # there is no such cell yet
-        yield from all_samples(lab, cell_id)
 
 
 def _summary(report: Report) -> str:

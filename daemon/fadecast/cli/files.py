@@ -41,9 +41,9 @@ def import_files(
     Example: fadecast import exports/ --timezone Europe/Oslo
     """
     from fadecast.cli.file_account import Account
-    from fadecast.service.intake import store_samples
-    from fadecast.service.lab import open_lab
-    from fadecast.service.pipeline import catching_up
+    from fadecast.lab.importing import drop_clashes, import_cell
+    from fadecast.runtime.children import catching_up
+    from fadecast.workspace import open_lab
 
     settings, options = settings_of(context), shared.read_options(context)
     with progress_bar() as bar:
@@ -51,11 +51,10 @@ def import_files(
         cells = account.find(paths, options)
         with open_lab(settings) as lab, catching_up(lab) as catch_up:
             for one in cells:
-                account.drop_clashes(one, lab)
-                counts = [store_samples(lab, one.cell_id, chunk) for chunk in account.chunks(one, until_day)]
-                if counts:
+                drop_clashes(lab, one, account.fail)
+                if (count := import_cell(lab, one.cell_id, account.chunks(one, until_day))) is not None:
                     catch_up(one.cell_id)
-                    account.say(f"{one.cell_id}: {sum(counts):,} new samples stored")
+                    account.say(f"{one.cell_id}: {count:,} new samples stored")
     account.finish()
 
 
@@ -83,8 +82,8 @@ def replay(
     Example: fadecast replay cells/ --speed 3600 --until-day 10
     """
     from fadecast.cli.file_account import Account
+    from fadecast.feeds.replay import replay_cells
     from fadecast.ingest.publisher import Publisher
-    from fadecast.simulation.replay import replay_cells
 
     if speed is not None and not speed > 0:
         raise UsageError("--speed must be above 0. Leave it out to send as fast as the broker takes it.")
@@ -160,8 +159,8 @@ def follow(
 
     Example: fadecast follow D:/exports --timezone Europe/Oslo
     """
+    from fadecast.feeds.follow import Follower
     from fadecast.ingest.publisher import Publisher
-    from fadecast.service.follow import Follower
 
     if not folder.is_dir():
         raise UsageError(f"{folder} is not a folder. Name the one that the cycler writes its exports to.")

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from fadecast.cli import cell, demo, evaluate, files, models, operations, serve, status
+from fadecast.cli import cell, demo, evaluate, files, models, operations, serve, show, status
 from fadecast.cli.console import printable
 from fadecast.errors import FadecastError
 
@@ -48,7 +48,7 @@ for command in (
     operations.run,
     serve.serve,
     status.status,
-    status.show,
+    show.show,
     status.alerts,
     files.import_files,
     files.replay,

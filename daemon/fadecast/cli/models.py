@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from fadecast.cli.console import console, printable, progress_bar, settings_of, table_of
+from fadecast.cli.console import console, opened, printable, progress_bar, table_of
 from fadecast.cli.status import AsJson, moment
 from fadecast.errors import FadecastError, UsageError
 
 if TYPE_CHECKING:
-    from fadecast.service.lab import Lab
+    from fadecast.workspace import Lab
 
 app = typer.Typer(help="List, activate, export and load models.\n\nExample: fadecast models")
 
@@ -34,24 +34,16 @@ def train(
 
     Example: fadecast train --type a123-lfp
     """
-    from dataclasses import fields, replace
-
     from fadecast.features.regions import PERCENTILES, VARIABLES
-    from fadecast.service.inspection import model_of
-    from fadecast.service.lab import open_lab
-    from fadecast.service.records import choose_type
-    from fadecast.service.retraining import options_of, retrain
+    from fadecast.lab.models import choose_type, model_of
+    from fadecast.lab.retraining import options_of, retrain
 
-    settings = settings_of(context)
-    options = options_of(settings)
-    given = {field.name: context.params[field.name] for field in fields(options)}
-    options = replace(options, **{name: value for name, value in given.items() if value is not None})
-    with open_lab(settings, read_only=True) as lab:
+    with opened(context) as lab:
         name = choose_type(lab, type_name)
         with progress_bar() as bar:
             bar.add_task(f"Training {name}", total=None)
-            run = retrain(lab, name, options, force)
-        model = model_of(lab, run["candidate_id"])
+            run = retrain(lab, name, options_of(lab.settings, **context.params), force)
+        model = model_of(lab, str(run.candidate_id))
         _refresh_forecasts(lab)
     out = console()
     bounds = [
@@ -60,18 +52,16 @@ def train(
     out.print(table_of(["Percentile", *map(str, PERCENTILES)], bounds))
     out.print(f"\nFeatures: {', '.join(model.piecewise.features)}")
     out.print(f"Sub-models: {len(model.piecewise.breaks) + 1}. Cells: {len(model.training_cells)}.")
-    out.print("Scores: " + ", ".join(f"{score} {value:.3g}" for score, value in run["scores"].items()))
-    out.print(printable(f"{run['candidate_id']} was {run['outcome']}. {run['reason']}"), style="bold")
+    out.print("Scores: " + ", ".join(f"{score} {value:.3g}" for score, value in run.scores.items()))
+    out.print(printable(f"{run.candidate_id} was {run.outcome}. {run.reason}"), style="bold")
 
 
 def _refresh_forecasts(lab: "Lab") -> None:
-    from fadecast.service.pipeline import catch_up
-    from fadecast_storage import cells
+    from fadecast.lab.models import pending_cells
+    from fadecast.pipeline.update import catch_up
 
-    with lab.db.read() as connection:
-        names = [cell["cell_id"] for cell in cells.all_cells(connection, lab.daemon) if cell["pending"]]
     with progress_bar() as bar:
-        for name in bar.track(names, description="Forecasting"):
+        for name in bar.track(pending_cells(lab), description="Forecasting"):
             catch_up(lab, name)
 
 
@@ -87,18 +77,11 @@ def list_models(context: typer.Context, as_json: AsJson = False) -> None:
 
     Example: fadecast models list --json
     """
-    from fadecast.service.lab import open_lab
-    from fadecast.service.registry import adopt_settings
-    from fadecast_storage import queries
+    from fadecast.lab.listing import view_rows
+    from fadecast.lab.models import stored_models
 
-    with open_lab(settings_of(context)) as lab:
-        with lab.db.read() as connection:
-            rows = queries.read_view(connection, "models", "created_at")
-            runs = queries.read_view(connection, "training_decisions", "id", newest=10)
-        if not rows:
-            adopt_settings(lab, mark_cells=False)
-            with lab.db.read() as connection:
-                rows = queries.read_view(connection, "models", "created_at")
+    with opened(context, create=True) as lab:
+        rows, runs = stored_models(lab), view_rows(lab, "training_decisions", "id", newest=10)
     if as_json:
         print(json.dumps(rows, indent=2))
         return
@@ -131,19 +114,10 @@ def activate(
 
     Example: fadecast models activate lab-1f0c2a9b7e
     """
-    from fadecast.service import registry
-    from fadecast.service.lab import open_lab
-    from fadecast.service.records import choose_type
-    from fadecast_storage import queries
+    from fadecast.lab import models
 
-    with open_lab(settings_of(context), read_only=True) as lab:
-        with lab.db.read() as connection:
-            data = registry.model_bytes(connection, model)
-            stored = queries.read_view(connection, "models", "cell_type", model_id=model)
-        name = choose_type(lab, type_name or (stored[0]["cell_type"] if len(stored) == 1 else None))
-        with lab.db.write() as connection:
-            registry.add_model(connection, name, data, stored[0]["source"], model.partition("-")[0])
-            registry.activate(lab, connection, name, model)
+    with opened(context) as lab:
+        name = models.activate(lab, model, type_name)
         _refresh_forecasts(lab)
     print(printable(f"{name} now uses {model}."))
 
@@ -158,12 +132,10 @@ def export(
 
     Example: fadecast models export a123-lfp lfp.model
     """
-    from fadecast.service.lab import open_lab
-    from fadecast.service.registry import model_bytes
-    from fadecast_storage import models
+    from fadecast.lab.models import model_file
 
-    with open_lab(settings_of(context), read_only=True) as lab, lab.db.read() as connection:
-        data = model_bytes(connection, models.active_id(connection, model) or model)
+    with opened(context) as lab:
+        data = model_file(lab, model)
     try:
         with file.open("xb") as out:
             out.write(data)
@@ -183,20 +155,17 @@ def load(
 
     Example: fadecast models load lfp.model --activate
     """
+    from fadecast.lab.models import choose_type, store_model
     from fadecast.model.artifact import MAX_BYTES
-    from fadecast.service.lab import open_lab
-    from fadecast.service.records import choose_type
-    from fadecast.service.registry import add_model
 
     try:
         with file.open("rb") as source:
             data = source.read(MAX_BYTES + 1)
     except OSError as error:
         raise UsageError(f"Cannot read {file}: {error.strerror}. Check the path.") from None
-    with open_lab(settings_of(context)) as lab:
+    with opened(context, create=True) as lab:
         name = choose_type(lab, type_name)
-        with lab.db.write() as connection:
-            model_id = add_model(connection, name, data, "loaded")
+        model_id = store_model(lab, name, data)
     print(
         printable(
             f"Stored {model_id} for {name}." + ("" if use else f" `fadecast models activate {model_id}` uses it.")

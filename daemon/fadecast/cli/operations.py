@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from fadecast.cli.console import console, printable, progress_bar, settings_of
+from fadecast.cli.console import console, opened, printable, progress_bar, settings_of
 from fadecast.errors import FadecastError, UsageError
 
 
@@ -16,7 +16,7 @@ def run(context: typer.Context) -> None:
     Example: fadecast --config /etc/fadecast/config.toml run
     """
     from fadecast.logs import start_logging
-    from fadecast.service.daemon import run_daemon
+    from fadecast.runtime.daemon import run_daemon
 
     settings = settings_of(context)
     start_logging()
@@ -31,7 +31,7 @@ def check(
 
     Example: fadecast check --seconds 60
     """
-    from fadecast.service.checkup import check_up
+    from fadecast.runtime.check import check_up
 
     out, all_well = console(), True
     for finding in check_up(settings_of(context), seconds):
@@ -46,12 +46,11 @@ def backup(context: typer.Context, file: Annotated[Path, typer.Argument(metavar=
 
     Example: fadecast backup lab-2026-01-31.db
     """
-    from fadecast.service.lab import open_lab
     from fadecast_storage import database
 
     if file.exists():
         raise UsageError(f"{file} already exists. Give a name for a new file.")
-    with open_lab(settings_of(context), read_only=True) as lab:
+    with opened(context) as lab:
         database.backup(lab.db, file)
     print(printable(f"Wrote {file} ({file.stat().st_size / 1e6:,.1f} MB)."))
 
@@ -64,13 +63,11 @@ def rebuild(
 
     Example: fadecast rebuild ch07 ch08
     """
-    from fadecast.service import edits
-    from fadecast.service.lab import open_lab
-    from fadecast_storage import cells
+    from fadecast.lab import edits
+    from fadecast.lab.listing import cell_ids
 
-    with open_lab(settings_of(context), read_only=True) as lab, progress_bar() as bar:
-        with lab.db.read() as connection:
-            names = names or [cell["cell_id"] for cell in cells.all_cells(connection)]
+    with opened(context) as lab, progress_bar() as bar:
+        names = names or cell_ids(lab)
         partial = [name for name in bar.track(names, description="Rebuilding") if not edits.rebuild(lab, name)]
     print(f"Rebuilt {len(names)} cells.")
     if partial:
@@ -88,11 +85,10 @@ def export(
 
     Example: fadecast export ch07 -o ch07.bdf.csv
     """
+    from fadecast.lab.raw import all_samples
     from fadecast.readers.bdf import write_csv
-    from fadecast.service.inspection import all_samples
-    from fadecast.service.lab import open_lab
 
-    with open_lab(settings_of(context), read_only=True) as lab:
+    with opened(context) as lab:
         chunks = all_samples(lab, cell)
         if output is None:
             write_csv(chunks, sys.stdout)

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import typer
 
-from fadecast.cli.console import settings_of
+from fadecast.cli.console import opened
 from fadecast.errors import FadecastError
 
 
@@ -15,11 +15,10 @@ def serve(context: typer.Context) -> None:
 
     Example: fadecast --config archive.toml serve
     """
-    from fadecast.service.lab import open_lab
     from fadecast.web.server import start_web
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with open_lab(settings_of(context), read_only=True) as lab, suppress(KeyboardInterrupt):
+    with opened(context) as lab, suppress(KeyboardInterrupt):
         server = start_web(lab, None)
         try:
             print(f"The dashboard is at {server.address} (Ctrl-C stops it)", flush=True)

@@ -23,6 +23,7 @@ _RECOVERY = 0.04
 _NEW_CELL_JUMP = 0.06
 _OUTLIER = 0.003
 
+CURVE_NAMES = tuple(f"delivered_percent_{i}" for i in range(len(CURVE_LEVELS)))
 PROFILE_NAMES = (
     "capacity_percent",
     "discharge_c",
@@ -30,7 +31,7 @@ PROFILE_NAMES = (
     "charge_c",
     "charge_v",
     "charge_hours",
-    *(f"delivered_percent_{i}" for i in range(len(CURVE_LEVELS))),
+    *CURVE_NAMES,
 )
 
 

@@ -44,14 +44,14 @@ class Summary(msgspec.Struct, array_like=True, frozen=True):
 
 
 @dataclass(frozen=True, slots=True)
-class Window:
+class WindowFeatures:
     summary: Summary
     histogram: Histogram
     discharges: list[Discharge]
     carry: Carry
 
 
-def build_window(index: int, raw: Samples, following: Samples, before: Carry, spec: CellSpec) -> Window:
+def build_window(index: int, raw: Samples, following: Samples, before: Carry, spec: CellSpec) -> WindowFeatures:
     """`raw` is the window's samples in order. `following` is the next sample, or none while it is open."""
     carry = msgspec.msgpack.decode(msgspec.msgpack.encode(before), type=Carry)  # a quick deep copy
     cleaned = clean(raw, spec)
@@ -93,7 +93,7 @@ def build_window(index: int, raw: Samples, following: Samples, before: Carry, sp
         ),
         faults=faults,
     )
-    return Window(summary, histogram(samples, weight_s, spec.nominal_ah), discharges, carry)
+    return WindowFeatures(summary, histogram(samples, weight_s, spec.nominal_ah), discharges, carry)
 
 
 def _rests(carry: Carry, samples: Samples, weight_s: Floats, own: slice, spec: CellSpec) -> tuple[float, float]:

@@ -9,9 +9,9 @@ from typing import Any
 from paho.mqtt.client import topic_matches_sub
 
 from fadecast.ingest import payloads
+from fadecast.ingest.fields import Clock, RefusedError, read_sample
 from fadecast.ingest.message import Message
 from fadecast.ingest.topics import cell_id_problem, cell_in_topic, subscription
-from fadecast.ingest.values import Clock, RefusedError, read_sample
 from fadecast.settings import Source
 
 _EXAMPLES_PER_REASON = 20  # in one batch

@@ -9,8 +9,8 @@ from typing import Annotated, Any
 import msgspec
 import numpy as np
 
+from fadecast.ingest.fields import MAX_READING, RefusedError
 from fadecast.ingest.message import MAX_PAYLOAD_BYTES
-from fadecast.ingest.values import MAX_READING, RefusedError
 from fadecast.settings import Source
 
 MAX_NESTING = 32

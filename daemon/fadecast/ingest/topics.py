@@ -2,7 +2,7 @@
 
 import re
 
-from fadecast.settings import SAMPLES_TOPIC, Source
+from fadecast.settings.mqtt import SAMPLES_TOPIC, Source
 
 MAX_CELL_ID_CHARS = 200
 

@@ -12,10 +12,10 @@ from fadecast.errors import FadecastError
 from fadecast.features.regions import PERCENTILES, VARIABLES
 from fadecast.features.spec import CellSpec
 from fadecast.model.calibration import Calibration
-from fadecast.model.domain import CONDITION_COUNT, Domain
-from fadecast.model.library import TRACK_STEPS, Library
-from fadecast.model.options import Options
-from fadecast.model.piecewise import FEATURE_NAMES, Piecewise
+from fadecast.model.conditions import CONDITION_COUNT, TrainedRange
+from fadecast.model.piecewise.fit import FEATURE_NAMES, Piecewise
+from fadecast.model.piecewise.options import Options
+from fadecast.model.precedents import TRACK_STEPS, Precedents
 from fadecast.model.state import FIGURE_COUNT
 from fadecast.samples import Floats
 
@@ -44,10 +44,11 @@ class Model(msgspec.Struct, frozen=True, eq=False):
     scores: dict[str, float]
     seen: list[Seen]  # one for each training cell
     first_soh_percent: float  # of a typical training cell
-    library: Library
-    library_cells: list[int]  # the place of each of its cells among the training cells
+    # The names in brackets are those in the file.
+    precedents: Precedents = msgspec.field(name="library")
+    precedent_cells: list[int] = msgspec.field(name="library_cells")  # their places among the training cells
     calibration: Calibration
-    domain: Domain
+    trained_range: TrainedRange = msgspec.field(name="domain")
 
     @property
     def threshold(self) -> float:
@@ -80,34 +81,39 @@ def from_bytes(data: bytes) -> Model:
 
 def _is_whole(model: Model) -> bool:
     """A file that decodes could still stop every forecast, or make them all NaN."""
-    fit, library, forest, pace = model.piecewise, model.library, model.library.forest, model.library.pace
-    inputs, cells, rows = len(fit.features), len(library.tracks), len(library.row_cell)
+    fit, precedents, forest, kernel = (
+        model.piecewise,
+        model.precedents,
+        model.precedents.forest,
+        model.precedents.kernel,
+    )
+    inputs, cells, rows = len(fit.features), len(precedents.tracks), len(precedents.row_cell)
     trees, nodes = forest.column.shape
     shapes: list[tuple[NDArray[Any], tuple[int, ...]]] = [
         (fit.coefficients, (len(fit.breaks) + 1, inputs + 1)),
         (fit.means, (inputs,)),
-        (library.scale, (FIGURE_COUNT,)),
-        (library.centre, (FIGURE_COUNT,)),
-        (library.life_days, (cells,)),
-        (library.tracks, (len(model.library_cells), TRACK_STEPS, inputs + 1)),
-        (library.row_age_days, (rows,)),
-        (library.row_inputs, (rows, inputs)),
+        (precedents.scale, (FIGURE_COUNT,)),
+        (precedents.centre, (FIGURE_COUNT,)),
+        (precedents.life_days, (cells,)),
+        (precedents.tracks, (len(model.precedent_cells), TRACK_STEPS, inputs + 1)),
+        (precedents.row_age_days, (rows,)),
+        (precedents.row_inputs, (rows, inputs)),
         (forest.right, (trees, nodes)),
         (forest.leaves, (trees, rows)),
-        (pace.centres, (len(pace.centres), FIGURE_COUNT)),
-        (pace.weights, (len(pace.centres) + FIGURE_COUNT + 1,)),
+        (kernel.centres, (len(kernel.centres), FIGURE_COUNT)),
+        (kernel.weights, (len(kernel.centres) + FIGURE_COUNT + 1,)),
     ]
     positions = [
-        (library.row_cell, cells),
+        (precedents.row_cell, cells),
         (forest.column, FIGURE_COUNT),
         (forest.right + np.arange(nodes), nodes),
-        (np.array(model.library_cells), min(len(model.seen), len(model.training_cells))),
+        (np.array(model.precedent_cells), min(len(model.seen), len(model.training_cells))),
     ]
     return (
         all(array.shape == shape and np.isfinite(array).all() for array, shape in shapes)
         and all(0 <= array.min() <= array.max() < count for array, count in positions)
         and model.bounds.shape == (len(VARIABLES), len(PERCENTILES))
-        and model.domain.low.shape == model.domain.high.shape == (CONDITION_COUNT,)
+        and model.trained_range.low.shape == model.trained_range.high.shape == (CONDITION_COUNT,)
         and set(fit.features) <= set(FEATURE_NAMES)
         and forest.depth <= nodes == forest.threshold.shape[1]
     )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
-from fadecast.model.library import STEPS, Outlook, from_log, to_log
+from fadecast.model.precedents import STEPS, Projection, from_log, to_log
 from fadecast.samples import Floats
 
 _LEVEL = 0.875  # gives 90 %, since the trials are made with a fifth fewer cells than the model has
@@ -33,53 +33,53 @@ UNCALIBRATED = Calibration(np.full(len(_STAGES), 2.0), 0.3, 1.0, np.inf)
 class Trial:
     """A forecast for a held-out cell, and what came true."""
 
-    outlook: Outlook
+    projection: Projection
     remaining_days: float
     soh_percent: Floats  # at STEPS of the true remaining life
 
 
-def _stage(outlook: Outlook) -> float:
-    return outlook.age_days / max(outlook.age_days + outlook.remaining_days, 1e-9)
+def _stage(projection: Projection) -> float:
+    return projection.age_days / max(projection.age_days + projection.remaining_days, 1e-9)
 
 
-def _doubt(outlook: Outlook, usual_novelty: float) -> float:
-    return float(np.hypot(outlook.doubt, _LEAST_DOUBT)) * max(outlook.novelty / usual_novelty, 1)
+def _doubt(projection: Projection, usual_novelty: float) -> float:
+    return float(np.hypot(projection.doubt, _LEAST_DOUBT)) * max(projection.novelty / usual_novelty, 1)
 
 
-def remaining_range(outlook: Outlook, calibration: Calibration) -> tuple[float, float, float]:
+def remaining_range(projection: Projection, calibration: Calibration) -> tuple[float, float, float]:
     """Days on test until the model's threshold: low, likeliest and high."""
-    width = np.interp(_stage(outlook), _STAGES, calibration.factors) * _doubt(outlook, calibration.usual_novelty)
+    width = np.interp(_stage(projection), _STAGES, calibration.factors) * _doubt(projection, calibration.usual_novelty)
     width = np.hypot(width, calibration.least_width)
-    middle = float(to_log(outlook.remaining_days, outlook.age_days))
-    low, likeliest, high = (from_log(middle + side * width, outlook.age_days) for side in (-1, 0, 1))
+    middle = float(to_log(projection.remaining_days, projection.age_days))
+    low, likeliest, high = (from_log(middle + side * width, projection.age_days) for side in (-1, 0, 1))
     return max(low, 1e-3), max(likeliest, 2e-3), max(high, 3e-3)
 
 
-def _leeway(outlook: Outlook) -> Floats:
+def _leeway(projection: Projection) -> Floats:
     """Zero at the threshold, where the end's own interval says all."""
-    return outlook.soh_spread + _NOISE_PERCENT * (1 - STEPS)
+    return projection.soh_spread + _NOISE_PERCENT * (1 - STEPS)
 
 
-def band(outlook: Outlook, calibration: Calibration) -> list[Line]:
+def band(projection: Projection, calibration: Calibration) -> list[Line]:
     """The low, likeliest and high capacity curves. Each goes on in a straight line to zero."""
     lines = []
-    final = min(outlook.soh_percent[-1] - outlook.soh_percent[-2], -1e-9) / STEPS[1]
-    ends = remaining_range(outlook, calibration)
-    rate = max(-final / ends[1], 0.01 / (1 + outlook.age_days))
+    final = min(projection.soh_percent[-1] - projection.soh_percent[-2], -1e-9) / STEPS[1]
+    ends = remaining_range(projection, calibration)
+    rate = max(-final / ends[1], 0.01 / (1 + projection.age_days))
     for side, days, beyond in zip((-1, 0, 1), ends, _BEYOND_RATES, strict=True):
-        soh = outlook.soh_percent + side * calibration.shape_factor * _leeway(outlook)
+        soh = projection.soh_percent + side * calibration.shape_factor * _leeway(projection)
         lines.append((np.append(days * STEPS, days + soh[-1] / (rate * beyond)), np.append(soh, 0.0)))
     return lines
 
 
 def calibrate(trials: Sequence[Trial], cell_count: int) -> Calibration:
     """Each cell gives the same number of trials. They share that cell's luck, so `cell_count` is the sample size."""
-    outlooks = [trial.outlook for trial in trials]
-    stage = np.array([_stage(outlook) for outlook in outlooks])
-    usual_novelty = max(float(np.quantile([outlook.novelty for outlook in outlooks], 0.98)), 0.25)
+    projections = [trial.projection for trial in trials]
+    stage = np.array([_stage(projection) for projection in projections])
+    usual_novelty = max(float(np.quantile([projection.novelty for projection in projections], 0.98)), 0.25)
     misses = [
         abs(to_log(t.remaining_days, o.age_days) - to_log(o.remaining_days, o.age_days)) / _doubt(o, usual_novelty)
-        for t, o in zip(trials, outlooks, strict=True)
+        for t, o in zip(trials, projections, strict=True)
     ]
     level = min(_LEVEL * (1 + 1 / cell_count), 0.97)
     nearness = np.maximum(1 - np.abs(stage - _STAGES[:, None]) / _STAGE_REACH, 1e-3)
@@ -92,7 +92,7 @@ def calibrate(trials: Sequence[Trial], cell_count: int) -> Calibration:
 def _shape_factors_needed(trial: Trial, bare: Calibration) -> Floats:
     """For each true point, the least shape factor at which the band holds it."""
     days = trial.remaining_days * STEPS[1:]
-    low, _, high = band(trial.outlook, bare)
+    low, _, high = band(trial.projection, bare)
     under, over = np.interp(days, *low) - trial.soh_percent[1:], trial.soh_percent[1:] - np.interp(days, *high)
-    leeway = [np.maximum(np.interp(days, line[0][:-1], _leeway(trial.outlook)), 1e-6) for line in (low, high)]
+    leeway = [np.maximum(np.interp(days, line[0][:-1], _leeway(trial.projection)), 1e-6) for line in (low, high)]
     return np.maximum(under / leeway[0], over / leeway[1])

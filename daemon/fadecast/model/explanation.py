@@ -5,8 +5,8 @@ import numpy as np
 from fadecast.features.history import History
 from fadecast.model.artifact import Model
 from fadecast.model.forecast import states_of
-from fadecast.model.library import NEIGHBOURS
-from fadecast.model.lives import WINDOW_DAYS
+from fadecast.model.life_marks import WINDOW_DAYS
+from fadecast.model.precedents import NEIGHBOURS
 from fadecast.model.results import Explanation, FeaturePart, SimilarCell
 from fadecast.samples import Floats
 
@@ -15,18 +15,20 @@ _SHOWN_CELLS = 5
 
 def explain(model: Model, history: History, shares: Floats) -> Explanation:
     """At the last window. Features are their recent means, since one window's are noisy."""
-    fit, library, states = model.piecewise, model.library, states_of(model, history, shares)
+    fit, precedents, states = model.piecewise, model.precedents, states_of(model, history, shares)
     inputs = states.recent_inputs[-1]
     piece = int(np.searchsorted(fit.breaks, inputs[0]))
     parts = fit.coefficients[piece, 1:] * (inputs - fit.means) / WINDOW_DAYS
     rate = float(fit.predict(inputs)) / WINDOW_DAYS
     edges = [None, *fit.breaks.tolist(), None]
-    near, weights = library.forest.nearest(library.standardise(states.figures[-1]), NEIGHBOURS)
-    by_cell = np.bincount(library.row_cell[near], weights)
+    near, weights = precedents.forest.nearest(precedents.standardise(states.figures[-1]), NEIGHBOURS)
+    by_cell = np.bincount(precedents.row_cell[near], weights)
     similar = [
-        SimilarCell(model.training_cells[at], float(by_cell[i]), float(library.life_days[i]), model.seen[at].finished)
+        SimilarCell(
+            model.training_cells[at], float(by_cell[i]), float(precedents.life_days[i]), model.seen[at].finished
+        )
         for i in np.argsort(-by_cell, kind="stable")[: min(_SHOWN_CELLS, np.count_nonzero(by_cell))]
-        for at in [model.library_cells[i]]
+        for at in [model.precedent_cells[i]]
     ]
     return Explanation(
         submodel=piece + 1,

@@ -9,9 +9,9 @@ from fadecast.features.history import History
 from fadecast.features.spec import CellSpec
 from fadecast.model.artifact import Model
 from fadecast.model.calibration import Line, band
-from fadecast.model.domain import conditions, other_kind, other_use
-from fadecast.model.library import look_ahead
-from fadecast.model.lives import WINDOW_DAYS, crossing, knee
+from fadecast.model.conditions import conditions, other_kind, other_use
+from fadecast.model.life_marks import WINDOW_DAYS, crossing, knee
+from fadecast.model.precedents import look_ahead
 from fadecast.model.results import Curve, Forecast
 from fadecast.model.state import States, describe
 from fadecast.model.trend import trend_band
@@ -37,7 +37,7 @@ def forecast(
     if difference := other_kind(model.spec, spec):
         return [_by_trend(history[: row + 1], spec, _unlike([difference])) for row in rows]
     states, table = states_of(model, history, shares), conditions(history)
-    return [_at(model, history[: row + 1], states, other_use(model.domain, table, row), spec) for row in rows]
+    return [_at(model, history[: row + 1], states, other_use(model.trained_range, table, row), spec) for row in rows]
 
 
 def states_of(model: Model, history: History, shares: Floats) -> States:
@@ -62,13 +62,13 @@ def _at(model: Model, past: History, states: States, differences: list[str], spe
         return replace(made, **carried) if made.warning else made
     if doubt := _doubt(model, age, soh, now, threshold):
         return replace(_by_trend(past, spec, doubt), **carried)
-    outlook = look_ahead(model.library, model.piecewise, states, row, model.threshold)
-    if outlook.novelty > _STRANGE_NOVELTY * model.calibration.usual_novelty:
+    projection = look_ahead(model.precedents, model.piecewise, states, row, model.threshold)
+    if projection.novelty > _STRANGE_NOVELTY * model.calibration.usual_novelty:
         strange = _unlike(["its capacity or the shape of its cycles has moved as none of theirs did"])
         return replace(_by_trend(past, spec, strange), **carried)
-    lines = band(outlook, model.calibration)
+    lines = band(projection, model.calibration)
     notes = []
-    if outlook.novelty > _UNUSUAL_NOVELTY * model.calibration.usual_novelty:
+    if projection.novelty > _UNUSUAL_NOVELTY * model.calibration.usual_novelty:
         notes.append("Few training cells behaved like this one, so its interval is widened.")
     if threshold < model.threshold - _BEYOND_PERCENT:
         notes.append(
@@ -83,12 +83,13 @@ def _at(model: Model, past: History, states: States, differences: list[str], spe
 
 def _doubt(model: Model, age: Floats, soh: Floats, now: float, threshold: float) -> str | None:
     """Why the model cannot speak for a cell that is run as its training cells were."""
-    domain = model.domain
-    if now > domain.longest_life_days:
-        return f"This cell has outlived all the model's training cells ({domain.longest_life_days:.0f} days on test)."
-    if now - age[-1] > 1.5 * domain.longest_unmeasured_days + 1:
+    trained_range = model.trained_range
+    if now > trained_range.longest_life_days:
+        days = trained_range.longest_life_days
+        return f"This cell has outlived all the model's training cells ({days:.0f} days on test)."
+    if now - age[-1] > 1.5 * trained_range.longest_unmeasured_days + 1:
         return f"Capacity was last measured {now - age[-1]:.0f} days on test ago, and is estimated since."
-    if len(soh) > 1 and -np.diff(soh[-4:]).min() > 1.5 * domain.steepest_drop_percent + 1:
+    if len(soh) > 1 and -np.diff(soh[-4:]).min() > 1.5 * trained_range.steepest_drop_percent + 1:
         return "Capacity fell more suddenly than in any training cell. Check the cell, its contacts and its chamber."
     if soh.max() <= max(threshold, model.threshold) or threshold < soh[-1] < model.threshold:
         return f"This cell is beyond the training data, which ends at {model.threshold:g} % of nominal capacity."

@@ -9,22 +9,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fadecast.features.capacity import PROFILE_NAMES
+from fadecast.features.capacity import CURVE_NAMES, PROFILE_NAMES
 from fadecast.features.history import History
 from fadecast.features.regions import SHARE_NAMES
-from fadecast.model.lives import WINDOW_DAYS
-from fadecast.model.piecewise import Piecewise, paper_features
+from fadecast.model.life_marks import WINDOW_DAYS
+from fadecast.model.piecewise.fit import Piecewise, paper_features
 from fadecast.samples import Floats
 
+Figures = dict[str, Floats]  # by name, with a value for each window
+
 FIGURE_COUNT = 68
-_RATE_SPANS = (0.03, 0.08, 0.16, 0.3, 0.55)
-_SHARES = [SHARE_NAMES.index(name) for name in ("voltage_1_2", "voltage_2_3", "voltage_3_4")]
-_SHARES += [SHARE_NAMES.index(name) for name in ("current_2_3", "current_3_4", "power_2_3")]
-_CURVE = PROFILE_NAMES.index("delivered_percent_0")
-_DISCHARGE_RATE = 2  # among the shape figures. Its level says more of the current sensor than of the cell.
+_SPANS_PERCENT = (3, 8, 16, 30, 55)  # of the age; each is about twice the last, from the knee's scale to the trend's
+_SHARES = ("voltage_1_2", "voltage_2_3", "voltage_3_4", "current_2_3", "current_3_4", "power_2_3")
 _RECENT = 1 / 8  # of the age
-_EDGE_LEVEL = _CURVE + 2  # a voltage that a discharge passes soon after it starts
+_EDGE = "delivered_percent_2"  # by a voltage that a discharge passes soon after it starts
 _STEEPEST_ESTIMATE = -2.0  # percent a window
+_LEAST_AGE_DAYS = 0.25  # half a window, which keeps the logarithm of a new cell's age finite
+# The slow-fade figures that are also taken from the capacity as counted, with no correction at its edge.
+_AS_COUNTED = ("loss", "loss_since_peak", "age_loss_16", "age_loss_30", "age_loss_55", "daily_loss_55")
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,7 +37,7 @@ class States:
     soh_percent: Floats  # measured, or else carried on from the last measurement by the model's ΔQ
     inputs: Floats  # the piecewise model's, in this window
     recent_inputs: Floats  # and their mean over the last few
-    figures: Floats
+    figures: Floats  # in the order that `describe` names them
 
 
 def describe(history: History, shares: Floats, fit: Piecewise, first_soh: float, threshold: float) -> States:
@@ -44,31 +46,35 @@ def describe(history: History, shares: Floats, fit: Piecewise, first_soh: float,
     inputs = fit.select(paper_features(shares, age))
     modelled = np.cumsum(np.clip(fit.predict(inputs), _STEEPEST_ESTIMATE, 0) * active / WINDOW_DAYS)
     soh = modelled + _as_of(age, history.soh_percent - modelled, age, first_soh)
-    middle, profile = age - active / 2, history.profile.copy()
+    middle, profile = age - active / 2, dict(zip(PROFILE_NAMES, history.profile.T, strict=True))
     # A logger that misses the start of a discharge miscounts it by up to a sample's charge. That error shows
     # in the charge delivered by the edge level, which otherwise moves slowly, and so it can be taken out.
-    early = _as_of(middle, profile[:, _EDGE_LEVEL], middle)
-    counted = _as_of(middle, profile[:, 0], middle)
-    profile[:, [0, *range(_CURVE, len(PROFILE_NAMES))]] -= early[:, None] - _mean_over(early[:, None], active, 0.5)
+    early, counted = _as_of(middle, profile[_EDGE], middle), _as_of(middle, profile["capacity_percent"], middle)
+    miscount = early - _mean_over(early[:, None], active, 0.5)[:, 0]
+    profile |= {name: profile[name] - miscount for name in ("capacity_percent", *CURVE_NAMES)}
     # The shares of a window that holds a logged pause say nothing of how the cell is run.
     unpaused = np.where(history.covered_days > active + 1e-6, 0.0, active)
-    slow = np.array([*_slow_fade(age, counted - early), *_slow_fade(age, counted)[[0, 1, 4, 5, 6, 9]]])
-    figures = [
-        np.log(age + 0.25),
-        np.log((np.cumsum(history.cycles) + 0.5) / (age + 0.02)) * 3,
-        soh,
-        np.log(np.maximum(soh - threshold, 0) + 1),
-        _as_of(age, _mean_over(history.soh_percent[:, None], active, 1.0)[:, 0], np.minimum(age, 2.0)),
-        # On a coarse scale, these tell of the knee with no delay.
-        *np.arcsinh(_rates(age, history.soh_percent, soh)[:3] * age / 6),
-        *_mean_over(slow.T, active, 0.0).T,
-        *_cycle_trends(profile, middle, age),
-        *_cycle_shape(profile, middle, age),
-        *30 * _mean_over(shares[:, _SHARES], unpaused, _RECENT).T,
-    ]
+    as_counted, rates = _slow_fade(age, counted), _rates(age, history.soh_percent, soh)
+    slow = _slow_fade(age, counted - early) | {f"counted_{name}": as_counted[name] for name in _AS_COUNTED}
+    first_days = _as_of(age, _mean_over(history.soh_percent[:, None], active, 1.0)[:, 0], np.minimum(age, 2.0))
+    use = {name: shares[:, SHARE_NAMES.index(name)] for name in _SHARES}
+    figures = {
+        "log_age_days": np.log(age + _LEAST_AGE_DAYS),
+        # A tenth more cycles a day counts as a difference. The small terms stand for a cycle that is under way.
+        "log_cycles_a_day": np.log((np.cumsum(history.cycles) + 0.5) / (age + 0.02)) * 3,
+        "soh_percent": soh,
+        "log_headroom": np.log(np.maximum(soh - threshold, 0) + 1),  # the last point above the threshold is noise
+        "first_soh_percent": first_days,  # the mean of two days, by which time a new cell has settled
+        # These tell of the knee with no delay. Their scale is coarse (6 % in a life), since short spans are noisy.
+        **{f"steepness_{span}": np.arcsinh(rates[span] * age / 6) for span in (3, 8, 16)},
+        **_means(slow, active, 0.0),
+        **_cycle_trends(profile, middle, age),
+        **_cycle_shape(profile, middle, age),
+        **{name: 30 * share for name, share in _means(use, unpaused, _RECENT).items()},  # 1 % of the time counts
+    }
     recent_inputs = _mean_over(inputs, unpaused, _RECENT)
     recent_inputs = np.where(np.isnan(recent_inputs), fit.means, recent_inputs)
-    return States(age, soh, inputs, recent_inputs, np.column_stack(figures))
+    return States(age, soh, inputs, recent_inputs, np.column_stack(list(figures.values())))
 
 
 def roughen(history: History, rng: np.random.Generator) -> History:
@@ -77,13 +83,16 @@ def roughen(history: History, rng: np.random.Generator) -> History:
     Training on both keeps the model from leaning on detail that only a fine cycler shows.
     """
     count, profile = len(history), history.profile.copy()
+    column = dict(zip(PROFILE_NAMES, profile.T, strict=True))
+    curve = [PROFILE_NAMES.index(name) for name in CURVE_NAMES]
+    # In percent of capacity: what ten seconds at 4C miss at the discharge's start, and at its end.
     edge = rng.normal(0, 0.09, count)
     rest = rng.uniform(0, 0.1) * (rng.normal(0, 2) + rng.normal(0, 1, count))
-    gain = rng.normal(1, 0.001)
-    profile[:, 0] += edge + rest
-    profile[:, _CURVE:] += edge[:, None] + rng.normal(0, 0.01, profile[:, _CURVE:].shape)
-    profile[:, PROFILE_NAMES.index("discharge_v")] += rng.normal(0, 0.0008, count)
-    profile[:, PROFILE_NAMES.index("charge_v")] += rng.normal(0, 0.004) + rng.normal(0, 0.002, count)
+    gain = rng.normal(1, 0.001)  # of the current sensor
+    column["capacity_percent"] += edge + rest
+    profile[:, curve] += edge[:, None] + rng.normal(0, 0.01, (count, len(curve)))
+    column["discharge_v"] += rng.normal(0, 0.0008, count)
+    column["charge_v"] += rng.normal(0, 0.004) + rng.normal(0, 0.002, count)
     profile[:, [at for at, name in enumerate(PROFILE_NAMES) if not name.endswith(("_v", "_hours"))]] *= gain
     soh = gain * (history.soh_percent + edge + rest + rng.normal(0, 0.14, count))
     return replace(history, soh_percent=soh, profile=profile)
@@ -100,54 +109,80 @@ def _as_of(time: Floats, values: Floats, wanted: Floats, missing: float = np.nan
     return np.where(latest >= 0, np.interp(np.minimum(wanted, latest), times, values[known][first]), missing)
 
 
-def _rates(age: Floats, values: Floats, now: Floats) -> Floats:
-    """Loss a day over each of _RATE_SPANS."""
-    spans = np.maximum(np.multiply.outer(_RATE_SPANS, age), WINDOW_DAYS)
-    return (_as_of(age, values, age - spans) - now) / spans
+def _rates(age: Floats, values: Floats, now: Floats) -> dict[int, Floats]:
+    """Loss a day over each of _SPANS_PERCENT."""
+    spans = np.maximum(np.multiply.outer(np.array(_SPANS_PERCENT) / 100, age), WINDOW_DAYS)
+    return dict(zip(_SPANS_PERCENT, (_as_of(age, values, age - spans) - now) / spans, strict=True))
 
 
-def _slow_fade(age: Floats, capacity: Floats) -> Floats:
-    """Loss since the start and since the peak, then its rates against the age and by the day."""
+def _slow_fade(age: Floats, capacity: Floats) -> Figures:
+    """The fade before the knee. Each is divided by the least change that can be told from noise."""
     rates = _rates(age, capacity, capacity)
-    losses = (
-        (_as_of(age, capacity, np.minimum(age, 0.75)) - capacity) / 0.3,
-        10 * (np.fmax.accumulate(capacity) - capacity),
-    )
-    return np.arcsinh([*losses, *2 * rates * age, *rates[::2] / 0.02])
+    linear = {
+        "loss": (_as_of(age, capacity, np.minimum(age, 0.75)) - capacity) / 0.3,  # since the first whole window
+        "loss_since_peak": 10 * (np.fmax.accumulate(capacity) - capacity),
+        **{f"age_loss_{span}": 2 * rate * age for span, rate in rates.items()},  # the loss in another such age
+        **{f"daily_loss_{span}": rates[span] / 0.02 for span in (3, 16, 55)},
+    }
+    return {name: np.arcsinh(values) for name, values in linear.items()}
 
 
-def _cycle_trends(profile: Floats, middle: Floats, age: Floats) -> list[Floats]:
+def _cycle_trends(profile: Figures, middle: Floats, age: Floats) -> Figures:
     """How fast the typical cycle is changing, in ways that rising resistance shows."""
-    capacity, discharge_c, discharge_v, _, _, charge_hours = profile[:, :_CURVE].T
-    tails = capacity - profile[:, _CURVE + 5], 3 * (capacity - profile[:, _CURVE + 14])
-    signs = [_as_of(middle, sign, middle) for sign in (100 * discharge_v, *tails, 100 * charge_hours, 30 * discharge_c)]
-    return [trend for sign in signs for trend in np.arcsinh(_rates(age, sign, sign)[2::2] * age)]
+    signs = {
+        "discharge_v": 100 * profile["discharge_v"],  # in tens of millivolts
+        "under_plateau": profile["capacity_percent"] - profile["delivered_percent_5"],
+        "tail": 3 * (profile["capacity_percent"] - profile["delivered_percent_14"]),  # it is small, and steady
+        "charge_hours": 100 * profile["charge_hours"],
+        "discharge_c": 30 * profile["discharge_c"],  # it falls as the hold at the cut-off grows
+    }
+    figures: Figures = {}
+    for name, sign in signs.items():
+        now = _as_of(middle, sign, middle)
+        rates = _rates(age, now, now)
+        figures |= {f"{name}_trend_{span}": np.arcsinh(rates[span] * age) for span in (16, 55)}
+    return figures
 
 
-def _cycle_shape(profile: Floats, middle: Floats, age: Floats) -> list[Floats]:
+def _cycle_shape(profile: Figures, middle: Floats, age: Floats) -> Figures:
     """The typical cycle at the start and its drift since. The discharge curve moves well before the capacity."""
-    now = np.array([_as_of(middle, column, middle) for column in profile.T])
-    start = np.array([_as_of(middle, column, np.minimum(middle, 0.5)) for column in profile.T])
-    level, drift = _shape_figures(start), now[_CURVE:] - start[_CURVE:]
+    now = {name: _as_of(middle, column, middle) for name, column in profile.items()}
+    start = {name: _as_of(middle, column, np.minimum(middle, 0.5)) for name, column in profile.items()}
+    level, drift = _shape_figures(start), np.array([now[name] - start[name] for name in CURVE_NAMES])
     # Summed row by row, so that a window's result does not depend on how many follow it.
     mean = sum(drift[1:], drift[0]) / len(drift)
     spread = np.sqrt(sum((drift[1:] - mean) ** 2, (drift[0] - mean) ** 2) / len(drift))
-    return [
-        *np.delete(level, _DISCHARGE_RATE, axis=0),
-        *np.arcsinh((_shape_figures(now) - level) / 0.3),
-        np.log(spread + 0.02),
-        np.log((spread + 0.02) / (age + 0.25)),
-        np.arcsinh(drift.min(axis=0) / 0.1),
-        np.arcsinh(mean / 0.1),
-        (mean - (now[0] - start[0])) / (spread + 0.1),
-    ]
+    loss = now["capacity_percent"] - start["capacity_percent"]
+    return {
+        # The level of the discharge rate says more of the current sensor than of the cell.
+        **{f"first_{name}": values for name, values in level.items() if name != "log_discharge_c"},
+        **{f"{name}_drift": np.arcsinh((values - level[name]) / 0.3) for name, values in _shape_figures(now).items()},
+        # The spread of the curve's drift is Severson et al.'s predictor. Noise alone gives about 0.02 %.
+        "log_drift_spread": np.log(spread + 0.02),
+        "log_drift_spread_a_day": np.log((spread + 0.02) / (age + _LEAST_AGE_DAYS)),
+        "worst_drift": np.arcsinh(drift.min(axis=0) / 0.1),  # 0.1 % is the noise of one capacity
+        "mean_drift": np.arcsinh(mean / 0.1),
+        "drift_beyond_loss": (mean - loss) / (spread + 0.1),
+    }
 
 
-def _shape_figures(profile: Floats) -> Floats:
-    capacity, discharge_c, discharge_v, charge_c, charge_v, charge_hours = profile[:_CURVE]
-    curve = profile[_CURVE:]
-    logs = [100 * np.log(discharge_c), 30 * np.log(charge_c), 30 * np.log(charge_hours)]
-    return np.array([100 * discharge_v, 100 * charge_v, *logs, *curve[2:4] / 3, *curve[[4, 5, 7, 10, 14]] - capacity])
+def _shape_figures(profile: Figures) -> Figures:
+    """Voltages are in tens of millivolts. Rates are logarithms, scaled by how steadily a cycler holds them."""
+    return {
+        "discharge_v": 100 * profile["discharge_v"],
+        "charge_v": 100 * profile["charge_v"],
+        "log_discharge_c": 100 * np.log(profile["discharge_c"]),
+        "log_charge_c": 30 * np.log(profile["charge_c"]),
+        "log_charge_hours": 30 * np.log(profile["charge_hours"]),
+        # On the plateau, a few millivolts move much charge.
+        **{f"delivered_{level}": profile[CURVE_NAMES[level]] / 3 for level in (2, 3)},
+        **{f"left_{level}": profile[CURVE_NAMES[level]] - profile["capacity_percent"] for level in (4, 5, 7, 10, 14)},
+    }
+
+
+def _means(figures: Figures, active_days: Floats, share: float) -> Figures:
+    means = _mean_over(np.column_stack(list(figures.values())), active_days, share)
+    return dict(zip(figures, means.T, strict=True))
 
 
 def _mean_over(values: Floats, active_days: Floats, share: float) -> Floats:

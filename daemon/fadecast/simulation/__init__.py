@@ -1,1 +1,1 @@
-"""Simulated cells, and replay of recorded ones."""
+"""Simulated cells, for the demo and the tests."""

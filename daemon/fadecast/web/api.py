@@ -8,12 +8,16 @@ import msgspec
 import numpy as np
 from fastapi import APIRouter, Query, Response
 
+from fadecast.lab.explaining import explain_cell
+from fadecast.lab.listing import moment_of, nominal_ah, status_of
+from fadecast.lab.models import model_document
+from fadecast.lab.raw import recent_samples
 from fadecast.samples import DAY_S
-from fadecast.service.inspection import explain_cell, recent_samples
 from fadecast.spreadsheet import csv_text
 from fadecast.web import schemas
-from fadecast.web.documents import Id, TheLab, Wanted, model_document, moment_of, nominal_ah, status_of
+from fadecast.web.parameters import Id, TheLab, Wanted
 from fadecast_storage import dashboard, queries
+from fadecast_storage.records import ListedCell
 
 router = APIRouter(prefix="/api")
 
@@ -55,10 +59,11 @@ def cells_csv(lab: TheLab, wanted: Wanted) -> Response:
     """Every matching cell. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     with lab.db.read() as connection:
         rows = dashboard.find_cells(connection, wanted, moment_of(lab))
-        columns = [*queries.columns_of(connection, "cell_status"), "condition"]
     headers = {"Content-Disposition": 'attachment; filename="fadecast-cells.csv"'}
     # Excel needs the byte-order mark to read UTF-8.
-    return Response(csv_text(rows, columns).encode("utf-8-sig"), media_type="text/csv", headers=headers)
+    return Response(
+        csv_text(rows, ListedCell.__struct_fields__).encode("utf-8-sig"), media_type="text/csv", headers=headers
+    )
 
 
 @router.get("/cell", response_model=schemas.Cell)

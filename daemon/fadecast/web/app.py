@@ -12,11 +12,11 @@ from sqlalchemy import select
 from sqlalchemy.exc import SQLAlchemyError
 from starlette.exceptions import HTTPException
 
-from fadecast.errors import FadecastError
-from fadecast.service.lab import Lab
+from fadecast.errors import FadecastError, NotFoundError
 from fadecast.web import api, pages
 from fadecast.web.access import refusal
-from fadecast.web.documents import TheLab
+from fadecast.web.parameters import TheLab
+from fadecast.workspace import Lab
 from fadecast_storage import database
 
 _POLICY = (
@@ -79,7 +79,7 @@ def _failure(request: Request, error: Exception) -> Response:
     elif isinstance(error, SQLAlchemyError):
         status, detail = 503, database.explain(request.app.state.lab.db, error)
     else:
-        status, detail = 500, str(error)
+        status, detail = 404 if isinstance(error, NotFoundError) else 500, str(error)
     if request.scope["path"] in ("/", *_CHART_PAGES):
         return pages.render("problem", status_code=status, detail=detail)
     return JSONResponse({"detail": detail}, status)

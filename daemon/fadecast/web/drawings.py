@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
+from fadecast.lab.listing import nominal_ah
 from fadecast.samples import DAY_S
-from fadecast.web.documents import nominal_ah
 from fadecast.web.wording import seconds_of
-from fadecast_storage.database import Row
+from fadecast_storage.records import CellStatus
 
 Points = Sequence[tuple[float, float]]
 
@@ -27,14 +27,14 @@ class Sparkline:
     now: tuple[float, float]
 
 
-def sparkline(status: Row, measured_ah: Points, curve: Points) -> Sparkline | None:
+def sparkline(status: CellStatus, measured_ah: Points, curve: Points) -> Sparkline | None:
     """`measured_ah` is day and capacity. `curve` is day and forecast state of health."""
     nominal = nominal_ah(status)
-    if nominal is None or not status["day"]:
+    if nominal is None or not status.day or status.soh_percent is None or status.eol_percent is None:
         return None
-    today, bottom = (status["day"], status["soh_percent"]), status["eol_percent"]
+    today, bottom = (status.day, status.soh_percent), status.eol_percent
     past = [*((day, 100 * ah / nominal) for day, ah in measured_ah if day < today[0]), today]
-    end_day = max(today[0], status["eol_day"] or 0)
+    end_day = max(today[0], status.eol_day or 0)
     future = [today, *(point for point in curve[:: 1 + len(curve) // SPARK_POINTS] if today[0] < point[0] < end_day)]
     if end_day > today[0]:
         future.append((end_day, bottom))
@@ -68,10 +68,10 @@ class Timeline:
         return range(0, self.days, self.days // _TICKS)
 
 
-def timeline(from_s: float, endings: Mapping[int, int], listed: Sequence[Row]) -> Timeline:
+def timeline(from_s: float, endings: Mapping[int, int], listed: Sequence[CellStatus]) -> Timeline:
     """Wide enough for the listed cells and nine in ten of the others, so that one far date cannot squash it."""
     ordered = sorted(Counter(endings).elements())
-    reach = [(seconds_of(row["eol_at"]) - from_s) / DAY_S * 1.15 for row in listed]
+    reach = [(seconds_of(row.eol_at) - from_s) / DAY_S * 1.15 for row in listed if row.eol_at]
     needed = max(7, *reach, ordered[len(ordered) * 9 // 10] + 1)
     bar_days = math.ceil(needed / _MOST_BARS)
     days = _TICKS * bar_days * math.ceil(needed / (_TICKS * bar_days))

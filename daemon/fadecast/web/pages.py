@@ -12,13 +12,15 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from sqlalchemy import Connection
 
 from fadecast.features.regions import SHARE_NAMES
+from fadecast.lab.explaining import explain_cell
+from fadecast.lab.listing import moment_of, status_of
+from fadecast.lab.models import model_document
 from fadecast.samples import DAY_S
-from fadecast.service.inspection import explain_cell
 from fadecast.web import drawings, wording
-from fadecast.web.documents import NO_NUL, Id, TheLab, Wanted, model_document, moment_of, status_of
+from fadecast.web.parameters import NO_NUL, Id, TheLab, Wanted
 from fadecast_storage import dashboard, queries
 from fadecast_storage.dashboard import Selection
-from fadecast_storage.database import Row
+from fadecast_storage.records import ListedCell
 
 router = APIRouter(include_in_schema=False)
 
@@ -76,13 +78,13 @@ def lab_page(lab: TheLab, wanted: Wanted, page: Annotated[int, Query(ge=1)] = 1)
     )
 
 
-def _sparklines(connection: Connection, rows: list[Row]) -> list[drawings.Sparkline | None]:
-    cell_ids = [row["cell_id"] for row in rows]
+def _sparklines(connection: Connection, rows: list[ListedCell]) -> list[drawings.Sparkline | None]:
+    cell_ids = [row.cell_id for row in rows]
     measured = dashboard.measured_fade(connection, cell_ids, drawings.SPARK_POINTS)
     curves = defaultdict(list)
     for point in queries.read_view(connection, "forecast_curve", "day", cell_id=cell_ids):
         curves[point["cell_id"]].append((point["day"], point["soh_percent"]))
-    return [drawings.sparkline(row, measured[row["cell_id"]], curves[row["cell_id"]]) for row in rows]
+    return [drawings.sparkline(row, measured[row.cell_id], curves[row.cell_id]) for row in rows]
 
 
 @router.get("/cell")
@@ -90,9 +92,9 @@ def cell_page(lab: TheLab, cell_id: Id) -> HTMLResponse:
     with lab.db.read() as connection:
         cell = status_of(lab, connection, cell_id)
         alerts = queries.read_view(connection, "alerts", "id", 10, cell_id=cell_id)
-        regions = queries.read_view(connection, "region_bounds", "variable", cell_type=cell["cell_type"])
+        regions = queries.read_view(connection, "region_bounds", "variable", cell_type=cell.cell_type)
     bounds = {row["variable"]: [row[f"bound_{place}"] for place in range(1, 5)] for row in regions}
-    model = model_document(lab, cell["model_id"]) if cell["model_id"] else None
+    model = model_document(lab, cell.model_id) if cell.model_id else None
     shares = SHARE_NAMES if bounds else ()
     explanation = explain_cell(lab, cell_id)
     return render("cell", cell=cell, alerts=alerts, bounds=bounds, shares=shares, model=model, explanation=explanation)

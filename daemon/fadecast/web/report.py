@@ -8,9 +8,9 @@ import numpy as np
 from jinja2 import Environment, PackageLoader
 from plotly.offline import get_plotlyjs
 
-from fadecast.model import paper
-from fadecast.model.paper import METRICS, PaperResults, median_and_p95
-from fadecast.model.scoring import SHARES, Outcome, summarise
+from fadecast.model.training import paper
+from fadecast.model.training.paper import METRICS, PaperResults, median_and_p95
+from fadecast.model.training.scoring import SHARES, Outcome, summarise
 
 Chart = dict[str, Any]  # a Plotly figure
 

@@ -8,9 +8,9 @@ import uvicorn
 from fastapi import APIRouter
 
 from fadecast.errors import FadecastError, UsageError
-from fadecast.service.lab import Lab
 from fadecast.settings import Web, is_loopback
 from fadecast.web.app import create_app
+from fadecast.workspace import Lab
 
 _GRACE_S = 2  # for requests under way at a stop
 

@@ -1,0 +1,41 @@
+"""Samples into storage, within its limits."""
+
+import logging
+
+import numpy as np
+
+from fadecast.errors import FadecastError
+from fadecast.ingest.fields import EARLIEST_S, LATEST_S, MAX_READING
+from fadecast.ingest.topics import cell_id_problem
+from fadecast.logs import Throttle
+from fadecast.samples import Samples
+from fadecast.workspace import Lab
+from fadecast_storage import codec
+from fadecast_storage import samples as stored
+
+_throttle = Throttle(logging.getLogger(__name__))
+TOO_OLD = "retention (storage.keep_samples_days) has emptied their windows, so repeats cannot be told"
+
+
+def store_samples(lab: Lab, cell_id: str, samples: Samples) -> int:
+    """Commit one chunk, in any order, and return how many of its samples were new."""
+    if problem := cell_id_problem(cell_id):
+        raise FadecastError(f"{cell_id[:60]!r}: {problem}. Choose another with --cell.")
+    if not len(samples):
+        return 0
+    values = np.array(samples.columns).T
+    in_range = EARLIEST_S < values[:, 0].min() <= values[:, 0].max() < LATEST_S
+    if not (in_range and np.abs(values[:, 1:3]).max() <= MAX_READING):
+        raise FadecastError(f"{cell_id}: a time, current or voltage is out of all range. Check the units.")
+    ticks = codec.in_order(codec.to_ticks(values))
+    with lab.db.write() as connection:
+        result = stored.store(connection, {cell_id: ticks}, lab.settings.storage.max_cells)
+    if result.no_room:
+        raise FadecastError(f"{cell_id}: {no_room(lab)}.")
+    for count in result.too_old.values():
+        _throttle.warning(cell_id, f"{cell_id}: {count:,} samples were left out: {TOO_OLD}.")
+    return result.new_count
+
+
+def no_room(lab: Lab) -> str:
+    return f"the database already has {lab.settings.storage.max_cells:,} cells; raise storage.max_cells"

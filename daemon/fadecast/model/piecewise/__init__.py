@@ -1,0 +1,1 @@
+"""The paper's piecewise-linear model."""

@@ -1,0 +1,165 @@
+"""Live forecasts held against what came true, on cells that the model was not fitted to."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fadecast.errors import FadecastError
+from fadecast.features import regions
+from fadecast.features.history import CellRecord
+from fadecast.features.spec import CellSpec
+from fadecast.model.artifact import Model
+from fadecast.model.forecast import forecast, usual_duty
+from fadecast.model.life_marks import age_at, end_day, fingerprint, knee, life_days
+from fadecast.model.piecewise.options import Options
+from fadecast.model.results import Forecast
+from fadecast.model.training.fitting import MIN_FINISHED, deal_folds, train
+from fadecast.model.trend import fade_rate
+from fadecast.samples import Floats
+
+SHARES = {"25 %": 0.25, "50 %": 0.5, "75 %": 0.75, "90 %": 0.9}
+CYCLE_100 = "cycle 100"
+STAGES = (*SHARES, CYCLE_100)
+MISS_PERCENT = 100.0  # the error of a forecast with no date
+_LINE_CAP_PERCENT = 1000.0  # a line that never comes down
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    """One cell at one stage. Errors and widths are percent of its life on test; NaN where there is none."""
+
+    cell_id: str
+    stage: str
+    basis: str
+    life_days: float
+    forecast_days: float
+    low_days: float
+    high_days: float
+    curve_rmse: float  # percent of nominal capacity
+    curve_held: float  # the share of later capacities inside the band
+    knee_error: float
+    line_error: float
+    fleet_error: float
+
+    @property
+    def error(self) -> float:
+        error = 100 * abs(self.forecast_days / self.life_days - 1)
+        return MISS_PERCENT if np.isnan(error) else error
+
+    @property
+    def held(self) -> bool:
+        return self.low_days <= self.life_days <= self.high_days
+
+    @property
+    def width(self) -> float:
+        return 100 * (self.high_days - self.low_days) / self.life_days
+
+
+def score_cell(model: Model, record: CellRecord, spec: CellSpec) -> list[Outcome]:
+    """A finished cell's last forecast before each stage. Pauses that came later are not held against it."""
+    history, life = record.history, life_days(record, spec)
+    assert life is not None
+    age = np.cumsum(history.active_days)
+    rows = {stage: int(np.searchsorted(age, share * life, "right")) - 1 for stage, share in SHARES.items()}
+    row_100 = int(np.searchsorted(np.cumsum(history.cycles), 100, "right")) - 1
+    if 0 <= row_100 < np.searchsorted(age, life) - 1:
+        rows[CYCLE_100] = row_100
+    made = forecast(
+        model, history, regions.shares(record.histograms, model.bounds), spec, [max(r, 0) for r in rows.values()]
+    )
+    lives = model.precedents.life_days[[model.seen[at].finished for at in model.precedent_cells]]
+    return [
+        _outcome(record, stage, max(row, 0), one if row >= 0 else Forecast("none"), lives, spec)
+        for (stage, row), one in zip(rows.items(), made, strict=True)
+    ]
+
+
+def _outcome(record: CellRecord, stage: str, row: int, made: Forecast, lives: Floats, spec: CellSpec) -> Outcome:
+    history, threshold = record.history, 100 * spec.eol_fraction
+    all_ages, life = np.cumsum(history.active_days), age_at(history, end_day(record, spec) or 0.0)
+    known = ~np.isnan(history.soh_percent) & (all_ages < life)
+    age, soh, now, today = all_ages[known], history.soh_percent[known], all_ages[row], history.day[row]
+    duty = usual_duty(history[: row + 1])
+
+    def on_test(day: float | None) -> float:
+        return np.nan if day is None else age_at(history, day) if day < today else float(now + (day - today) * duty)
+
+    later = age > now
+    curve_rmse = curve_held = np.nan
+    if made.curve.day and later.any():
+        steps = [now, *map(on_test, made.curve.day)]
+        middle, low, high = (
+            np.interp(age[later], steps, [made.soh_percent or line[0], *line])
+            for line in (made.curve.soh_percent, made.curve.soh_low, made.curve.soh_high)
+        )
+        curve_rmse = float(np.sqrt(np.mean((middle - soh[later]) ** 2)))
+        curve_held = float(np.mean((low <= soh[later]) & (soh[later] <= high)))
+    true_knee = knee(np.r_[age, life], np.r_[soh, threshold], threshold)
+    rate = fade_rate(age[~later], soh[~later], 0.15) if (~later).any() else 0.0
+    by_line = now + (soh[~later][-1] - threshold) / rate if rate > 0 else np.inf
+    by_fleet = np.median(lives[lives > now]) if (lives > now).any() else now
+    return Outcome(
+        record.cell_id,
+        stage,
+        made.basis,
+        life,
+        forecast_days=on_test(made.eol_day),
+        low_days=on_test(made.eol_day_low),
+        high_days=on_test(made.eol_day_high),
+        curve_rmse=curve_rmse,
+        curve_held=curve_held,
+        knee_error=100 * abs(on_test(made.knee_day) - (true_knee or np.nan)) / life,
+        line_error=float(min(100 * abs(by_line / life - 1), _LINE_CAP_PERCENT)),
+        fleet_error=float(100 * abs(by_fleet / life - 1)),
+    )
+
+
+def cross_validate(
+    records: Sequence[CellRecord], spec: CellSpec, options: Options, folds: int, advance: Callable[[float], None]
+) -> list[Outcome]:
+    """Every finished cell, scored by a model that was fitted and calibrated without it."""
+    finished = sorted((r for r in records if life_days(r, spec)), key=fingerprint)
+    dealt = deal_folds(len(finished), folds, options.seed)
+    if len(finished) <= MIN_FINISHED:
+        raise FadecastError(
+            f"Evaluation needs {MIN_FINISHED + 1} cells that have reached their end of life, and there are "
+            f"{len(finished)}. Import past tests, or wait for more to finish."
+        )
+    if len(finished) - len(dealt[0]) < MIN_FINISHED:
+        dealt = deal_folds(len(finished), len(finished), options.seed)
+    outcomes = []
+    for fold in dealt:
+        held = {finished[at].cell_id for at in fold}
+        model = train([record for record in records if record.cell_id not in held], spec, options)
+        outcomes += [outcome for at in fold for outcome in score_cell(model, finished[at], spec)]
+        advance(1 / len(dealt))
+    return outcomes
+
+
+def summarise(outcomes: Sequence[Outcome]) -> dict[str, dict[str, float]]:
+    """Each figure by stage."""
+    table: dict[str, dict[str, float]] = {}
+    for stage in STAGES:
+        if part := [outcome for outcome in outcomes if outcome.stage == stage]:
+            errors = [one.error for one in part]
+            table[stage] = {
+                "cells": len(part),
+                "eol_median": float(np.median(errors)),
+                "eol_mean": float(np.mean(errors)),
+                "eol_p95": float(np.percentile(errors, 95)),
+                "coverage": 100 * float(np.mean([one.held for one in part])),
+                "width_median": _median([one.width for one in part]),
+                "curve_rmse_median": _median([one.curve_rmse for one in part]),
+                "curve_coverage": 100 * float(np.mean(np.nan_to_num([one.curve_held for one in part]))),
+                "knee_median": _median([one.knee_error for one in part]),
+                "not_by_model": sum(one.basis != "model" for one in part),
+                "line_median": _median([one.line_error for one in part]),
+                "fleet_median": _median([one.fleet_error for one in part]),
+            }
+    return table
+
+
+def _median(values: Sequence[float]) -> float:
+    known = [value for value in values if not np.isnan(value)]
+    return float(np.median(known)) if known else np.nan

@@ -1,0 +1,1 @@
+"""From stored samples to windows, discharges, forecasts, status and alerts."""

@@ -1,0 +1,127 @@
+"""When an alert is raised, and when its episode ends. Sending is the job of `runtime.notifier`."""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from sqlalchemy import Connection
+
+from fadecast.features.spec import WINDOW_S
+from fadecast.pipeline.forecasting import end_day
+from fadecast.pipeline.windowing import WindowPlan
+from fadecast.samples import DAY_S
+from fadecast.settings import Alerts
+from fadecast.workspace import Lab
+from fadecast_storage import alerts as stored
+from fadecast_storage.records import Alert, Forecast, Window
+
+KINDS = (
+    *("eol_near", "eol_reached", "knee_passed", "fade_faster"),
+    *("silent", "over_temperature", "retraining_failed"),
+)
+OLD_DATA_S = 2 * DAY_S
+_ONCE_A_LIFE = ("eol_near", "eol_reached", "knee_passed", "fade_faster")
+_COOLED_C = 2.0
+
+
+@dataclass(frozen=True, slots=True)
+class Signal:
+    """That a condition holds, in these words, or with no message that it has passed."""
+
+    at_s: float
+    kind: str
+    message: str | None = None
+
+
+def cell_signals(
+    settings: Alerts, open_window: int | None, plan: WindowPlan, earlier: Sequence[Forecast], fresh: Sequence[Forecast]
+) -> list[Signal]:
+    """What the windows not seen before say, in order. `earlier` and `fresh` are rows of the forecast history."""
+    if plan.first_s is None:
+        return []
+    seen_until = min(plan.rows) if open_window is None else open_window
+    history = {row.window_index: row for row in (*earlier, *fresh)}
+    signals: list[Signal] = []
+    for before, (index, row) in zip([None, *plan.rows.values()], plan.rows.items(), strict=False):
+        if index < seen_until:
+            continue
+        if row.new_cell_s is not None and row.new_cell_s != (before and before.new_cell_s):
+            signals += [Signal(row.new_cell_s, kind) for kind in _ONCE_A_LIFE]
+        signals += _temperature(settings, built.hottest if (built := plan.rebuilt.get(index)) else None, row)
+        if row.eol_s is not None:
+            day = (row.eol_s - plan.first_s) / DAY_S
+            signals.append(Signal(row.eol_s, "eol_reached", f"It reached end of life on day {day:.1f}."))
+        elif index in history and row.next_index is not None:
+            then = history.get(index - round(2 * settings.faster_than_days))
+            signals += _forecast(settings, history[index], then, plan.first_s)
+    return signals
+
+
+def _temperature(settings: Alerts, hottest: tuple[float, float] | None, row: Window) -> Iterator[Signal]:
+    if hottest is None:
+        return
+    degrees, at_s = hottest
+    if degrees > settings.max_temperature_c:
+        text = f"It reached {degrees:.1f} °C, over the limit of {settings.max_temperature_c:g} °C."
+        yield Signal(at_s, "over_temperature", text)
+    elif row.next_index is not None and degrees < settings.max_temperature_c - _COOLED_C:
+        yield Signal(row.last_s, "over_temperature")
+
+
+def _forecast(settings: Alerts, now: Forecast, then: Forecast | None, first_s: float) -> Iterator[Signal]:
+    if now.eol_day is None or now.eol_day_low is None:
+        return
+    at_s, day = float((now.window_index + 1) * WINDOW_S), end_day(now.window_index, first_s)
+    if now.basis == "model" and now.knee_day is not None and now.knee_day <= day:
+        yield Signal(at_s, "knee_passed", f"It passed its knee on about day {now.knee_day:.1f}.")
+    if then and then.eol_day and then.eol_day_low is not None and then.basis == now.basis == "model":
+        if now.eol_day < then.eol_day_low:
+            text = f"It is fading faster than forecast: end of life moved from day {then.eol_day:.1f}"
+            yield Signal(at_s, "fade_faster", f"{text} to day {now.eol_day:.1f}.")
+        elif now.eol_day >= then.eol_day:
+            yield Signal(at_s, "fade_faster")
+    # A trend is too rough to act on until even its late end is near.
+    end = now.eol_day if now.basis == "model" else now.eol_day_high
+    if end is not None and end - day <= settings.eol_near_days:
+        text = f"End of life is forecast in {max(now.eol_day - day, 0):.1f} days, on day {now.eol_day:.1f}."
+        yield Signal(at_s, "eol_near", text)
+
+
+def apply_signals(
+    lab: Lab, connection: Connection, subject: str, signals: Sequence[Signal], daemon: str | None
+) -> None:
+    """Raise each condition that is new and clear each that has passed. `daemon` is None for imported data."""
+    if not signals or not lab.settings.alerts.enabled:
+        return
+    lasting, now_s = stored.lasting(connection, subject), time.time()
+    for signal in signals:
+        if signal.message is None and signal.kind in lasting:
+            lasting.remove(signal.kind)
+            stored.clear(connection, subject, signal.kind, now_s)
+        elif signal.message is not None and signal.kind not in lasting:
+            lasting.add(signal.kind)
+            delivery = "due" if _may_send(lab, connection, signal, daemon, now_s) else "held"
+            alert = Alert(subject, signal.kind, signal.message, daemon, signal.at_s, now_s, delivery, delivery)
+            stored.add(connection, alert)
+
+
+def _may_send(lab: Lab, connection: Connection, signal: Signal, daemon: str | None, now_s: float) -> bool:
+    """News is always sent. Old data gets a small allowance if it came over MQTT, and none from files."""
+    if abs(now_s - signal.at_s) <= OLD_DATA_S:
+        return True
+    allowed = lab.settings.alerts.old_data_per_hour
+    return daemon is not None and stored.sent_late_count(connection, now_s - 3600, OLD_DATA_S) < allowed
+
+
+def check_silence(lab: Lab, listening_since_s: float) -> None:
+    """Silence counts only while the daemon itself has been listening."""
+    now_s, minutes = time.time(), lab.settings.alerts.silent_minutes
+    with lab.db.read() as connection:
+        changes = stored.silence_changes(connection, lab.daemon, now_s - 60 * minutes, OLD_DATA_S)
+    listened = now_s - listening_since_s > 60 * minutes
+    changes = [(cell_id, arrived_s, silent) for cell_id, arrived_s, silent in changes if listened or not silent]
+    if changes and lab.settings.alerts.enabled:
+        with lab.db.write() as connection:
+            for cell_id, arrived_s, silent in changes:
+                text = f"No sample has arrived for {(now_s - arrived_s) / 60:.0f} minutes."
+                apply_signals(lab, connection, cell_id, [Signal(now_s, "silent", text if silent else None)], lab.daemon)

@@ -1,0 +1,1 @@
+"""The daemon's processes and threads, and the commands that watch them."""

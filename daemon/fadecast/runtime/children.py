@@ -1,0 +1,62 @@
+"""Starting child processes. What they run is in `jobs`.
+
+Each reads the settings from its standard input and ends when that closes, so none outlives a parent that was killed.
+"""
+
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+
+from fadecast.pipeline.update import catch_up
+from fadecast.settings import Settings
+from fadecast.workspace import Lab
+
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+class Child:
+    def __init__(self, settings: Settings, job: str, *arguments: str) -> None:
+        command = [sys.executable, "-P", "-m", "fadecast.runtime.jobs", job, *arguments]
+        self.process = subprocess.Popen(command, stdin=subprocess.PIPE, env=os.environ | _ONE_THREAD, bufsize=0)
+        self.tell(settings.model_dump_json())
+
+    def tell(self, line: str) -> None:
+        assert self.process.stdin is not None
+        with suppress(OSError):  # it has died, which its owner will see
+            self.process.stdin.write(f"{line}\n".encode())
+
+    def stop(self, grace_s: float) -> None:
+        self.tell("")
+        try:
+            self.process.wait(grace_s)
+        except subprocess.TimeoutExpired:
+            self.process.kill()
+            self.process.wait()
+
+
+@contextmanager
+def catching_up(lab: Lab) -> Iterator[Callable[[str], None]]:
+    """Gives a function that takes cell ids. All those cells are up to date when the block ends.
+
+    A second process starts on them meanwhile, from the first. This one then goes through them from the last,
+    so nothing depends on the other, and what it has done already takes no time.
+    """
+    names: list[str] = []
+    with ExitStack() as stack:
+        other: Child | None = None
+
+        def add(cell_id: str) -> None:
+            nonlocal other
+            if names and other is None and (os.cpu_count() or 1) > 1:
+                other = Child(lab.settings, "catch-up")
+                stack.callback(other.stop, 0.0)
+                other.tell(names[0])
+            names.append(cell_id)
+            if other:
+                other.tell(cell_id)
+
+        yield add
+        for name in reversed(names):
+            catch_up(lab, name)

@@ -1,0 +1,57 @@
+"""What a child process runs: `python -m fadecast.runtime.jobs JOB`. Each job imports only what it needs."""
+
+import gc
+import logging
+import os
+import signal
+import sys
+import threading
+from queue import SimpleQueue
+
+from fadecast.errors import FadecastError
+from fadecast.logs import start_logging
+from fadecast.settings import Settings
+from fadecast.workspace import open_lab
+
+
+def _listen(lines: SimpleQueue[str], stop: threading.Event) -> None:
+    """An empty line asks for a stop."""
+    with open(0, "rb", buffering=0, closefd=False) as pipe:
+        for line in pipe:
+            if line == b"\n":
+                stop.set()
+            elif line.endswith(b"\n"):
+                lines.put(line[:-1].decode())
+    os._exit(1)  # the parent is gone; an open transaction rolls back
+
+
+def _main(job: str, *arguments: str) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):  # the parent stops its children in order
+        signal.signal(number, signal.SIG_IGN)
+    start_logging()
+    lines, stop = SimpleQueue[str](), threading.Event()
+    threading.Thread(target=_listen, args=(lines, stop), daemon=True).start()
+    settings = Settings.model_validate_json(lines.get())
+    try:
+        with open_lab(settings, wait_s=5.0 if job == "worker" else 600.0) as lab:
+            if job == "worker":
+                from fadecast.runtime.worker import work
+
+                work(lab, stop)
+            elif job == "catch-up":
+                from fadecast.pipeline.update import catch_up
+
+                while True:
+                    catch_up(lab, lines.get())
+            else:
+                from fadecast.lab.retraining import retrain_in_background
+
+                retrain_in_background(lab, *arguments)
+    except FadecastError as error:
+        logging.getLogger("fadecast").error("%s", error)
+        sys.exit(1)
+
+
+if __name__ == "__main__":
+    _main(*sys.argv[1:])
+    gc.freeze()  # the parent is waiting, and a last collection would only delay it

@@ -1,0 +1,129 @@
+"""Sending what the database says is due: alerts and retained forecasts over MQTT, alerts to a webhook.
+
+Each channel has a thread of its own and marks a row only once it is accepted, so a dead receiver slows
+nothing and a restart loses nothing.
+"""
+
+import html
+import json
+import logging
+import threading
+import time
+import urllib.error
+import urllib.request
+from collections.abc import Callable, Iterable
+from http.client import HTTPException
+
+from sqlalchemy.exc import OperationalError
+
+from fadecast.errors import FadecastError
+from fadecast.ingest.publisher import Publisher
+from fadecast.ingest.topics import cell_topic
+from fadecast.logs import Throttle
+from fadecast.workspace import Lab
+from fadecast_storage import alerts, derived, queries
+from fadecast_storage.database import Row
+
+log = logging.getLogger(__name__)
+
+_POLL_S = 0.5
+_GROUP = 40  # of each kind, so that both fit what a publisher may have under way
+_WEBHOOK_TIMEOUT_S = 10.0
+_WEBHOOK_MAX_WAIT_S = 300.0
+_WEBHOOK_GIVE_UP_S = 86_400.0
+
+
+def _repeat(step: Callable[[], float], stop: threading.Event) -> None:
+    while not stop.is_set():
+        try:
+            stop.wait(step())
+        except OperationalError:
+            stop.wait(2.0)  # the subscriber and the worker say so already
+
+
+def _documents(lab: Lab, ids: Iterable[int]) -> list[Row]:
+    with lab.db.read() as connection:
+        rows = queries.read_view(connection, "alerts", "id", id=list(ids))
+    return [{key: row[key] for key in ("id", "cell_id", "kind", "message", "happened_at")} for row in rows]
+
+
+def publish_news(lab: Lab, stop: threading.Event) -> None:
+    def step() -> float:
+        if not publisher.is_connected:
+            return _POLL_S
+        with lab.db.read() as connection:
+            due = alerts.due(connection, "mqtt", lab.daemon, _GROUP)
+            changed = derived.unpublished(connection, lab.daemon, _GROUP)
+            statuses = queries.cell_status(connection, cell_id=list(changed)) if changed else []
+        if not (due or changed):
+            return _POLL_S
+        for document in _documents(lab, due):
+            log.info(
+                "Alert %s%s: %s", document["kind"], f" for {document['cell_id'] or 'the lab'}", document["message"]
+            )
+            publisher.publish(lab.settings.alerts.topic, document)
+        for status in statuses:
+            publisher.publish(cell_topic(status.cell_id, "forecast"), status, retain=True)
+        while not publisher.flush(_POLL_S):
+            if stop.is_set():
+                return 0.0
+        with lab.db.write() as connection:
+            alerts.mark(connection, "mqtt", list(due), "sent")
+            if changed:
+                derived.mark_published(connection, list(changed.values()))
+        return 0.1
+
+    while not stop.is_set():
+        try:
+            with Publisher(lab.settings.mqtt, wait_for_broker=True) as publisher:
+                _repeat(step, stop)
+        except FadecastError as error:  # a broker that will not take news may still bring samples
+            log.warning("Alerts and forecasts are not being published. %s", error)
+            stop.wait(60.0)
+
+
+class _NoRedirects(urllib.request.HTTPRedirectHandler):
+    """A redirect would turn the POST into a GET with no body, and seem to succeed."""
+
+    def redirect_request(self, *_: object, **__: object) -> None:
+        return None
+
+
+def _post(url: str, document: Row) -> tuple[str, str | None]:
+    """The delivery's new state, and what went wrong. The address is a secret, so it is never in that text."""
+    # Chat services show `text`, and would read < and & in it as markup.
+    text = html.escape(f"{document['cell_id'] or 'fadecast'}: {document['message']}", quote=False)
+    body = json.dumps(document | {"text": text}).encode()
+    try:
+        request = urllib.request.Request(url, body, {"Content-Type": "application/json"})
+        urllib.request.build_opener(_NoRedirects).open(request, timeout=_WEBHOOK_TIMEOUT_S).close()
+    except urllib.error.HTTPError as error:
+        passing = error.code >= 500 or error.code in (408, 429)
+        return "due" if passing else "failed", f"it answered {error.code}"
+    except (OSError, HTTPException, ValueError) as error:
+        return "due", type(getattr(error, "reason", error)).__name__
+    return "sent", None
+
+
+def call_webhook(lab: Lab, url: str | None, stop: threading.Event) -> None:
+    """In order, with growing waits after a failure. With no webhook, alerts are marked `off`."""
+    wait_s, throttle = _POLL_S, Throttle(log)
+
+    def step() -> float:
+        nonlocal wait_s
+        with lab.db.read() as connection:
+            due = alerts.due(connection, "webhook", lab.daemon, 1 if url else 1000)
+        if not due:
+            return _POLL_S
+        outcome, problem = _post(url, _documents(lab, due)[0]) if url else ("off", None)
+        if problem:
+            throttle.warning("webhook", f"The webhook did not take an alert: {problem}.")
+        if outcome == "due" and time.time() - min(due.values()) < _WEBHOOK_GIVE_UP_S:
+            wait_s = min(2 * wait_s, _WEBHOOK_MAX_WAIT_S)
+            return wait_s
+        wait_s = _POLL_S
+        with lab.db.write() as connection:
+            alerts.mark(connection, "webhook", list(due), "failed" if outcome == "due" else outcome)
+        return 0.0
+
+    _repeat(step, stop)

@@ -1,0 +1,129 @@
+"""The worker process: empties the inbox, derives what is pending, and does the housekeeping.
+
+It is a process of its own so that no amount of arithmetic can hold up the subscriber's commits.
+"""
+
+import logging
+import math
+import threading
+import time
+
+from sqlalchemy.exc import OperationalError
+
+from fadecast.ingest.decoder import Decoder
+from fadecast.logs import Throttle
+from fadecast.pipeline import alerts, update
+from fadecast.runtime.unpacking import drain_inbox
+from fadecast.workspace import Lab
+from fadecast_storage import cells, database, derived, samples
+from fadecast_storage.records import Cell, Status
+from fadecast_storage.tables import Pending
+
+log = logging.getLogger(__name__)
+
+_SLICE_S = 0.25  # of derived work, between looks at the inbox
+_SLICE_CELLS = 200
+_IDLE_S = 0.1
+_STARVED_S = 2.0  # a full inbox comes first, but for no longer than this
+# Refreshing open windows could go on for ever in a large lab. It earns this share of the time, and may
+# save up so many seconds of it for when little is arriving.
+_REFRESH_SHARE, _REFRESH_SAVINGS_S = 0.15, 20.0
+_HEAVY_PASS_S = 0.02  # a pass over the inbox that takes longer means that much is arriving
+_HOUSEKEEPING_S = 5.0
+_LAST_WORK_S = 5.0  # at a stop; what is left waits in the database
+
+
+def work(lab: Lab, stop: threading.Event) -> None:
+    worker, throttle = _Worker(lab), Throttle(log)
+    while not stop.is_set():
+        try:
+            stop.wait(worker.step())
+        except OperationalError as error:
+            throttle.warning("storage", f"{database.explain(lab.db, error)} Forecasts wait until then.")
+            stop.wait(1.0)
+    worker.finish()
+
+
+class _Worker:
+    def __init__(self, lab: Lab) -> None:
+        self._lab, self._decoder = lab, Decoder(lab.settings.mqtt.sources)
+        self._started_s = time.time()
+        self._derived_s = self._tidied_s = self._earned_s = self._refreshed_s = time.monotonic()
+        self._savings_s = _REFRESH_SAVINGS_S
+
+    def step(self) -> float:
+        """Do a little of what is most urgent, and return how long to rest."""
+        began_s = time.monotonic()
+        behind = drain_inbox(self._lab, self._decoder)
+        draining_s = time.monotonic() - began_s
+        if behind and began_s - self._derived_s < _STARVED_S:
+            return 0.0
+        # Each pass over the inbox touches every busy cell, so passes should not follow hard on each other.
+        until_s = time.monotonic() + (_SLICE_S if behind else min(max(3 * draining_s, _SLICE_S), 2.0))
+        busy = True
+        while busy and time.monotonic() < until_s:
+            busy = self._derive(Pending.WINDOWS) or (not behind and self._refresh(draining_s > _HEAVY_PASS_S))
+        self._derived_s = time.monotonic()
+        if self._derived_s - self._tidied_s > _HOUSEKEEPING_S:
+            self._tidy(quiet=not busy)
+        return 0.0 if busy or behind else max(_IDLE_S, until_s - _SLICE_S - time.monotonic())
+
+    def finish(self) -> None:
+        until_s = time.monotonic() + _LAST_WORK_S
+        while time.monotonic() < until_s and (
+            drain_inbox(self._lab, self._decoder) or self._derive(Pending.WINDOWS) or self._derive(Pending.OPEN_WINDOW)
+        ):
+            pass
+        while time.monotonic() < until_s and database.return_free_space(self._lab.db):
+            pass
+
+    def _refresh(self, under_load: bool) -> bool:
+        now_s = time.monotonic()
+        if under_load and now_s - self._refreshed_s < _SLICE_S / _REFRESH_SHARE:
+            return False
+        self._savings_s = min(self._savings_s + _REFRESH_SHARE * (now_s - self._earned_s), _REFRESH_SAVINGS_S)
+        self._earned_s = now_s
+        if self._savings_s <= 0 or not self._derive(Pending.OPEN_WINDOW):
+            return False
+        self._refreshed_s = time.monotonic()
+        self._savings_s -= self._refreshed_s - now_s
+        return True
+
+    def _derive(self, level: Pending) -> bool:
+        """One slice of pending cells, in one commit. False if there were none."""
+        lab, updates, failed = self._lab, [], []
+        until_s = time.monotonic() + _SLICE_S
+        with lab.db.read() as connection:
+            for cell in cells.pending(connection, lab.daemon, level, _SLICE_CELLS):
+                try:
+                    updates.append(update.plan_update(lab, connection, cell))
+                except OperationalError:
+                    raise
+                except Exception:  # one cell's trouble must not stop the lab
+                    log.exception("Working out %s failed.", cell.cell_id)
+                    failed.append(cell)
+                if time.monotonic() > until_s:
+                    break
+        if updates:
+            update.commit_updates(lab, updates)
+        for cell in failed:
+            self._give_up(cell)
+        return bool(updates or failed)
+
+    def _give_up(self, cell: Cell) -> None:
+        """Withdraw its forecast. With no recipe, its next samples or a restart try all of it again."""
+        text = "Its samples are stored, but working them out failed. See the daemon's log."
+        with self._lab.db.write() as connection:
+            if cells.change_if_current(connection, cell, {"pending": Pending.NOTHING.value, "recipe": None}):
+                version = derived.read_status(connection, cell.id).version + 1
+                derived.write_statuses(connection, {cell.id: Status("waiting", warning=text, version=version)})
+
+    def _tidy(self, quiet: bool) -> None:
+        lab = self._lab
+        self._tidied_s = time.monotonic()
+        if quiet:
+            alerts.check_silence(lab, self._started_s)
+            database.return_free_space(lab.db)
+        if days := lab.settings.storage.keep_samples_days:
+            with lab.db.write() as connection:
+                samples.prune(connection, math.ceil(2 * days))

@@ -1,0 +1,88 @@
+"""config.toml, checked. A wrong setting is reported by its key."""
+
+import difflib
+import tomllib
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import ValidationError
+
+from fadecast.errors import UsageError
+from fadecast.settings.cell_types import CellType
+from fadecast.settings.mqtt import Mqtt, Source
+from fadecast.settings.section import Section, is_loopback
+from fadecast.settings.services import Alerts, Storage, Training, Web
+
+__all__ = [
+    "Alerts",
+    "CellType",
+    "Mqtt",
+    "Settings",
+    "Source",
+    "Storage",
+    "Training",
+    "Web",
+    "is_loopback",
+    "load_settings",
+]
+
+DEFAULT_FILE = Path("config.toml")
+
+
+class Settings(Section):
+    storage: Storage = Storage()
+    mqtt: Mqtt = Mqtt()
+    web: Web = Web()
+    training: Training = Training()
+    alerts: Alerts = Alerts()
+    cell_types: dict[str, CellType] = {
+        "a123-lfp": CellType(nominal_capacity_ah=1.1, min_voltage=2.0, max_voltage=3.6, pretrained="matr")
+    }
+
+    def type_of(self, cell_id: str) -> str | None:
+        """The name of the first cell type with a pattern that matches."""
+        for name, cell_type in self.cell_types.items():
+            if any(cell_id == pattern or fnmatchcase(cell_id, pattern) for pattern in cell_type.cells):
+                return name
+        return None
+
+
+def load_settings(path: Path | None) -> Settings:
+    """Read the given file, else ./config.toml, else use the built-in defaults."""
+    if path is None and not DEFAULT_FILE.exists():
+        return Settings()
+    path = path or DEFAULT_FILE
+    try:
+        raw = path.read_bytes()
+        utf16 = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
+        return Settings.model_validate(tomllib.loads(raw.decode("utf-16" if utf16 else "utf-8-sig")))
+    except OSError as error:
+        raise UsageError(f"Cannot read the settings file {path}: {error.strerror}. Check --config.") from None
+    except UnicodeDecodeError:
+        raise UsageError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise UsageError(f"{path} is not valid TOML: {error}") from None
+    except ValidationError as error:
+        problems = (_describe(e["loc"], e["type"], e["msg"]) for e in error.errors())
+        raise UsageError("\n".join(f"{path}: {problem}" for problem in problems)) from None
+
+
+def _describe(location: tuple[int | str, ...], kind: str, message: str) -> str:
+    # The value is left out on purpose: a misplaced password must not reach the logs.
+    key = ".".join(map(str, location))
+    if kind == "missing":
+        return f"{key} is missing"
+    if kind != "extra_forbidden":
+        return f"{key}: {message.removeprefix('Value error, ')}"
+    known = list(_section_at(location[:-1]).model_fields)
+    close = difflib.get_close_matches(str(location[-1]), known, n=1)
+    return f"{key} is not a setting; " + (f"did you mean {close[0]}?" if close else f"use {', '.join(known)}")
+
+
+def _section_at(location: tuple[int | str, ...]) -> Any:
+    section: Any = Settings
+    for part in location:
+        inner = get_args(section)  # a list or a table of sections
+        section = inner[-1] if inner else section.model_fields[part].annotation
+    return section

@@ -1,0 +1,30 @@
+"""The request parameters that the pages and the API share."""
+
+from typing import Annotated
+
+from fastapi import Depends, Query, Request
+
+from fadecast.workspace import Lab
+from fadecast_storage.dashboard import Group, Selection, Sort
+
+NO_NUL = r"^[^\x00]*$"  # PostgreSQL refuses that character
+
+
+def _lab(request: Request) -> Lab:
+    lab: Lab = request.app.state.lab
+    return lab
+
+
+def _selection(
+    show: Annotated[Group, Query(description="A group of cells.")] = "all",
+    q: Annotated[str, Query(description="Text in the id, type or note.", max_length=1000, pattern=NO_NUL)] = "",
+    sort: Sort = "eol_at",
+    descending: bool = False,
+) -> Selection:
+    return Selection(show, q.strip(), sort, descending)
+
+
+TheLab = Annotated[Lab, Depends(_lab)]
+Wanted = Annotated[Selection, Depends(_selection)]
+# Ids travel in the query, since browsers and proxies rewrite slashes and dots in a path.
+Id = Annotated[str, Query(alias="id", pattern=NO_NUL)]

@@ -1,0 +1,55 @@
+import psycopg
+
+from fadecast.simulation.cycling import fleet, simulate
+from support.cycles import START_S, documents
+from support.labs import load, results, view
+from support.processes import wait_for
+
+CELLS = {f"rack{n % 2}-{n}": simulate(cell, START_S, 2.2, 120) for n, cell in enumerate(fleet(4))}
+
+
+def test_two_daemons_on_one_postgresql_give_the_results_of_one_on_sqlite(make_site, make_lab, mosquitto, postgres_url):
+    broker = mosquitto.start().settings
+
+    def daemon(rack):
+        return make_site(storage={"url": postgres_url}, mqtt=broker | {"sources": [{"topic": f"{rack}/{{cell_id}}"}]})
+
+    sites = [daemon(rack).start(wait=False) for rack in ("rack0", "rack1")]  # they race to make the schema
+    wait_for(lambda: all(site.health().get("status") == "ok" for site in sites), lambda: [s.log() for s in sites])
+    assert "already running" in daemon("rack0").run("run", status=1).stderr
+
+    for at in range(0, max(map(len, CELLS.values())), 300):
+        for name, samples in CELLS.items():
+            sites[0].publish(f"{name.split('-')[0]}/{name}", documents(samples[at : at + 300]))
+        if at == 900:
+            sites[1].kill()
+    sites[1].start()
+
+    shared, alone = make_lab(postgres_url), make_lab()
+    total = sum(map(len, CELLS.values()))
+    wait_for(lambda: sum(row["sample_count"] for row in view(shared, "cell_status")) >= total)
+    wait_for(lambda: all(site.health()["backlog"] == 0 for site in sites))
+    for name, samples in CELLS.items():
+        load(alone, name, samples)
+        assert results(shared, name) == results(alone, name)
+    assert "rack1-3" in sites[0].run("status").stdout
+    assert "pg_dump" in sites[0].run("backup", "copy.db", status=1).stderr
+
+
+def test_the_daemon_outlasts_a_postgresql_that_goes_away_for_a_while(
+    make_site, make_lab, postgres_server, postgres_url
+):
+    site = make_site(storage={"url": postgres_url}, mqtt={"client_id": "one"}).start()
+    name, samples = postgres_url.rpartition("/")[2], CELLS["rack0-0"]
+    site.send({"c": samples[:900]})
+    with psycopg.connect(f"{postgres_server}/postgres", autocommit=True) as owner:
+        owner.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS false")
+        owner.execute("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = %s", [name])
+        site.send({"c": samples[900:]})
+        wait_for(lambda: "wait unacknowledged" in site.log(), site.log)
+        assert site.health()["status"] == "failing"
+        owner.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS true")
+    wait_for(lambda: site.health() == {"status": "ok", "problems": [], "backlog": 0}, site.log)
+    site.stop()
+    load(alone := make_lab(), "c", samples)
+    assert results(make_lab(postgres_url)) == results(alone) and "Traceback" not in site.log()
