@@ -1,0 +1,114 @@
+"""From a cell's shape and its matches to log(remaining / elapsed), which these modules call the outlook.
+
+Each step works on many cases at once, so that fitting and forecasting share it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fadecast.model.general import shape as figures
+from fadecast.model.general.network import Network
+from fadecast.samples import Floats
+
+ANSWERS = 5
+LENT = 2  # the column of a summary that has the peers' share of the say
+
+
+def mean(networks: Sequence[Network], inputs: Floats) -> Floats:
+    return sum((network(inputs) for network in networks[1:]), networks[0](inputs)) / len(networks)
+
+
+def alone(networks: Sequence[Network], shapes: Floats, final_loss: Floats) -> Floats:
+    """From each shape by itself: the outlook, and the log of its scale of error."""
+    inputs, straight = figures.inputs(shapes, final_loss)
+    result = mean(networks, inputs)
+    result[:, 0] += straight
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class Testimony:
+    """What peers say, with an axis for the cases and one for the peers of each. Padding has a `seen` of zero."""
+
+    inputs: Floats
+    answers: Floats  # ways to read a peer's life as the cell's, each as a change to the cell's own outlook
+    seen: Floats  # the share of the peer's remaining life, from the match, that has been measured
+
+
+def testimony(own: Floats, matched: Floats, last: Floats, facts: Floats) -> Testimony:
+    """`own`, `matched` and `last` come from `alone`, for the cell and for each peer at its match and its last point."""
+    same_group, then, at_health, now, end, unlike, unlike_at_same_age = np.moveaxis(facts, -1, 0)
+    outlook, scale = own[:, :1] + 0 * then, own[:, 1:] + 0 * then
+    life = np.where(np.isfinite(end), end, now * (1 + np.exp(last[..., 0])))
+    left = np.maximum(life - then, 1e-3 * life)
+    seen = np.nan_to_num(np.clip((now - then) / left, 0, 1))
+    at_health = np.clip(at_health, then / 2, np.minimum(then * 2, then + 0.9 * left))
+    theirs = np.log(left / then)
+    answers = {
+        "what the network missed on the peer": theirs - matched[..., 0],
+        "the same share left as at the match": theirs - outlook,
+        "the same share left as at this health": np.log((life - at_health) / at_health) - outlook,
+        "the same time left as at this health": np.log(life - at_health) - outlook,
+        "the same life": np.log(np.maximum(life - 1, 0.3 * np.exp(np.minimum(outlook, 0)))) - outlook,
+    }
+    answer = 3 * np.tanh(np.stack(list(answers.values()), axis=-1) / 3)
+    total = seen.sum(axis=1, keepdims=True)
+
+    def usual(values: Floats) -> Floats:
+        return np.asarray(np.nansum(seen * values, axis=1, keepdims=True) / (total + 1e-9) + 0 * then)
+
+    stretch, log_life, distance = np.log(then), np.log(life), np.log(unlike + 0.05)
+    columns = [
+        same_group,
+        usual(same_group),
+        seen,
+        np.log1p(total) + 0 * then,
+        outlook,
+        scale,
+        np.arcsinh(3 * stretch),
+        np.log(np.abs(stretch) + 0.05),
+        np.arcsinh(3 * log_life),
+        distance,
+        distance - usual(distance),
+        np.log(unlike_at_same_age + 0.05),
+        np.log(np.abs(matched[..., 0] - outlook) + 0.05),
+        np.log(np.abs(answer[..., 0] - usual(answer[..., 0])) + 0.1),
+        np.log(usual(np.abs(log_life - usual(log_life))) + 0.05),
+        np.log(usual(np.abs(answer[..., 1] - usual(answer[..., 1]))) + 0.05),
+        answer[..., 0],
+        answer[..., 4] - answer[..., 1],
+    ]
+    return Testimony(np.stack(columns, axis=-1), np.nan_to_num(answer), seen)
+
+
+def pooled(judged: Floats, answers: Floats, seen: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each peer's share of the say, its change to the outlook, and their sum. The cell's own curve has the rest."""
+    judged = np.nan_to_num(judged)
+    weight = seen * np.exp(np.clip(judged[..., 0], -20, 8))
+    share = weight / (1 + weight.sum(axis=1, keepdims=True))
+    change = ((judged[..., 1:] + 1 / ANSWERS) * answers).sum(axis=-1)
+    return share, change, (share * change).sum(axis=1)
+
+
+def summary(own: Floats, said: Testimony, share: Floats, change: Floats, shift: Floats) -> Floats:
+    """What the width of the interval depends on. The first column is the outlook."""
+    lent = share.sum(axis=1)
+    discord = np.sqrt((share * (change - shift[:, None]) ** 2).sum(axis=1) + (1 - lent) * np.exp(2 * own[:, 1]))
+    inputs = (share[..., None] * np.nan_to_num(said.inputs)).sum(axis=1)
+    columns = [own[:, 0] + shift, own[:, 1], lent, np.log(1.01 - lent), np.log(discord + 0.02), shift, np.abs(shift)]
+    return np.concatenate([np.array(columns).T, inputs[:, [0, 2, 3, 7, 9, 11, 14, 15]]], axis=1)
+
+
+def summary_alone(own: Floats) -> Floats:
+    """The summary of cells that have no peers."""
+    result = np.zeros((len(own), 15))
+    result[:, :2], result[:, 3], result[:, 4] = own, np.log(1.01), np.log(np.exp(own[:, 1]) + 0.02)
+    return result
+
+
+def interval(outputs: Floats, outlook: Floats) -> Floats:
+    """The low, likeliest and high outlook."""
+    middle = outlook + outputs[:, 0]
+    return np.stack([middle - np.exp(outputs[:, 1]), middle, middle + np.exp(outputs[:, 2])], axis=1)

@@ -1,0 +1,131 @@
+"""Moments drawn from measured lives, each with a threshold, a made-up lab of peers and what then happened."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from fadecast.model.general import shape as figures
+from fadecast.model.general.curves import FadeCurve, crossing, usable, without_glitches
+from fadecast.model.general.peers import Matches, Track, match, prepare
+from fadecast.samples import Floats
+
+_LADDER = 1.25  # running peers are cut at powers of this, so that few cuts have to be prepared
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    group: str
+    curve: FadeCurve
+
+
+@dataclass(frozen=True, eq=False)
+class DataSet:
+    name: str
+    family: str  # data sets of one cell model or one lab, which are held out together
+    score_at_percent: float | None
+    cells: Sequence[Cell]
+
+
+@dataclass(frozen=True, eq=False)
+class Example:
+    families: tuple[str, str]  # of the cell, and of the strangers among its peers
+    shape: Floats
+    final_loss: float
+    outlook: tuple[float, float]  # the true one lies between these, which are far apart if the test stopped early
+    matches: Matches | None
+
+
+def draw_examples(data_sets: Sequence[DataSet], seed: int, count: int = 2000) -> list[Example]:
+    """Up to `count` from each data set: fewer from one with few cells, or that shares its family."""
+    rng = np.random.default_rng(seed)
+
+    @cache
+    def track(cell: Cell, step: int | None) -> Track | None:
+        return prepare(cell.curve if step is None else cell.curve.until(_LADDER**step))
+
+    examples = []
+    for data in data_sets:
+        cells = [cell for cell in data.cells if len(usable(cell.curve).age) > 3]
+        size = min(len(cells), 50) / 50 / sum(other.family == data.family for other in data_sets)
+        for _ in range(round(count * size**0.5)):
+            other = data_sets[int(rng.integers(len(data_sets)))]
+            # Slow cells fail more of these tries, as their tests cover less of their lives.
+            tries = (_draw(cells[rng.integers(len(cells))], data, other, track, rng) for _ in range(5))
+            if example := next(filter(None, tries), None):
+                examples.append(example)
+    return examples
+
+
+@cache
+def _whole(cell: Cell) -> tuple[FadeCurve, tuple[Floats, Floats], Floats]:
+    curve = usable(cell.curve)
+    return curve, without_glitches(curve), figures.present_shape(curve)
+
+
+def _draw(
+    cell: Cell,
+    data: DataSet,
+    other: DataSet,
+    track: Callable[[Cell, int | None], Track | None],
+    rng: np.random.Generator,
+) -> Example | None:
+    curve, line, last = _whole(cell)
+    final_loss = rng.uniform(8, 24) if rng.random() < 0.75 else rng.uniform(1.5, 50)
+    start, stop = curve.age[0], curve.age[-1]
+    soonest = latest = life = float(crossing(*line, np.array([100 - final_loss]))[0])
+    if not np.isfinite(life):
+        # The test stopped first. Its last slope brackets the end, tightly if there was little left to lose.
+        rate = max(last[figures.RECENT], last[figures.STEADY] / 2, 0.01) / (stop - start)
+        left = max(final_loss - last[figures.LOSS], 0.05) / rate
+        soonest, life, latest = stop + min(left / 3, stop - start), stop + left, stop + 3 * left
+    now = start + rng.random() * (life - start)
+    thinned = not curve.checkups and len(curve.age) > 60 and rng.random() < 0.4
+    if thinned:
+        # As if the cell had had check-ups: the families that did are too few to learn from alone.
+        ages = curve.age[:: int(len(curve.age) / rng.uniform(8, 40)) + 1]
+        curve = FadeCurve(ages, np.interp(ages, *line), checkups=True)
+    past = curve.until(now)
+    if now >= stop or len(past.age) < 3 or soonest - past.age[-1] < 0.002 * (soonest - start):
+        return None
+    shape, elapsed = figures.present_shape(past), past.age[-1] - start
+    low, high = np.log((np.array([soonest, latest]) - past.age[-1]) / elapsed)
+    lab = [] if thinned or rng.random() < 0.1 else _lab(cell, data, past.age[-1], track, rng)
+    strangers = _strangers(other, life, track, rng) if not thinned and other is not data and rng.random() < 0.2 else []
+    peers = [(peer, same) for peer, same in (lab if rng.random() < 0.5 or not strangers else []) + strangers if peer]
+    tracks, same_group = [peer for peer, _ in peers], np.array([float(same) for _, same in peers])
+    return Example(
+        (data.family, other.family if strangers else data.family),
+        shape,
+        final_loss,
+        (low - 0.02, high + 0.02),
+        match(shape, elapsed, 100 - final_loss, tracks, same_group) if peers else None,
+    )
+
+
+def _lab(
+    cell: Cell, data: DataSet, age: float, track: Callable[[Cell, int | None], Track | None], rng: np.random.Generator
+) -> list[tuple[Track | None, bool]]:
+    others = [data.cells[place] for place in rng.permutation(len(data.cells)) if data.cells[place] is not cell]
+    if rng.random() < 0.15:
+        others.sort(key=lambda peer: peer.group != cell.group)
+    others = others[: rng.choice([1, 1, 2, 3, 3, 5, 10, 10, 20, 60])]
+    step, kind = int(np.log(age) / np.log(_LADDER)), rng.random()
+    steps: list[int | None] = [None] * len(others)
+    if kind < 0.12:  # all started together, so only the short-lived have finished
+        steps = [step] * min(len(others), 10)
+    elif kind < 0.3:  # some started earlier
+        steps = [step + int(lead) for lead in rng.integers(0, 7, min(len(others), 10))]
+    grouped = rng.random() < 0.85  # not every lab names its groups
+    return [(track(peer, cut), grouped and peer.group == cell.group) for peer, cut in zip(others, steps, strict=False)]
+
+
+def _strangers(
+    data: DataSet, life: float, track: Callable[[Cell, int | None], Track | None], rng: np.random.Generator
+) -> list[tuple[Track | None, bool]]:
+    """Cells of another kind, with their ages brought into about the same range."""
+    chosen = rng.permutation(len(data.cells))[: rng.choice([1, 3, 10])]
+    found = [peer for place in chosen if (peer := track(data.cells[place], None))]
+    unit = life * np.exp(rng.normal(0.2, 0.9)) / found[0].elapsed[-1] if found else 1
+    return [(Track(peer.elapsed * unit, peer.shapes, peer.looks, peer.reached * unit), False) for peer in found]

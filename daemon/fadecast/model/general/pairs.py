@@ -1,0 +1,71 @@
+"""Pairs of measured groups as a lab would have seen them in mid-test, to fit and to score their comparison."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fadecast.model.general.curves import FadeCurve, observed_end
+from fadecast.model.general.examples import DataSet
+from fadecast.model.general.groups import Member, chances, contrasts, median_life
+from fadecast.model.general.parameters import GeneralModel
+from fadecast.model.general.prognosis import EndAge, forecast
+from fadecast.samples import Bools, Floats
+
+STAGES = (0.25, 0.5, 0.75)
+FIRST_ODDS = np.array([0.3, 0.3, 0.3, 0.5, 2.0])
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Those of one data set. The first group of each lived longer."""
+
+    stage: Floats  # the share of the shorter median life at which both were compared
+    contrast: Floats  # NaN if a group had no forecast yet
+    held: Bools  # for each shorter-lived group and stage, whether the interval held its median life
+
+
+def draw_pairs(model: GeneralModel, data: DataSet, most_groups: int, seed: int = 0) -> Pairs:
+    """Groups count if their median life was measured. All start together, and no cell has peers."""
+    threshold = data.score_at_percent or 0
+    cells: dict[str, list[tuple[FadeCurve, float]]] = {}
+    for cell in data.cells:
+        cells.setdefault(cell.group, []).append((cell.curve, observed_end(cell.curve, threshold) or np.inf))
+    lives = {name: float(np.median([end for _, end in group])) for name, group in cells.items()}
+    names = [name for name in np.random.default_rng(seed).permutation(list(cells)) if np.isfinite(lives[name])]
+    names = sorted(names[:most_groups], key=lives.__getitem__)
+
+    def member(curve: FadeCurve, end: float, age: float) -> Member | None:
+        past = curve.until(age)
+        if end <= age:
+            return Member(EndAge(end, end, end), past)
+        return Member(prognosis.end, past) if (prognosis := forecast(model, past, threshold)) else None
+
+    stages, rows, held = [], [], []
+    for shorter in names:
+        rivals = [shorter, *(name for name in names if lives[name] > lives[shorter])]
+        for stage in STAGES if len(rivals) > 1 else ():
+            groups = [[m for cell in cells[name] if (m := member(*cell, stage * lives[shorter]))] for name in rivals]
+            found = np.full((len(rivals), 6), np.nan)
+            if groups[0]:
+                found[[bool(group) for group in groups]] = contrasts([group for group in groups if group])[:, 0]
+                life = median_life(groups[0])
+                held.append(life.low <= lives[shorter] <= life.high)
+            rows += list(found[1:])
+            stages += [stage] * (len(rivals) - 1)
+    return Pairs(np.array(stages), np.array(rows).reshape(-1, 6), np.array(held, bool))
+
+
+def fit_odds(data_sets: list[Pairs]) -> Floats:
+    """By likelihood, in which a data set counts as the square root of its number of pairs."""
+    from scipy.optimize import minimize
+
+    tables = [pairs.contrast[np.isfinite(pairs.contrast[:, 0])] for pairs in data_sets]
+    if not any(map(len, tables)):
+        return FIRST_ODDS
+    contrast = np.concatenate(tables)
+    weight = np.concatenate([np.full(len(table), max(len(table), 1) ** -0.5) for table in tables])
+
+    def loss(odds: Floats) -> float:
+        return float(-weight @ np.log(chances(odds, contrast) + 1e-9) + np.sum((odds - FIRST_ODDS) ** 2))
+
+    return np.asarray(minimize(loss, FIRST_ODDS).x)

@@ -1,0 +1,120 @@
+"""One cell's end of life, future curve and knee, from its own curve and whatever peers the lab has."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fadecast.model.general import evidence
+from fadecast.model.general import shape as figures
+from fadecast.model.general.curves import FadeCurve, crossing, knee, usable, without_glitches
+from fadecast.model.general.parameters import GeneralModel
+from fadecast.model.general.peers import Peer, Track, match, prepare, time_to
+from fadecast.samples import Floats
+
+_WAY = np.array([0.06, 0.14, 0.25, 0.38, 0.52, 0.67, 0.83, 1])  # shares of the headroom, for the future curve
+_TOO_WIDE = 6.0  # the high end over the low end
+_LEAST_SHARE = 0.01  # a peer with less of the say is not named
+
+
+@dataclass(frozen=True)
+class EndAge:
+    """An age at end of life, with its 90 % interval."""
+
+    low: float
+    likeliest: float
+    high: float
+
+
+@dataclass(frozen=True, eq=False)
+class Prognosis:
+    end: EndAge
+    health_percent: Floats  # falls from the present health to the threshold
+    ages: Floats  # when each of those is reached: rows for low, likeliest and high, from the present age to `end`
+    knee_age: float | None  # past or future
+    too_early: bool  # the interval is honest, but too wide to plan on
+    unfamiliar: bool  # the curve is unlike those that the model was fitted to, so the interval may not hold
+    leaned_on: list[tuple[str, float]]  # peers and their shares, largest first; the cell's own curve has the rest
+
+    def band(self, ages: Floats) -> Floats:
+        """Low, likeliest and high health at later ages. Past the threshold each goes on straight, to zero."""
+        health, rows = self.health_percent, []
+        for line in self.ages:
+            rate = (health[-2] - health[-1]) / max(line[-1] - line[-2], 1e-12)
+            rows.append(np.interp(ages, line, health) - rate * np.maximum(ages - line[-1], 0))
+        return np.sort(np.maximum(rows, 0), axis=0)
+
+
+def forecast(
+    model: GeneralModel, curve: FadeCurve, threshold_percent: float, peers: Sequence[Peer] = ()
+) -> Prognosis | None:
+    """None until the curve has three points. A curve that is now under the threshold ends where it first crossed."""
+    curve = usable(curve)
+    if len(curve.age) < 3:
+        return None
+    age, health = line = without_glitches(curve)
+    now, elapsed = curve.age[-1], curve.age[-1] - curve.age[0]
+    if health[-1] <= threshold_percent:
+        return _ended(age, health, threshold_percent)
+    shape = figures.shapes(curve, line, curve.age[-1:])
+    present = max(100 - shape[0, figures.LOSS], threshold_percent + figures.LEAST_HEADROOM)
+    levels = present + _WAY * (threshold_percent - present)
+    own_way = evidence.alone(model.own, shape.repeat(len(levels), axis=0), 100 - levels)
+    own, pace = own_way[-1:], np.exp(own_way[:, 0] - own_way[-1, 0])
+
+    ready = [(peer, prepare(peer.curve) if isinstance(peer.curve, FadeCurve) else peer.curve) for peer in peers]
+    known = [peer for peer, track in ready if track]
+    tracks = [track for _, track in ready if track]
+    summary, leaned_on = evidence.summary_alone(own), []
+    same_group = np.array([float(peer.same_group) for peer in known])
+    if tracks and len((found := match(shape[0], elapsed, threshold_percent, tracks, same_group)).place):
+        both = np.concatenate([found.shape, found.last_shape])
+        theirs = evidence.alone(model.own, both, np.full(len(both), 100 - threshold_percent))
+        said = evidence.testimony(
+            own, theirs[None, : len(both) // 2], theirs[None, len(both) // 2 :], found.facts[None]
+        )
+        share, change, shift = evidence.pooled(evidence.mean(model.judges, said.inputs), said.answers, said.seen)
+        summary = evidence.summary(own, said, share, change, shift)
+        pace = _with_peers(pace, present, levels, [tracks[place] for place in found.place], share[0])
+        named = [(known[place].name, float(say)) for place, say in zip(found.place, share[0], strict=True)]
+        leaned_on = sorted((pair for pair in named if pair[1] >= _LEAST_SHARE), key=lambda pair: -pair[1])
+
+    outlook = evidence.interval(evidence.mean(model.bounds, summary), summary[:, 0])[0]
+    outlook[2] += (1 - summary[0, evidence.LENT]) * _doubt(shape[0], present - threshold_percent, outlook[2])
+    pace = np.concatenate([[0], np.maximum.accumulate(np.minimum(pace, 1)) * 0.98 + 0.02 * _WAY])
+    ages, future = now + elapsed * np.exp(outlook)[:, None] * pace, np.concatenate([[present], levels])
+    end = EndAge(*ages[:, -1].tolist())
+    inputs = model.own[0].standard(figures.inputs(shape, 100 - levels[-1:])[0])
+    return Prognosis(
+        end,
+        future,
+        ages,
+        knee(np.concatenate([age, ages[1, 1:]]), np.concatenate([health, levels])),
+        too_early=end.high > _TOO_WIDE * end.low,
+        unfamiliar=bool(np.linalg.norm(inputs @ model.whitening) > 1),
+        leaned_on=leaned_on,
+    )
+
+
+def _ended(age: Floats, health: Floats, threshold: float) -> Prognosis:
+    end = float(crossing(age, health, np.array([threshold]))[0])
+    bend = knee(np.append(age[age < end], end), np.append(health[age < end], threshold))
+    return Prognosis(EndAge(end, end, end), np.full(2, float(threshold)), np.full((3, 2), end), bend, False, False, [])
+
+
+def _with_peers(pace: Floats, present: float, levels: Floats, tracks: list[Track], share: Floats) -> Floats:
+    """The share of the remaining life that has gone by at each level, blended with that of finished peers."""
+    times = time_to(np.array([track.reached for track in tracks]), np.concatenate([[present], levels]))
+    finished = np.isfinite(times[:, -1]) & (times[:, -1] > times[:, 0])
+    taken = times[finished, 1:] - times[finished, :1]
+    return np.asarray(pace + share[finished] @ (taken / taken[:, -1:] - pace))
+
+
+def _doubt(shape: Floats, headroom: float, high: float) -> float:
+    """What to add to the high outlook of a cell that has hardly faded, so that it covers fade that never speeds up.
+
+    Most measured cells that start flat go on to a knee, but only because tests that go nowhere are not published.
+    """
+    progress = max(shape[figures.LOSS], 0) / headroom
+    steady = np.log(headroom / max(shape[figures.STEADY], headroom / 100))
+    return float(np.clip(2 - progress / 0.04, 0, 1) * max(steady - high, 0))

@@ -1,0 +1,90 @@
+"""A curve's past as a few figures with no unit of time, so that one model serves days, cycles and Ah."""
+
+import numpy as np
+
+from fadecast.model.general.curves import FadeCurve, without_glitches
+from fadecast.samples import Floats
+
+_BINS = 100
+_CENTRES = (np.arange(_BINS) + 0.5) / _BINS
+_EDGES = np.linspace(0, 1, _BINS + 1)
+LEAST_HEADROOM = 0.02  # percent
+
+
+def _fitted(weights: Floats, at: float, degree: int = 1) -> Floats:
+    """Rows that turn the bins into the value, slope and so on of a weighted polynomial at a share of the age."""
+    root = np.sqrt(weights)
+    return np.asarray(np.linalg.pinv(np.vander(_CENTRES - at, degree + 1, increasing=True) * root[:, None]) * root)
+
+
+def _around(at: float, width: float, degree: int = 1) -> Floats:
+    return _fitted(np.exp(-0.5 * ((_CENTRES - at) / width) ** 2), at, degree)
+
+
+# Losses are in percent of first capacity, and rates in percent for each doubling of the age at that pace.
+_LOSSES = {"loss": _around(1, 0.025)[0]} | {f"loss_at_{at}": _around(at, 0.04)[0] for at in (0.1, 0.3, 0.55, 0.8)}
+_RATES = (
+    {f"rate_over_{width}": _around(1, width)[1] for width in (0.03, 0.07, 0.15, 0.3)}
+    | {f"rate_at_{at}": _around(at, 0.08)[1] for at in (0.05, 0.25, 0.5, 0.75)}
+    | {f"rate_by_parabola_{width}": _around(1, width, 2)[1] for width in (0.15, 0.35)}
+)
+_LINEAR = np.array([*_LOSSES.values(), *_RATES.values()]).T
+_WOBBLE = (np.eye(_BINS) - np.array([_around(at, 0.1, 2)[0] for at in _CENTRES]))[_BINS // 3 :].T
+NAMES = (*_LOSSES, *_RATES, "least_loss", "recovered", "wobble", "points", "checkups")
+LOSS, RECENT, STEADY = (NAMES.index(name) for name in ("loss", "rate_over_0.07", "rate_over_0.3"))
+LOSSES, RATES = slice(0, len(_LOSSES)), slice(len(_LOSSES), _LINEAR.shape[1])
+IN_PERCENT = slice(0, NAMES.index("points"))
+
+
+def shapes(curve: FadeCurve, line: tuple[Floats, Floats], ages: Floats) -> Floats:
+    """A row of NAMES for the curve up to each age. `line` is the curve without its glitches."""
+    age, loss = line[0], 100 - line[1]
+    # Means over even bins make uneven and sparse points count for the time that they span.
+    start = age[0]
+    area = np.concatenate([[0], np.cumsum(np.diff(age) * (loss[1:] + loss[:-1]) / 2)])
+    spans = np.minimum(ages, age[-1])[:, None] - start
+    edges = start + spans * _EDGES
+    left = np.clip(np.searchsorted(age, edges, side="right") - 1, 0, len(age) - 2)
+    areas = area[left] + (edges - age[left]) * (loss[left] + np.interp(edges, age, loss)) / 2
+    bins = np.diff(areas) * _BINS / spans
+    linear = bins @ _LINEAR
+    others = [
+        bins.min(axis=1),
+        bins[:, _BINS // 2 :].max(axis=1) - bins[:, -1],
+        np.sqrt(np.mean((bins @ _WOBBLE) ** 2, axis=1)),
+        np.interp(ages, curve.age, np.arange(1.0, len(curve.age) + 1)),
+        np.full(len(ages), float(curve.checkups)),
+    ]
+    return np.concatenate([linear, np.array(others).T], axis=1)
+
+
+def present_shape(curve: FadeCurve) -> Floats:
+    return np.asarray(shapes(curve, without_glitches(curve), curve.age[-1:])[0])
+
+
+def inputs(shape: Floats, final_loss: Floats) -> tuple[Floats, Floats]:
+    """The network's inputs for the way from each shape to a loss, and log(remaining / elapsed) by a straight line."""
+    loss, rates = shape[:, LOSS, None], shape[:, RATES]
+    least, recovered, wobble, points, checkups = shape[:, RATES.stop :].T[:, :, None]
+    headroom = np.maximum(final_loss[:, None] - loss, LEAST_HEADROOM)
+    fallen = np.maximum(loss - least, 0)
+    # Rates are compared with a pace that is never zero, since a young cell may be flat or rising.
+    pace = np.hypot(np.maximum(shape[:, STEADY, None], 0), 0.15 * fallen + wobble + 0.1)
+    straight = np.log(headroom / np.hypot(np.maximum(shape[:, RECENT, None], 0), 0.5 * pace))
+    columns = [
+        straight,
+        np.log(headroom / pace),
+        np.log(headroom + 0.3),
+        np.log(pace),
+        np.arcsinh(loss),
+        np.arcsinh(least * 3),
+        np.log((fallen + 0.2) / (headroom + 0.2)),
+        np.arcsinh(rates / pace),
+        np.arcsinh(shape[:, LOSSES] / (fallen + 0.5)),
+        np.arcsinh(10 * recovered / pace),
+        np.arcsinh(30 * wobble / pace),
+        np.arcsinh(5 * wobble / headroom),
+        1 / np.sqrt(points) * checkups,
+        1 / np.sqrt(points) * (1 - checkups),
+    ]
+    return np.concatenate(columns, axis=1), np.clip(straight[:, 0], -8, 1.5)
