@@ -5,7 +5,6 @@ from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 
@@ -13,7 +12,7 @@ from fadecast.errors import FadecastError
 from fadecast.readers import read_cells, text
 from fadecast.readers.bdf import write_csv
 from fadecast.samples import Samples, join_samples
-from support.exports import CYCLERS, assert_same, export_text, read, read_with_report, short_test, write
+from support.exports import CYCLERS, assert_same, export_text, read, read_with_report, short_test, write, write_workbook
 
 TEST = short_test()
 
@@ -71,16 +70,6 @@ def test_blocks_of_any_size_give_the_same_samples(tmp_path, monkeypatch, cycler)
     assert_same(read(write(tmp_path / "a.csv", export_text(cycler, long_test).encode("utf-16"))), long_test)
 
 
-def _workbook(path, sheets):
-    book = openpyxl.Workbook()
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-    book.save(path)
-    return path
-
-
 def _naive(time_s):
     return datetime.fromtimestamp(time_s, UTC).replace(tzinfo=None)
 
@@ -98,7 +87,9 @@ def test_a_workbook_joins_a_channels_sheets_and_keeps_channels_apart(tmp_path):
         "Statistics_1-008": _arbin_rows(TEST[::20]),
         "Channel_1-009": _arbin_rows(TEST[:5]),
     }
-    cells = {name: join_samples(list(chunks)) for name, chunks in read_cells(_workbook(tmp_path / "a.xlsx", sheets))}
+    cells = {
+        name: join_samples(list(chunks)) for name, chunks in read_cells(write_workbook(tmp_path / "a.xlsx", sheets))
+    }
     assert list(cells) == ["a-Channel_1-008", "a-Channel_1-009"]
     assert_same(cells["a-Channel_1-008"], TEST)
     assert_same(cells["a-Channel_1-009"], TEST[:5])
@@ -112,7 +103,7 @@ def test_a_neware_workbook_takes_its_temperature_from_the_probe_sheet(tmp_path):
         + [[timedelta(seconds=t - rows[0][0]), i, v, _naive(t)] for t, i, v, _ in rows],
         "auxTemp": [["", "Single cell temperature"], ["Date", "T1(℃)"]] + [[_naive(t), c] for t, _, _, c in rows],
     }
-    assert_same(read(_workbook(tmp_path / "a.xlsx", sheets)), test)
+    assert_same(read(write_workbook(tmp_path / "a.xlsx", sheets)), test)
 
 
 @pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
@@ -148,7 +139,7 @@ def test_battery_archive_names_keep_their_c_rates(tmp_path):
         (b"PK\3\4 and no more", "damaged"),
         (b"\xd0\xcf\x11\xe0 and no more", "damaged"),
         (b"NEWARE and no more", "Neware"),
-        (b"MATLAB 5.0 MAT-file", "older than MATLAB 7.3"),
+        (b"MATLAB 5.0 MAT-file", "cut short, or is not a MATLAB file"),
         (gzip.compress(export_text("Arbin", TEST).encode())[:-99], "cut short"),
         (b"Time (s),Current (A),Voltage (V)\n0,0,5,3,3\n", "semicolons"),
     ],

@@ -4,6 +4,7 @@ from datetime import UTC, datetime
 
 import h5py
 import numpy as np
+import openpyxl
 
 from fadecast.readers import ReadOptions
 from fadecast.readers.files import open_recordings
@@ -132,6 +133,16 @@ def export_text(cycler, samples):
 
 def write(path, content):
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return path
+
+
+def write_workbook(path, sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
     return path
 
 

@@ -9,8 +9,8 @@ from rich.progress import Progress
 
 from fadecast.cli.console import console, printable
 from fadecast.errors import FadecastError
-from fadecast.readers.discovery import Cell, find_cells, read_chunks, time_of_day_s
-from fadecast.readers.files import is_data_file
+from fadecast.readers.curves import CapacityCurve
+from fadecast.readers.discovery import Cell, Found, discover, read_chunks, time_of_day_s
 from fadecast.readers.recording import ReadOptions, Recording, Report
 from fadecast.samples import DAY_S, Samples
 
@@ -31,15 +31,27 @@ class Account:
         errors = self.bar.console
         errors.print(_encodable(f"fadecast: {source}: {error}", errors.encoding), soft_wrap=True)
 
+    def discover(self, paths: Sequence[Path], options: ReadOptions, only_samples: bool = False) -> Found:
+        found = discover(paths, options, self.fail, only_samples)
+        for line in found.passed_over:
+            self.say(line)
+        self.bar.update(self.task, total=sum(len(cell.recordings) for cell in found.cells))
+        return found
+
     def find(self, paths: Sequence[Path], options: ReadOptions) -> list[Cell]:
-        cells = find_cells(paths, options, self.fail)
-        for folder in filter(Path.is_dir, paths):
-            others = sorted(p.name for p in folder.iterdir() if not is_data_file(p) and p.name[0] != ".")
-            if others:
-                more = f" and {len(others) - 5} more" * (len(others) > 5)
-                self.say(f"{folder}: passed over, as not data files: {', '.join(others[:5])}{more}")
-        self.bar.update(self.task, total=sum(len(cell.recordings) for cell in cells))
-        return cells
+        """The cells that have samples, for a command that can use nothing else."""
+        return self.discover(paths, options, only_samples=True).cells
+
+    def tell_curves(self, curves: Sequence[CapacityCurve]) -> None:
+        """What each capacity table held."""
+        by_source: dict[str, list[CapacityCurve]] = {}
+        for curve in curves:
+            by_source.setdefault(curve.source, []).append(curve)
+        for source, own in by_source.items():
+            cells = f"cell {own[0].cell_id}" if len(own) == 1 else f"{len(own):,} cells"
+            self.say(f"{source}: {cells}, capacity table, {sum(map(len, own)):,} capacities")
+            for note in dict.fromkeys(note for curve in own for note in curve.notes):
+                self.say(f"  {note}")
 
     def chunks(self, cell: Cell, until_day: float | None) -> Iterator[Samples]:
         until_s = time_of_day_s(cell, until_day)

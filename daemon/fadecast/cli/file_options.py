@@ -13,6 +13,12 @@ if TYPE_CHECKING:
     from fadecast.readers import ReadOptions
 
 
+_ROLES = (
+    *("date", "time", "current", "voltage", "temperature", "state", "cell", "step"),
+    *("capacity", "cycle", "day", "throughput", "group", "checkup"),
+)
+
+
 def _option(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text, show_default=False)
 
@@ -24,7 +30,7 @@ Start = Annotated[str | None, _option("TIME", "When a file with no dates began. 
 DateOrder = Annotated[str | None, _option("dmy|mdy|ymd", "How to read a date like 05/03/21.")]
 Columns = Annotated[
     list[str] | None,
-    _option("ROLE=HEADING", "The column for date, time, current, voltage, temperature or state. Repeatable."),
+    _option("ROLE=HEADING", "The column for a role such as time, current or capacity. Repeatable."),
 ]
 Units = Annotated[list[str] | None, _option("ROLE=UNIT", "A column's unit, like current=mA. Repeatable.")]
 Decimal = Annotated[str | None, _option("point|comma", "The decimal mark, where 1,234 could be either.")]
@@ -52,16 +58,15 @@ def read_options(context: typer.Context) -> "ReadOptions":
     for name, choices in (("date_order", tuple(ORDERS)), ("decimal", ("point", "comma"))):
         if given[name] not in (None, *choices):
             raise UsageError(f"--{name.replace('_', '-')} must be one of {', '.join(choices)}.")
-    units = _pairs("--unit", given["unit"], ("time", "current", "voltage", "temperature"))
+    units = _pairs("--unit", given["unit"], ("time", "current", "voltage", "temperature", "capacity"))
     for role, unit in units.items():
         units[role] = unit_named(unit) or ""
         if units[role] not in SCALES[role]:
             raise UsageError(f"--unit {role}={unit}: use one of {', '.join(SCALES[role])}.")
     zone = _zone(given["timezone"])
-    roles = "date", "time", "current", "voltage", "temperature", "state", "cell"
     return ReadOptions(
         cell_id=given["cell"],
-        columns=_pairs("--column", given["column"], roles),
+        columns=_pairs("--column", given["column"], _ROLES),
         units=units,
         discharge_positive=given["discharge_positive"],
         decimal={"point": ".", "comma": ","}.get(given["decimal"]),

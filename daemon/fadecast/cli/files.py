@@ -117,9 +117,10 @@ def convert(
 
     from fadecast.cli.file_account import Account
     from fadecast.readers.bdf import write_csv
-    from fadecast.readers.discovery import find_cells, stop
+    from fadecast.readers.discovery import discover, stop
 
-    cells = find_cells([file], replace(shared.read_options(context), cell_id=None, all_cells=True), stop)
+    options = replace(shared.read_options(context), cell_id=None, all_cells=True)
+    cells = discover([file], options, stop, only_samples=True).cells
     chosen = [one for one in cells if len(cells) == 1 or one.cell_id == cell]
     if not chosen:
         names = ", ".join(one.cell_id for one in cells)
@@ -139,7 +140,7 @@ def convert(
 
 def follow(
     context: typer.Context,
-    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where the cycler writes its text exports.")],
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where the cycler writes its files.")],
     every: Annotated[float, typer.Option(metavar="SECONDS", help="How often to look.")] = 1.0,
     state: Annotated[
         Path | None,
@@ -155,7 +156,7 @@ def follow(
     decimal: shared.Decimal = None,
     discharge_positive: shared.DischargePositive = False,
 ) -> None:
-    """Publish the new rows of text exports as they grow.
+    """Publish the new rows of a folder's files as they grow.
 
     Example: fadecast follow D:/exports --timezone Europe/Oslo
     """

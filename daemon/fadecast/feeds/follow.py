@@ -1,56 +1,50 @@
-"""Publishing the new rows of text exports as a cycler writes them.
+"""Publishing the new rows of a folder's files as a cycler writes them.
 
 A position is saved only after the broker has accepted every row before it. After a crash some rows are
 therefore sent twice, which the daemon ignores, and none is skipped. Files are polled, and open only while
 being read: that works on Windows and on network drives, and lets the cycler's software replace them.
 """
 
-import copy
-import hashlib
 import json
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import BinaryIO
 
 from fadecast.errors import FadecastError
+from fadecast.feeds.rewritten import send_new_rows
+from fadecast.feeds.tailing import Position, Tail, begin_tail
 from fadecast.ingest.publisher import Publisher
-from fadecast.readers.converter import Converter, begin_report
-from fadecast.readers.files import TEXT_SUFFIX, cell_id_of, is_data_file
-from fadecast.readers.plan import make_plan
+from fadecast.readers.files import growing_text, kind_of, open_recordings, plain_errors
+from fadecast.readers.folders import files_under, is_data_file
+from fadecast.readers.header import is_stray
+from fadecast.readers.naming import cell_id_in
 from fadecast.readers.recording import ReadOptions, Report, UnfinishedError
-from fadecast.readers.text import BLOCK_BYTES, Cursor, text_table
+from fadecast.readers.signs import has_negative, looks_unsigned
+from fadecast.samples import Samples, join_samples
 
 QUIET_S = 20.0  # a last line with no line break counts as finished once the file has rested this long
-_BYTES_A_TURN = 16 * BLOCK_BYTES  # so that one file's backlog does not hold up the others
-_FINGERPRINT_BYTES = 4096
-
-Position = tuple[int, str]  # bytes published, and their fingerprint
-
-
-@dataclass(slots=True)
-class _Reading:
-    """One version of one file, read up to `offset`."""
-
-    cell_id: str
-    cursor: Cursor
-    converter: Converter
-    report: Report = field(default_factory=Report)
-    offset: int = 0
-    fingerprint: str = ""
-    published_before: int = 0  # bytes that an earlier run published; they are read only to set the clock
+_RESTS_PER_READ = 10  # a file that is read whole takes at most a tenth of the time
+_ROWS_FOR_SIGN = 20_000
+_UNSIGNED = "warning: its current has no sign, so discharges were sent as charge; `import` it under a new --cell"
 
 
 @dataclass(slots=True)
 class _Watched:
-    reading: _Reading | None = None
+    path: Path
+    name: str  # within the folder
+    tail: Tail | None = None
     version: tuple[int, int, int] | None = None  # inode, size and modification time
     changed_s: float = 0.0
+    next_read_s: float = 0.0
     is_behind: bool = True
     is_tail_checked: bool = False
+    is_read_whole: bool = False
+    positive_rows: Samples | None = field(default_factory=lambda: join_samples([]))  # None once the sign is known
+    cell_ids: set[str] = field(default_factory=set)
     said: set[str] = field(default_factory=set)
     problem: str | None = None
+    is_passed_over: bool = False
 
 
 @dataclass(slots=True)
@@ -63,7 +57,7 @@ class Follower:
     say: Callable[[str], None]
     quiet_s: float = QUIET_S
     files: dict[str, _Watched] = field(default_factory=dict)
-    positions: dict[str, Position] = field(default_factory=dict)
+    positions: dict[str, Position] = field(default_factory=dict)  # by the file's name, then | and the cell if several
     warnings: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
@@ -77,110 +71,142 @@ class Follower:
 
     @property
     def problems(self) -> int:
-        return sum(file.problem is not None for file in self.files.values())
+        """A file that holds no samples counts only if there is no other."""
+        others = [file for file in self.files.values() if not file.is_passed_over] or self.files.values()
+        return sum(file.problem is not None for file in others)
 
     def poll(self, is_final: bool = False) -> bool:
         """Publish what is new. Returns whether more is waiting. `is_final` takes the files as finished."""
         try:
-            paths = [p for p in sorted(self.folder.iterdir()) if TEXT_SUFFIX.fullmatch(p.suffix) and is_data_file(p)]
+            paths = {p.relative_to(self.folder).as_posix(): p for p in files_under(self.folder) if is_data_file(p)}
         except OSError as error:
             self._warn(f"Cannot list {self.folder}: {error.strerror}. Waiting for it to come back.")
             return False
-        self.files = {path.name: self.files.get(path.name) or _Watched() for path in paths}
+        self.files = {name: self.files.get(name) or _Watched(path, name) for name, path in paths.items()}
         before, has_more = dict(self.positions), False
-        for path in paths:
-            file = self.files[path.name]
+        known = {key.partition("|")[0] for key in before}
+        for file in sorted(self.files.values(), key=lambda file: file.name not in known):  # they keep their cells
             try:
-                self._visit(path, file, is_final)
-                has_more |= file.is_behind
+                self._visit(file, is_final)
+                has_more |= file.is_behind and file.tail is not None
             except OSError as error:  # locked by the cycler, or just removed: try again next time
-                file.reading, file.is_behind = None, True
-                self._report(path, file, f"cannot open it: {error.strerror}.")
+                file.tail, file.is_behind = None, True
+                self._report(file, f"cannot open it: {error.strerror}.")
             except FadecastError as error:  # try again when it changes
-                file.reading, file.is_behind = None, False
+                file.tail, file.is_behind = None, False
+                file.is_passed_over = is_stray(error, file.path, file.name.count("/") + 1)
                 is_waiting = isinstance(error, UnfinishedError) and not is_final
-                self._report(path, file, "waiting: " * is_waiting + str(error))
+                self._report(file, ("passed over: " if file.is_passed_over else "waiting: " * is_waiting) + str(error))
         self.publisher.flush()
         if self.positions != before:
             self._save()
         return has_more
 
-    def _visit(self, path: Path, file: _Watched, is_final: bool) -> None:
-        status = path.stat()
+    def _visit(self, file: _Watched, is_final: bool) -> None:
+        status = file.path.stat()
         if (version := (status.st_ino, status.st_size, status.st_mtime_ns)) != file.version:
             file.version, file.changed_s = version, time.monotonic()
             file.is_behind, file.is_tail_checked = True, False
-        if file.is_behind:
-            self._read_on(path, file, is_final)
+        if file.is_behind and not file.is_read_whole:
+            self._read_on(file, is_final)
         is_quiet = is_final or time.monotonic() - file.changed_s >= self.quiet_s
-        if (reading := file.reading) and is_quiet and not file.is_behind and not file.is_tail_checked:
+        if file.is_read_whole and file.is_behind and (is_quiet or time.monotonic() >= file.next_read_s):
+            self._read_whole(file, is_final, is_quiet)
+        if file.tail and is_quiet and not file.is_behind and not file.is_tail_checked:
             file.is_tail_checked = True
-            # On a copy, so that the line is read afresh if it does go on.
-            tail = reading.cursor.held_row(Report(), surely_whole=not is_final)
-            if len(samples := copy.deepcopy(reading.converter).convert(tail, Report())):
-                self.publisher.send(reading.cell_id, samples)
+            if len(samples := file.tail.unended_row(is_final)):
+                self.publisher.send(file.tail.cell_id, samples)
 
-    def _read_on(self, path: Path, file: _Watched, is_final: bool) -> None:
-        with path.open("rb") as handle:
-            reading = file.reading
-            if reading and self._fingerprint(handle, reading, reading.offset) != reading.fingerprint:
-                self.say(f"{path.name}: replaced, so it is sent again from its start")
-                if not reading.converter.plan.is_dated:
-                    self.say(f"{path.name}: warning: it has no dates; if this is a new test, it overlaps the old")
-                reading = None
-            if reading is None:
-                reading = file.reading = self._begin(path, handle, is_final)
-            handle.seek(reading.offset)
-            is_catching_up = reading.offset < reading.published_before
-            wanted = min(_BYTES_A_TURN, reading.published_before - reading.offset) if is_catching_up else _BYTES_A_TURN
-            data = handle.read(wanted)
-            reading.offset += len(data)
-            reading.fingerprint = self._fingerprint(handle, reading, reading.offset, data)
-        # The file is closed by now: sending waits for as long as the broker is away.
-        for start in range(0, len(data), BLOCK_BYTES):
-            block = reading.cursor.feed(data[start : start + BLOCK_BYTES], reading.report)
-            if len(samples := reading.converter.convert(block, reading.report)) and not is_catching_up:
-                self.publisher.send(reading.cell_id, samples)
-        if not is_catching_up:
-            self.positions[path.name] = reading.offset, reading.fingerprint
-        file.is_behind, file.problem = len(data) == wanted, None
-        for note in (f"cell {reading.cell_id}, {reading.report.format_name}", *reading.report.notes):
+    def _read_on(self, file: _Watched, is_final: bool) -> None:
+        if file.tail and file.tail.is_replaced():
+            self.say(f"{file.name}: replaced, so it is sent again from its start")
+            if not file.tail.converter.plan.is_dated:
+                self.say(f"{file.name}: warning: it has no dates; if this is a new test, it overlaps the old")
+            file.tail = None
+        if not (tail := file.tail or self._begin(file, is_final)):
+            return
+        is_first = not tail.offset and not tail.published_before
+        chunks = list(tail.read_on())
+        if self._shows_no_sign(file, chunks):
+            if is_first:  # only a whole reading can look ahead to see which way the voltage goes
+                file.tail, file.is_read_whole = None, True
+                return
+            tail.report.say(_UNSIGNED)
+        for samples in chunks:
+            self.publisher.send(tail.cell_id, samples)
+        if tail.offset >= tail.published_before:
+            self.positions[file.name] = tail.offset, tail.fingerprint
+        file.tail, file.is_behind = tail, tail.is_behind
+        self._tell(file, tail.cell_id, tail.report)
+
+    def _begin(self, file: _Watched, is_final: bool) -> Tail | None:
+        options = self.options.for_file(file.path)
+        file.path.open("rb").close()  # a file that is locked raises here, and is tried again
+        if not (opened := growing_text(file.path, options, is_final)):
+            file.is_read_whole = True
+            return None
+        cell_id, dialect, plan = opened
+        saved = self.positions.get(file.name, (0, ""))
+        return begin_tail(file.path, self._claim(file, cell_id), dialect, plan, self.destination, saved)
+
+    def _shows_no_sign(self, file: _Watched, chunks: list[Samples]) -> bool:
+        options = self.options.for_file(file.path)
+        if file.positive_rows is None or options.discharge_positive or options.columns.get("state") == "":
+            return False
+        rows = join_samples([file.positive_rows, *chunks])
+        is_unsigned = looks_unsigned(rows)
+        file.positive_rows = None if is_unsigned or has_negative(rows.current_a) else rows[-_ROWS_FOR_SIGN:]
+        return is_unsigned
+
+    def _read_whole(self, file: _Watched, is_final: bool, is_quiet: bool) -> None:
+        began_s, options = time.monotonic(), self.options.for_file(file.path)
+        file.path.open("rb").close()
+        try:
+            with plain_errors():
+                kind = kind_of(file.path)
+            for recording in open_recordings(file.path, options, is_growing=not is_quiet):
+                if kind == "biologic" and not (recording.is_dated or is_final or options.start_s):
+                    raise UnfinishedError("its start is not known until the technique ends or its .mpl is beside it.")
+                recording = replace(recording, cell_id=self._claim(file, recording.cell_id))
+                key, report = f"{file.name}|{recording.source.removeprefix(str(file.path))}", Report()
+                saved = self.positions.get(key, (0, ""))
+                self.positions[key] = send_new_rows(recording, saved, self.destination, self.publisher.send, report)
+                self._tell(file, recording.cell_id, report)
+            file.is_behind = kind == "text" and not is_quiet  # its last line may be waiting
+            file.next_read_s = time.monotonic() + self.quiet_s * file.is_behind / 4
+        finally:
+            file.next_read_s = max(file.next_read_s, began_s + _RESTS_PER_READ * (time.monotonic() - began_s))
+
+    def _claim(self, file: _Watched, cell_id: str) -> str:
+        """The cell's id. Namesakes in two folders may be two cells, and a stream cannot be checked for that."""
+        if self.options.for_file(file.path).cell_id:
+            return cell_id
+        cell_id = cell_id_in(file.path, file.name.count("/") + 1, cell_id)
+        for other in self.files.values():
+            if cell_id in other.cell_ids and other.path.parent != file.path.parent:
+                raise FadecastError(
+                    f"{other.name} is cell {cell_id} already. Rename it, or give it a cell in [[files]]."
+                )
+        file.cell_ids.add(cell_id)
+        return cell_id
+
+    def _tell(self, file: _Watched, cell_id: str, report: Report) -> None:
+        file.problem, file.is_passed_over = None, False
+        for note in (f"cell {cell_id}, {report.format_name}", *report.notes):
             if note not in file.said:
                 file.said.add(note)
-                self.say(f"{path.name}: {note}")
+                self.say(f"{file.name}: {note}")
 
-    def _begin(self, path: Path, handle: BinaryIO, is_final: bool) -> _Reading:
-        table, dialect = text_table(path, self.options, is_growing=not is_final)
-        plan = make_plan(table, self.options, path.stat().st_mtime)
-        reading = _Reading(cell_id_of(path, table.layout.format, self.options), Cursor(dialect), Converter(plan))
-        begin_report(plan, reading.report)
-        offset, fingerprint = self.positions.get(path.name, (0, ""))
-        if offset > 0 and self._fingerprint(handle, reading, offset) == fingerprint:
-            reading.published_before = offset
-        return reading
-
-    def _fingerprint(self, handle: BinaryIO, reading: _Reading, offset: int, just_read: bytes = b"") -> str:
-        """Of the two ends of what lies before `offset`, and of all that decides what became of it."""
-        plan = reading.converter.plan
-        digest = hashlib.sha256(repr((self.destination, self.options, plan.date_order, plan.units)).encode())
-        size = min(offset, _FINGERPRINT_BYTES)
-        handle.seek(0)
-        head = handle.read(size)
-        handle.seek(offset - size)
-        tail = handle.read(size)
-        # Bytes as they were read, in case the file was rewritten in the instant since.
-        digest.update(head + (tail[: max(0, size - len(just_read))] + just_read[-size:]))
-        return digest.hexdigest()
-
-    def _report(self, path: Path, file: _Watched, problem: str) -> None:
+    def _report(self, file: _Watched, problem: str) -> None:
         if problem != file.problem:
-            self.say(f"{path.name}: {problem}")
+            self.say(f"{file.name}: {problem}")
         file.problem = problem
 
     def _save(self) -> None:
         draft = self.state_file.with_name(self.state_file.name + ".new")
         try:
-            draft.write_text(json.dumps({name: at for name, at in self.positions.items() if name in self.files}))
+            kept = {key: at for key, at in self.positions.items() if key.partition("|")[0] in self.files}
+            draft.write_text(json.dumps(kept))
             draft.replace(self.state_file)
         except OSError as error:
             self._warn(

@@ -15,6 +15,7 @@ from fadecast.samples import Bools, Floats, Ints
 
 _S = 1_000_000
 _HOUR = 3600 * _S
+_DAY = 24 * _HOUR
 _LONGEST_STEP = 900 * _S
 _YEAR_1990 = 631_152_000 * _S
 
@@ -42,6 +43,8 @@ class DatedClock:
     resolution_s: float
     zone: ZoneInfo | None
     is_local: bool  # the dates name no zone, so daylight saving may be in them
+    rows_a_minute: int = 1  # the most so far, where dates have no seconds and there is no elapsed time
+    rows_this_minute: int = 0
     last: tuple[int, int, int, int] | None = None  # the last row's date, elapsed time, plain time and ceiling
     shift: int = 0  # added to dates since the clock was changed
     has_fractions: bool = False
@@ -60,27 +63,44 @@ class DatedClock:
         if not is_known.all():
             elapsed = elapsed[_latest(np.append(True, is_known))]
         tick, elapsed = np.diff(elapsed), elapsed[1:]
+        timed = is_known & (tick >= 0)
         slack = int(self.resolution_s + 2) * _S
         run = np.where(tick >= 0, tick, np.where((elapsed >= 0) & (elapsed < 60 * _S), elapsed, 0))
         steps = np.diff(dates, prepend=last_date)
-        changes = self._clock_changes(dates, steps, run, is_known & (tick >= 0), slack, report)
+        changes = self._clock_changes(dates, steps, run, timed, slack, report)
         steps += changes
         shifted = dates + self.shift - (changes.sum() - np.cumsum(changes))
         report.count("kept: the date steps back, as if rows were out of order", (steps < -slack).sum())
 
         # Rows that the date cannot tell apart follow on from the last one that it can.
-        follows = (steps == 0) & (run < 60 * _S) if self.resolution_s == 1 else np.abs(steps - run) < slack
+        follows = (steps == 0) & (run < 60 * _S)
+        if self.resolution_s > 1 and elapsed_s is not None:
+            follows = (np.abs(steps - run) < slack) & is_known
         anchors = np.append(last_time, shifted + np.where(is_fine, 0, elapsed % _S))
         ran = np.append(0, np.cumsum(run))
         plain = ((anchors - ran)[_latest(np.append(True, ~follows))] + ran)[1:]
         # The two clocks do not tick together, so a row can land just before the one above it.
         least = np.cumsum(np.minimum(run, 1000))
         ceilings = np.maximum(np.maximum.accumulate(plain - least), ceiling) + least
-        times = np.where(~is_fine & (steps >= 0) & (ceilings - plain < slack), ceilings, plain)
+        goes_on = (timed & (tick > 0)) | (~is_fine & (steps >= 0))
+        times = np.where(goes_on & (ceilings - plain < slack + 2 * _S * timed), ceilings, plain)
+        if self.resolution_s == 60 and elapsed_s is None:
+            times = times + self._within_minutes(steps, report)
 
         self.last = dates[-1], elapsed[-1], plain[-1], ceilings[-1]
         self.has_fractions = bool(is_fine[-1])
         return _seconds(times)
+
+    def _within_minutes(self, steps: Ints, report: Report) -> Ints:
+        """Offsets that spread each minute's rows over it, at the pace of the fullest minute so far."""
+        rows, is_new = np.arange(len(steps)), steps != 0
+        rank = rows - _latest(is_new) + np.where(np.logical_or.accumulate(is_new), 0, self.rows_this_minute)
+        pace = np.maximum(np.maximum.accumulate(rank + 1), self.rows_a_minute)
+        self.rows_this_minute, self.rows_a_minute = int(rank[-1]) + 1, int(pace[-1])
+        report.count(
+            "assumed: rows within one minute are evenly spaced, as its dates have no seconds", (rank > 0).sum()
+        )
+        return np.asarray(rank * 60 * _S // pace)
 
     def _clock_changes(self, dates: Ints, steps: Ints, run: Ints, timed: Bools, slack: int, report: Report) -> Ints:
         """What to add to the dates from each row on, to undo changes of the clock. Updates `shift`."""
@@ -91,7 +111,13 @@ class DatedClock:
         changes = np.zeros(len(dates), np.int64)
         for row in np.flatnonzero(an_hour | set_back | (slip > spare)):
             seasonal = an_hour[row] and self._is_change_of_season(dates[row] / _S)
-            if slip[row] > 0 and self.shift > 0:  # the clock has been put right again
+            days = round(slip[row] / _DAY)
+            is_midnight = dates[row] % _DAY < min(run[row], _LONGEST_STEP) + slack
+            if 27 <= days <= 31 and timed[row] and is_midnight and abs(slip[row] - days * _DAY) < slack:
+                # Only day and month, once mistaken for each other, leap by a month just at midnight.
+                changes[row] = -days * _DAY
+                report.count("corrected: the date leaps by a month at midnight, so elapsed time carried on", 1)
+            elif slip[row] > 0 and self.shift > 0:  # the clock has been put right again
                 changes[row] = -min(self.shift, slip[row] // _S * _S + (slack if an_hour[row] else 0))
             elif seasonal and steps[row] < 0:
                 changes[row] = _HOUR

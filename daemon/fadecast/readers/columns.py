@@ -1,28 +1,18 @@
-"""Which column of a table is which."""
+"""Which column of a table of samples is which."""
 
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import isnan
 
 from fadecast.errors import FadecastError
-from fadecast.readers.dates import SERIAL_DAYS, is_date, resolution_s
-from fadecast.readers.formats import BATTERY_DATA_FORMAT, COMMON, FORMATS, OTHER, Format
-from fadecast.readers.numbers import duration_s, rough_number, unit_beside
+from fadecast.readers.channels import split_channels
+from fadecast.readers.fields import Field, check_chosen, first_named, format_of, named
+from fadecast.readers.formats import Format
+from fadecast.readers.numbers import duration_s
 from fadecast.readers.recording import ReadOptions
-from fadecast.readers.units import SCALES, split_heading
-from fadecast.samples import DAY_S
+from fadecast.readers.stamps import holds_dates, time_of_day_beside
 
-_BDF_VOLTAGE = re.compile(r"\s*voltage( / v|[_ ]volt)\s*", re.I)
 _TIMES = ("date", "time", "step_time")
-
-
-@dataclass(frozen=True, slots=True)
-class Field:
-    index: int
-    heading: str
-    unit: str | None
-    example: str = ""  # its first value
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +27,8 @@ class Layout:
     probes: list[Field]  # temperatures, best first
     state: Field | None
     cell: Field | None
+    counter: Field | None  # the cycler's own count of charge
+    unused_date: Field | None
 
     @property
     def indexes(self) -> list[int]:
@@ -44,113 +36,58 @@ class Layout:
         return sorted({field.index for field in (*fields, *self.probes) if field})
 
 
-def missing_roles(headings: Sequence[str], options: ReadOptions) -> list[str]:
-    """What a row lacks to be the table's header."""
-    fields, form = _fields(headings, [], []), format_of(headings)
-    found = {role for role in ("current", "voltage", *_TIMES) if any(_named(role, fields, form, options))}
-    return [role for role in ("current", "voltage") if role not in found] + ["time"] * found.isdisjoint(_TIMES)
+def missing_roles(fields: Sequence[Field], options: ReadOptions) -> list[str]:
+    """What these columns lack to be a table of samples."""
+    form, fields = format_of(fields), next(iter(split_channels(fields, options).values()))
+    missing = [role for role in ("current", "voltage") if not first_named(role, fields, form, options)]
+    return missing + ["time"] * (not any(first_named(role, fields, form, options) for role in _TIMES))
 
 
-def format_of(headings: Sequence[str]) -> Format:
-    if any(map(_BDF_VOLTAGE.fullmatch, headings)):
-        return BATTERY_DATA_FORMAT
-    keys = {split_heading(heading)[0] for heading in headings}
-    return next((form for form in FORMATS if keys.intersection(form.marks.split())), OTHER)
+def match_columns(fields: Sequence[Field], options: ReadOptions) -> Layout:
+    """Give roles to one channel's columns, from their headings and first values."""
+    check_chosen(fields, options)
+    form = format_of(fields)
 
+    def found(*roles: str) -> list[Field]:
+        return [field for role in roles for field in named(role, fields, form, options)]
 
-def match_columns(
-    headings: Sequence[str], units: Sequence[str], rows: Sequence[Sequence[str]], options: ReadOptions
-) -> Layout:
-    """Give roles to the columns, from their headings, any row of units, and the first rows."""
-    form, fields = format_of(headings), _fields(headings, units, rows)
-    found = {role: list(_named(role, fields, form, options)) for role in COMMON}
-    for role, name in options.columns.items():
-        if not found[role] and name:
-            raise FadecastError(f"--column {role}={name}: its columns are {', '.join(filter(None, headings))}.")
+    if not (found("current") and found("voltage")):
+        raise FadecastError("its channels' columns differ. Name one's with --column current= and --column voltage=.")
     # Values settle what a time column is: BioLogic puts dates under time/s, and loggers put anything there.
-    times = [field for role in _TIMES for field in found[role] if field.example]
-    date = next((field for field in times if _holds_dates(field, field in found["date"])), None)
-    counts = [field for field in found["time"] if field not in found["step_time"]] + found["step_time"]
+    dated, steps = found("date"), found("step_time")
+    times = [field for field in found(*_TIMES) if field.example]
+    date = next((field for field in times if holds_dates(field, field in dated, options)), None)
+    counts = [field for field in found("time") if field not in steps] + steps
     if date is None:
-        counts += [field for field in found["date"] if split_heading(field.heading)[0] == "timestamp"]
-    counts = [field for field in counts if field in times and not _holds_dates(field, False)]
-    time_of_day = None
-    if date and is_date(date.example) and resolution_s(date.example) == DAY_S:
-        clocks = (field for field in fields if split_heading(field.heading)[0] in ("time", "zeit", "uhrzeit"))
-        time_of_day = next((field for field in clocks if ":" in field.example), None)
-    elapsed = next((field for field in counts if not time_of_day or field.index != time_of_day.index), None)
-    if unread := next((field for field in found["date"] if field in times and not date and field != elapsed), None):
+        counts += [field for field in dated if field.key == "timestamp"]
+    counts = [field for field in counts if field in times and not holds_dates(field, False, options)]
+    time_of_day = date and time_of_day_beside(date, fields)
+    elapsed = next((field for field in counts if field != time_of_day), None)
+    if date and elapsed and "date" not in options.columns and date.values.count("") > len(date.values) / 2:
+        date = time_of_day = None  # rows with no date would be lost
+    unused = next((field for field in dated if field in times and not date and field != elapsed), None)
+    if unused and (not elapsed or "date" in options.columns):
         raise FadecastError(
-            f"{unread.example!r} under {unread.heading!r} is not a date that can be read. Save dates like "
+            f"{unused.example!r} under {unused.heading!r} is not a date that can be read. Save dates like "
             "2024-05-31 14:30:00, or ignore the column with --column date= and give --start."
         )
     if not (date or elapsed):
         raise FadecastError("its time column is empty. Name another with --column time=HEADING.")
+    is_step_time = elapsed in steps
     if elapsed and not isnan(duration_s(elapsed.example)):
         elapsed = replace(elapsed, unit="s")
+    probes = found("temperature") if "temperature" in options.columns else found("own_probe", "temperature", "ambient")
     return Layout(
         form,
-        current=found["current"][0],
-        voltage=found["voltage"][0],
+        current=found("current")[0],
+        voltage=found("voltage")[0],
         date=date,
         time_of_day=time_of_day,
         elapsed=elapsed,
-        is_step_time=any(elapsed and elapsed.index == step.index for step in found["step_time"]),
-        probes=found["temperature"] + ([] if "temperature" in options.columns else found["ambient"]),
-        state=next(iter(found["state"]), None),
-        cell=next(iter(found["cell"]), None) if form is OTHER else None,
+        is_step_time=is_step_time,
+        probes=list(dict.fromkeys(probes)),
+        state=first_named("state", fields, form, options),
+        cell=first_named("cell", fields, form, options),
+        counter=first_named("capacity", fields, form, options),
+        unused_date=unused,
     )
-
-
-def temperature_columns(headings: Sequence[str]) -> list[int]:
-    fields = _fields(headings, [], [])
-    return [field.index for field in _named("temperature", fields, format_of(headings), ReadOptions())]
-
-
-def _fields(headings: Sequence[str], units: Sequence[str], rows: Sequence[Sequence[str]]) -> list[Field]:
-    examples = [
-        next((row[index].strip() for row in rows if index < len(row) and re.search(r"\d", row[index])), "")
-        for index in range(len(headings))
-    ]
-    fields = []
-    for index, heading in enumerate(headings):
-        below = split_heading(f"({units[index].strip('()[] -')})")[1] if index < len(units) else None
-        if rows and [h.strip().lower() for h in headings[index + 1 : index + 2]] == ["units"]:  # Maccor's probes
-            below = split_heading(f"({''.join(rows[0][index + 1 : index + 2])})")[1] or "none"
-        unit = split_heading(heading)[1] or below or unit_beside(examples[index])
-        fields.append(Field(index, heading.strip(), unit, examples[index]))
-    return fields
-
-
-def _named(role: str, fields: list[Field], form: Format, options: ReadOptions) -> Iterator[Field]:
-    """The columns that could have this role, best first."""
-    if role in options.columns:
-        wanted = options.columns[role].strip().casefold()
-        exact = [field for field in fields if wanted and field.heading.casefold() == wanted]
-        yield from exact or [f for f in fields if wanted and split_heading(f.heading)[0] == split_heading(wanted)[0]]
-        return
-    if role == "step_time" and "time" in options.columns:
-        return
-    own_units = SCALES.get("temperature" if role == "ambient" else role, {})
-    other_units = {unit for scales in SCALES.values() for unit in scales} - set(own_units)
-    taken = {name.strip().casefold() for name in options.columns.values()}
-    for pattern in f"{form.names.get(role, '')} {COMMON[role]}".split():
-        for field in fields:
-            key = split_heading(field.heading)[0]
-            if not re.fullmatch(pattern, key) or field.unit in other_units:
-                continue
-            # Alone, T may be time or temperature, Step a number or a time, and Aux anything.
-            is_vague = re.fullmatch(r"t\d*|step|test|aux\d+", key) and field.unit not in own_units
-            is_neware_probe = form.name == "Neware" and key[1:].isdigit()
-            if field.heading.casefold() not in taken and (not is_vague or is_neware_probe):
-                taken.add(field.heading.casefold())
-                yield field
-
-
-def _holds_dates(field: Field, is_named_date: bool) -> bool:
-    if isnan(value := rough_number(field.example)):
-        return is_date(field.example)
-    key = split_heading(field.heading)[0]
-    if is_named_date:
-        return value > 1e8 or key == "unixtime" or (key != "timestamp" and SERIAL_DAYS[0] < value < SERIAL_DAYS[1])
-    return value * SCALES["time"].get(field.unit or "s", 1.0) > 6e8  # no test has run for 19 years

@@ -12,9 +12,11 @@ from fadecast.readers.clock import DatedClock, ElapsedClock
 from fadecast.readers.formats import BATTERY_DATA_FORMAT
 from fadecast.readers.numbers import Numbers
 from fadecast.readers.plan import Plan
+from fadecast.readers.plausibility import Sums, Watch
 from fadecast.readers.recording import DEFAULT_START_S, LATEST_TIME_S, Report
-from fadecast.readers.table import Block, Table
-from fadecast.readers.units import SCALES, ZERO_CELSIUS, split_heading
+from fadecast.readers.sheet import Block, texts_of
+from fadecast.readers.signs import with_signs
+from fadecast.readers.units import SCALES, ZERO_CELSIUS
 from fadecast.samples import Floats, Samples, join_samples
 
 _DISCHARGING = re.compile(r"^d$|d_?ch(g|$)|disch|(?<![a-z])(c[cvpr])*_?dc$|放电")
@@ -31,13 +33,14 @@ class Converter:
     evidence: dates.OrderEvidence = field(default_factory=dates.OrderEvidence)
     live_probes: set[int] = field(default_factory=set)
     cells: set[str] = field(default_factory=set)
+    sums: Sums = field(default_factory=Sums)
 
     def __post_init__(self) -> None:
         plan, options = self.plan, self.plan.options
         self.numbers = plan.new_numbers()
-        if plan.layout.date:
-            is_local = plan.stamps_are_text or plan.stamps_are_serials
-            self.clock = DatedClock(plan.date_resolution_s, options.zone, is_local)
+        if plan.stamps:
+            is_local = plan.stamps.are_text or plan.stamps.are_serials
+            self.clock = DatedClock(plan.date_resolution_s, options.zone, is_local, plan.rows_a_minute)
         else:
             starts = (start for start in (plan.start_s, options.start_s, DEFAULT_START_S) if start is not None)
             self.clock = ElapsedClock(next(starts), plan.layout.is_step_time)
@@ -49,6 +52,9 @@ class Converter:
         self._check_still_holds(block)
         self.plan.learn_mark(block, self.numbers)
         voltage_v = self._read(block, layout.voltage.index, "voltage")
+        if (is_sum := self.sums.find(voltage_v)).any():
+            report.count("left out: the sum of the rows above", is_sum.sum())
+            voltage_v[is_sum] = np.nan
         columns = self._times(block, report), self._currents(block, report), voltage_v
         return report.keep_usable(Samples(*columns, self._temperatures(block, len(voltage_v), report)))
 
@@ -59,16 +65,16 @@ class Converter:
 
     def _check_still_holds(self, block: Block) -> None:
         plan = self.plan
-        if plan.is_order_assumed and plan.stamps_are_text and self.evidence.is_open:
-            self.evidence.see(plan.stamps(block))
-            if plan.date_order not in self.evidence.possible:
+        if (stamps := plan.stamps) and stamps.is_order_assumed and self.evidence.is_open:
+            self.evidence.see(stamps.texts(block))
+            if stamps.order not in self.evidence.possible:
                 raise FadecastError(
-                    f"its dates were taken as {dates.ORDERS[plan.date_order]}, but {self.evidence.latest} "
+                    f"its dates were taken as {dates.ORDERS[stamps.order]}, but {self.evidence.latest} "
                     "shows otherwise. Rows already sent have wrong dates: use a new cell id, and "
                     f"--date-order {min(self.evidence.possible)}."
                 )
         if cell := plan.layout.cell:
-            self.cells |= {str(name).strip() for name in set(block[cell.index])} - {"", "nan"}
+            self.cells |= {name.strip() for name in set(texts_of(block[cell.index]))} - {"", "nan"}
             if len(self.cells) > 1:
                 raise FadecastError(
                     f"column {cell.heading!r} names several cells. Save one file for each, or, if they are "
@@ -79,7 +85,8 @@ class Converter:
         column = self.plan.layout.elapsed
         elapsed_s = self._read(block, column.index, "time") if column else None
         if isinstance(self.clock, DatedClock):
-            time_s = self.plan.dates_s(block, self.numbers)
+            assert self.plan.stamps is not None
+            time_s = self.plan.stamps.read(block, self.numbers)
             if (known := np.abs(time_s) < LATEST_TIME_S).any():
                 time_s[known] = self.clock.times(time_s[known], None if elapsed_s is None else elapsed_s[known], report)
             return time_s
@@ -115,10 +122,7 @@ class Converter:
             # An empty socket reads exactly zero, or far out of range.
             plausible = (values > _PROBE_RANGE_C[0]) & (values < _PROBE_RANGE_C[1])
             is_alive = plausible & (written != 0)
-            if (
-                self.plan.layout.format is BATTERY_DATA_FORMAT
-                and split_heading(probe.heading)[0] == "surfacetemperature"
-            ):
+            if self.plan.layout.format is BATTERY_DATA_FORMAT and probe.key == "surfacetemperature":
                 plausible = is_alive = np.abs(values) < 1e6  # as `export` wrote it
             live = np.logical_or.accumulate(is_alive) | (probe.index in self.live_probes)
             if live[-1]:
@@ -133,12 +137,14 @@ class Converter:
         return temperature_c
 
 
-def read_table(table: Table, plan: Plan, report: Report) -> Iterator[Samples]:
+def read_samples(plan: Plan, report: Report) -> Iterator[Samples]:
     begin_report(plan, report)
-    converter, agreement = Converter(plan), np.zeros(2)
-    for block in table.blocks(report):
-        samples = converter.convert(block, report)
-        agreement += _sign_votes(samples)
+    converter, watch = Converter(plan), Watch(plan)
+    chunks: Iterator[Samples] = (converter.convert(b, report) for b in plan.sheet.blocks(plan.layout.indexes, report))
+    if not plan.options.discharge_positive and plan.options.columns.get("state") != "":
+        chunks = with_signs(chunks, report)
+    for samples in chunks:
+        watch.see(samples)
         yield samples
     if not report.samples:
         layout = plan.layout
@@ -152,22 +158,12 @@ def read_table(table: Table, plan: Plan, report: Report) -> Iterator[Samples]:
     if not converter.live_probes:
         unused = "left blank: temperature, as its probes read only zero, nothing or impossible values"
         report.say(unused if plan.layout.probes else "read: no temperature column")
-    if agreement[1] >= 2 and agreement[1] > 3 * agreement[0]:
-        fix = "drop" if plan.options.discharge_positive else "add"
-        report.say(f"warning: voltage falls when current rises; if the sign is reversed, {fix} --discharge-positive")
+    if report.samples > 10 and report.first_s == report.last_s:
+        raise FadecastError("all its rows have the same time. Name another column with --column time=HEADING.")
+    watch.warn(report)
 
 
 def begin_report(plan: Plan, report: Report) -> None:
     report.format_name = plan.layout.format.name
     for note in plan.notes:
         report.say(note)
-
-
-def _sign_votes(samples: Samples) -> tuple[int, int]:
-    """At how many large steps of current the voltage moves with it, as resistance demands, and against it."""
-    if len(samples) < 2:
-        return 0, 0
-    steps_a = np.diff(samples.current_a)
-    rows = np.flatnonzero(np.abs(steps_a) > 0.2 * np.abs(samples.current_a).max())
-    together = steps_a[rows] * (samples.voltage_v[rows + 1] - samples.voltage_v[rows])
-    return int((together > 0).sum()), int((together < 0).sum())

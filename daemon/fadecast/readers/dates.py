@@ -101,6 +101,7 @@ class OrderEvidence:
     possible: set[str] = field(default_factory=lambda: set(ORDERS))
     latest: str = ""
     is_open: bool = True
+    is_daily: bool = True  # false for check-ups, where 01/02 and 01/03 may well be a month apart
 
     def see(self, stamps: Iterable[str]) -> None:
         for stamp in stamps:
@@ -114,7 +115,7 @@ class OrderEvidence:
             if "-" not in day_text and len(fitting) > 1:
                 fitting.discard("ymd")  # 21-05-03 may start with the year; 21/05/03 all but never does
             following = {order for order in fitting if abs(days[order] - before.get(order, nan)) == 1}
-            self.possible = following or fitting or self.possible
+            self.possible = (following if self.is_daily else None) or fitting or self.possible
             self.is_open = len(self.possible) > 1 and not re.search(r"^\d{4}|[^\W\d_]{3}", day_text)
 
 

@@ -1,30 +1,23 @@
-"""One cell's life from all of its files."""
+"""The cells in a set of files and folders, each with all its files."""
 
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import combinations
 from math import inf
 from pathlib import Path
 
-import numpy as np
-
-from fadecast.errors import FadecastError
-from fadecast.readers.files import data_files, open_recordings
-from fadecast.readers.recording import ReadOptions, Recording, Report
+from fadecast.errors import FadecastError, UsageError
+from fadecast.readers.curves import CapacityCurve, disagree, joined
+from fadecast.readers.files import NO_SAMPLES, Contents, open_file
+from fadecast.readers.folders import files_under, is_data_file
+from fadecast.readers.header import is_stray
+from fadecast.readers.joining import OnError, join_recordings
+from fadecast.readers.joining import clashes_with as clashes_with
+from fadecast.readers.naming import cell_id_in, core_of, summary_name_of
+from fadecast.readers.recording import NoSamplesError, ReadOptions, Recording, Report
 from fadecast.samples import DAY_S, Samples, join_samples
 
 CHUNK_ROWS = 400_000
 REBOOTED_BEFORE_S = 631_152_000.0  # 1990: such a time is not where a cell's life began
-_ROWS_COMPARED = 20_000
-_SAME_CELL_V = 0.02  # dates vouch for an overlap, so only another cell's voltage is refused
-_SAME_TEST_V = 1e-4  # without dates, the next test of the same cell would pass that
-_CLASH_FIXES = {
-    True: "If they are two cells, import each with its own --cell. If the clocks changed, give --timezone.",
-    False: "Without dates both begin together: add --end-to-end, or import each with its own --start.",
-}
-
-OnError = Callable[[str, FadecastError], None]  # given the file's name and its fault
 
 
 def stop(source: str, error: FadecastError) -> None:
@@ -37,30 +30,150 @@ class Cell:
     recordings: list[Recording] = field(default_factory=list)
 
 
+@dataclass(slots=True)
+class Found:
+    cells: list[Cell] = field(default_factory=list)
+    curves: list[CapacityCurve] = field(default_factory=list)  # one for each cell of a capacity table
+    passed_over: list[str] = field(default_factory=list)  # lines for the user; these are no failures
+
+
 def read_cells(path: Path, options: ReadOptions | None = None) -> Iterator[tuple[str, Iterator[Samples]]]:
     """Each cell in a file or folder, with its samples in chunks. The first bad file raises FadecastError.
 
     >>> for cell_id, chunks in read_cells(Path("exports")):  # doctest: +SKIP
     ...     print(cell_id, sum(map(len, chunks)))
     """
-    for cell in find_cells([path], options or ReadOptions(), stop):
+    for cell in discover([path], options or ReadOptions(), stop, only_samples=True).cells:
         yield cell.cell_id, (chunk for part in cell.recordings for chunk in read_chunks(part, Report()))
 
 
-def find_cells(paths: Sequence[Path], options: ReadOptions, on_error: OnError) -> list[Cell]:
-    """Group the files by cell. Those that cannot be understood, or cannot be one cell, go to `on_error`."""
-    cells: dict[str, Cell] = {}
-    files = data_files(paths)
-    for file in files:
+def read_capacities(path: Path, options: ReadOptions | None = None) -> list[CapacityCurve]:
+    """Each cell of the capacity tables in a file or folder. The first bad file raises FadecastError."""
+    return discover([path], options or ReadOptions(), stop).curves
+
+
+def discover(paths: Sequence[Path], options: ReadOptions, on_error: OnError, only_samples: bool = False) -> Found:
+    """Group the files by cell. Those that cannot be understood, or cannot be one cell, go to `on_error`.
+
+    A file that holds nothing of use is passed over, unless nothing else was given: then it is an error too.
+    """
+    found, opened = Found(), dict[Path, Contents]()
+    unused: list[tuple[Path, FadecastError]] = []
+    depths = _list_files(paths, found)
+    for file, depth in depths.items():
         try:
-            for recording in open_recordings(file, options, files):
-                cells.setdefault(recording.cell_id, Cell(recording.cell_id)).recordings.append(recording)
+            opened[file] = open_file(file, options.for_file(file), list(depths))
+            if only_samples and not opened[file].recordings:
+                del opened[file]
+                raise NoSamplesError(NO_SAMPLES)
         except FadecastError as error:
-            on_error(str(file), error)
-    for cell in cells.values():
-        if len(cell.recordings) > 1:
-            cell.recordings = _join(cell.recordings, options, on_error)
-    return [cell for cell in cells.values() if cell.recordings]
+            if is_stray(error, file, depth):
+                unused.append((file, error))
+            else:
+                on_error(str(file), error)
+    for file, reason in unused:
+        if opened:
+            found.passed_over.append(f"{file}: passed over: {reason}")
+        else:
+            on_error(str(file), reason)
+    found.cells = _cells(opened, depths, options, on_error)
+    found.curves = _curves(opened, found)
+    return found
+
+
+def _list_files(paths: Sequence[Path], found: Found) -> dict[Path, int]:
+    """The files to read, each with how many folders deep it was found: 0 for one that was named."""
+    depths: dict[Path, int] = {}
+    for path in paths:
+        if not path.exists():
+            raise UsageError(f"{path} does not exist.")
+        if not path.is_dir():
+            depths[path] = 0
+            continue
+        try:
+            inside = {file: is_data_file(file) for file in files_under(path)}
+        except OSError as error:
+            raise FadecastError(f"Cannot list {path}: {error.strerror}.") from None
+        if not any(inside.values()):
+            raise UsageError(f"{path} has no data files in it, at any depth. Name the files, or a folder that has.")
+        depths |= {f: len(f.relative_to(path).parts) for f, is_data in inside.items() if is_data and f not in depths}
+        if others := [str(file.relative_to(path)) for file, is_data in inside.items() if not is_data]:
+            more = f" and {len(others) - 5} more" * (len(others) > 5)
+            found.passed_over.append(f"{path}: passed over, as not data files: {', '.join(others[:5])}{more}")
+    return depths
+
+
+def _cells(
+    opened: dict[Path, Contents], depths: dict[Path, int], options: ReadOptions, on_error: OnError
+) -> list[Cell]:
+    namesakes: dict[str, list[tuple[Path, Recording]]] = {}
+    for file, contents in opened.items():
+        for part in contents.recordings:
+            cell_id = options.for_file(file).cell_id or cell_id_in(file, depths[file], part.cell_id)
+            namesakes.setdefault(cell_id, []).append((file, part))
+    cells = []
+    for cell_id, parts in namesakes.items():
+        own = options.for_file(parts[0][0])
+        folders = dict.fromkeys(file.parent for file, _ in parts)
+        faults: list[tuple[str, FadecastError]] = []
+        cell = _cell(cell_id, [part for _, part in parts], own, lambda *fault: faults.append(fault))  # noqa: B023
+        if faults and len(folders) > 1 and not own.cell_id and any(depths[file] > 1 for file, _ in parts):
+            for folder in folders:  # they are not of one cell, so their folders tell them apart
+                here = [(file, part) for file, part in parts if file.parent == folder]
+                name = "-".join([*here[0][0].parts[-max(depths[here[0][0]], 1) : -1], cell_id])
+                cells.append(_cell(name, [part for _, part in here], own, on_error))
+            continue
+        for fault in faults:
+            on_error(*fault)
+        cells.append(cell)
+    return [cell for cell in cells if cell.recordings]
+
+
+def _cell(cell_id: str, parts: list[Recording], options: ReadOptions, on_error: OnError) -> Cell:
+    parts = [replace(part, cell_id=cell_id) for part in parts]
+    return Cell(cell_id, join_recordings(parts, options, on_error) if len(parts) > 1 else parts)
+
+
+def _curves(opened: dict[Path, Contents], found: Found) -> list[CapacityCurve]:
+    sampled = {cell.cell_id for cell in found.cells}
+    tests = {(file.parent, core_of(summary_name_of(file))) for file, one in opened.items() if one.recordings}
+    cores = {core for _, core in tests} - {""}
+    namesakes: dict[str, list[tuple[Path, CapacityCurve]]] = {}
+    for file, contents in opened.items():
+        core = core_of(summary_name_of(file))
+        is_summary = core in cores or (file.parent, core) in tests or any(c.cell_id in sampled for c in contents.curves)
+        if contents.curves and is_summary and not contents.names_its_cells:
+            found.passed_over.append(f"{file}: passed over: it sums up a test whose samples are read instead.")
+            continue
+        for curve in contents.curves:
+            namesakes.setdefault(curve.cell_id, []).append((file, curve))
+    curves = []
+    for cell_id, parts in namesakes.items():
+        whole = parts[0][1]
+        for _, part in parts[1:]:
+            if disagree(whole, part):
+                curves += _told_apart(cell_id, parts)
+                break
+            whole = joined(whole, part)
+        else:
+            curves.append(whole)
+    return curves
+
+
+def _told_apart(cell_id: str, parts: list[tuple[Path, CapacityCurve]]) -> list[CapacityCurve]:
+    """Labs number the cells of each batch from 1."""
+    choices = (
+        [summary_name_of(file) for file, _ in parts],
+        [file.parent.name for file, _ in parts],
+        [curve.source.rpartition("[")[2].rstrip("]") if curve.source.endswith("]") else "" for _, curve in parts],
+        [str(number) for number in range(1, len(parts) + 1)],
+    )
+    prefixes = next(names for names in choices if len(set(names)) == len(parts))
+    note = "corrected: another table has other capacities under the same cell names, so these were renamed"
+    return [
+        replace(curve, cell_id=f"{prefix}-{cell_id}".strip("-"), notes=(*curve.notes, note))
+        for prefix, (_, curve) in zip(prefixes, parts, strict=True)
+    ]
 
 
 def read_chunks(recording: Recording, report: Report, until_s: float = inf) -> Iterator[Samples]:
@@ -93,88 +206,3 @@ def _first_time_s(recording: Recording) -> float:
 def time_of_day_s(cell: Cell, day: float | None) -> float:
     """The Unix time `day` days after the cell's first sample; no day is the end of time."""
     return inf if day is None else min(map(_first_time_s, cell.recordings), default=inf) + day * DAY_S
-
-
-def clashes_with(part: Recording, stored: Iterable[Samples]) -> bool:
-    """Whether an undated file would land on top of another that an earlier import placed."""
-    if part.is_dated:
-        return False
-    try:
-        span = _span(part)
-    except FadecastError:
-        return False  # the pass that uses the samples reports it
-    return _differ(part.read(Report()), stored, span, _SAME_TEST_V)
-
-
-def _span(part: Recording) -> Report:
-    report = Report()
-    deque(part.read(report), maxlen=0)
-    return report
-
-
-def _join(parts: list[Recording], options: ReadOptions, on_error: OnError) -> list[Recording]:
-    """Files may overlap, but only if they agree there: interleaving two tests would ruin both."""
-    dated = next((part for part in parts if part.is_dated), None)
-    placed: list[tuple[Recording, Report]] = []
-    for part in parts:
-        try:
-            if dated and not part.is_dated and options.start_s is None:
-                raise FadecastError(f"it has no dates, but {dated.source} has. Say when it began with --start.")
-            span = _span(part)
-        except FadecastError as error:
-            on_error(part.source, error)
-            continue
-        before = next((entry for entry in reversed(placed) if not entry[0].is_dated), None)
-        if options.end_to_end and before and not part.is_dated:
-            delay_s = before[1].last_s + 1.0 - span.first_s
-            part = _delayed(part, delay_s, before[0].source)
-            span.first_s, span.last_s = span.first_s + delay_s, span.last_s + delay_s
-        placed.append((part, span))
-    clashes: dict[str, str] = {}
-    for (a, span_a), (b, span_b) in combinations(placed, 2):
-        both = Report(first_s=max(span_a.first_s, span_b.first_s), last_s=min(span_a.last_s, span_b.last_s))
-        tolerance_v = _SAME_CELL_V if a.is_dated and b.is_dated else _SAME_TEST_V
-        if both.last_s - both.first_s > 2 and _differ(a.read(Report()), b.read(Report()), both, tolerance_v):
-            clashes |= {a.source: b.source, b.source: a.source}
-    for part, _ in placed:
-        if other := clashes.get(part.source):
-            fix = _CLASH_FIXES[part.is_dated]
-            on_error(
-                part.source,
-                FadecastError(f"{other} has other values for cell {part.cell_id} at the same times. {fix}"),
-            )
-    return [part for part, _ in placed if part.source not in clashes]
-
-
-def _differ(ours: Iterable[Samples], theirs: Iterable[Samples], span: Report, tolerance_v: float) -> bool:
-    """Whether two records of the same span tell different stories."""
-    a, b = (_first_rows(chunks, span.first_s, span.last_s) for chunks in (ours, theirs))
-    if min(len(a), len(b)) < 2:
-        return False
-    from_s, to_s = max(a.time_s[0], b.time_s[0]), min(a.time_s[-1], b.time_s[-1])
-    # Compare at the rows of the sparser one, which may be the other thinned out.
-    sparse, dense = sorted((s[(s.time_s >= from_s) & (s.time_s <= to_s)] for s in (a, b)), key=len)
-    if len(sparse) < 2:
-        return False
-    apart_v = np.abs(np.interp(sparse.time_s, dense.time_s, dense.voltage_v) - sparse.voltage_v)
-    return bool((apart_v > tolerance_v).mean() > 0.5)
-
-
-def _first_rows(chunks: Iterable[Samples], from_s: float, to_s: float) -> Samples:
-    rows = join_samples([])
-    for chunk in chunks:
-        rows = join_samples([rows, chunk[(chunk.time_s >= from_s) & (chunk.time_s <= to_s)]])
-        if len(rows) >= _ROWS_COMPARED:
-            break
-    return rows[np.lexsort((rows.voltage_v, rows.time_s))[:_ROWS_COMPARED]]
-
-
-def _delayed(part: Recording, delay_s: float, after: str) -> Recording:
-    def read(report: Report) -> Iterator[Samples]:
-        for chunk in part.read(report):
-            yield replace(chunk, time_s=chunk.time_s + delay_s)
-        report.first_s += delay_s
-        report.last_s += delay_s
-        report.say(f"corrected: moved to begin one second after {after}")
-
-    return replace(part, read=read)

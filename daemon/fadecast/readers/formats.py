@@ -2,32 +2,61 @@
 
 Names are patterns for a heading's key: lower case, with its unit, spaces and punctuation removed, so that
 `Test_Time(s)` and `TEST TIME [s]` are both `testtime`. Earlier names win. A format's own names are tried
-before the COMMON ones.
+before the COMMON ones. A table is of the format whose marks it has most of.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+_TEMPERATURE = "temp(erature?|eratura)?"
+_BATTERY = "(cell|bat|batt|battery|pack)"
+_DISCHARGE = "(discharged?|discharging|disch|dischg|dchg?|dis)"
+_CAPACITY = "(capacity|cap|q)"
+
 COMMON = {
-    "date": "unixtime datetime timestamp dateandtime absolutetime realtime systime systemtime epoch date datum",
-    "time": "testtime totaltime runtime elapsedtime elapsed time t zeit",
+    "date": "unixtime datetime timestamp dateandtime absolutetime realtime systime systemtime epoch date datum"
+    " (date)?time(stamp)?(utc|local) fecha lastchanged lastupdated 日期",
+    "time": "testtime totaltime runtime elapsedtime elapsed time t zeit timeelapsed"
+    " seconds|secs|minutes|hours|hrs|millis|milliseconds tempo|tiempo|temps|tijd|tid|czas|时间",
     "step_time": "steptime",
-    "current": "current cellcurrent batterycurrent currentmeasured cur curr i strom",
-    "voltage": "voltage cellvoltage batteryvoltage terminalvoltage voltagemeasured potential vol u v spannung",
-    "temperature": r"surfacetemp(erature)?(t?\d+)? (cell|battery)temp(erature)?\d* temperature(cell|measured)"
-    r" (aux)?temp(eratur|erature)?(t?\d+)? t\d*",
-    "ambient": r"(ambient|environment|chamber)temp(erature)? temperaturechamber evtemp tenv",
+    "current": "current cellcurrent batterycurrent currentmeasured cur curr i strom"
+    f" ({_BATTERY}|measured)current (i|current){_BATTERY} m?amps|amperes?|milliamps"
+    " corrente|corriente|courant|stroom|stromstarke|prad|电流",
+    "voltage": "voltage cellvoltage batteryvoltage terminalvoltage voltagemeasured potential vol u v spannung"
+    f" ({_BATTERY}|measured|bus)voltage ([uve]|voltage){_BATTERY} m?volts?|millivolts e"
+    " tensao|tension|tensione|voltaje|voltagem|spanning|napiecie|电压",
+    # Probes, by where they are: on the cell, somewhere unstated, and in the air around it.
+    "own_probe": rf"surface{_TEMPERATURE}(t?\d+)? {_BATTERY}{_TEMPERATURE}\d* temperature(cell|measured)"
+    rf" {_BATTERY}?(surface|skin|can|case|body){_TEMPERATURE}.* (t|{_TEMPERATURE})({_BATTERY}|surf|surface)\d*",
+    "temperature": rf"(aux)?{_TEMPERATURE}(t?\d+)? t\d* 温度",
+    "ambient": rf"(ambient|amb|environment|chamber|room){_TEMPERATURE} {_TEMPERATURE}(chamber|ambient)"
+    " evtemp tenv tamb",
     "state": "state status mode steptype stepname",
     "cell": "cell cellid cellname battery batteryid channel",
+    "step": "step(index|number|no|id)? 工步(号|序号)",
+    # The rest are those of a capacity table.
+    "cycle": "cycles?(index|number|num|no|nr|id|count)? cyc (total|numberof|noof|n)cycles?"
+    " efc|fec|equivalent(full)?cycles zyklus|zyklen|ciclos?|循环(号|序号|次数)?",
+    "capacity": f"{_DISCHARGE}{_CAPACITY}(m?ah)? {_CAPACITY}(of)?({_DISCHARGE}|d)(m?ah)?"
+    f" ahout|amphoursdischarge|放电容量 (measured|remaining|cell|checkup|rpt)?capacity(m?ah)?"
+    f" cap|q|m?ah|amphr|kapazitat|capacidade?|capacite|容量 {_DISCHARGE}",
+    "day": "days? (age|ageing|aging|storage|elapsed|test|calendar)(time|days?)? (weeks?|months?|years?|tage?)"
+    " (time|age|storage)(weeks|months|years)",
+    "row_date": "(end|test|checkup|rpt|measurement)(date|time|datetime|unix) (start|oneset)(date|time|datetime)",
+    "throughput": "(ah|charge|capacity|total|cumulative)?throughput",
+    "group": "group(name|id)? (test)?condition gruppe",
+    "checkup": "(is)?(checkup|reference|rpt)",
 }
 
 
 @dataclass(frozen=True, slots=True)
 class Format:
     name: str
-    marks: str  # it is this format if any heading has one of these keys
+    marks: str  # keys of headings that are typical of it
     names: Mapping[str, str] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)  # where a heading gives none
+    fewest_marks: int = 1  # more, where each of them is common
+    plain_keys: str = "-"  # keys that would be too vague without a unit, but not here
     month_first: bool = False  # its software writes 05/03/2021 for 3 May, in any country
     start_label: str | None = None  # the line above the table that dates elapsed time zero
     id_pattern: str = r"[^.]*"  # the part of the file's name that is the cell id
@@ -49,7 +78,7 @@ FORMATS = (
     ),
     Format(
         "Maccor",  # Landt's text export copies this layout
-        marks="dpttime rec amphr mamphr",
+        marks="dpttime rec amphr mamphr ahout",
         names={
             "date": "dpttime",
             "time": "testtime test",
@@ -59,9 +88,23 @@ FORMATS = (
             "temperature": r"temp\d+ logtemp\d+ aux\d+",
             "state": "state md",
         },
-        units={"current": "A"},
+        units={"current": "A", "capacity": "Ah"},
         month_first=True,
         start_label="date of test|started",
+    ),
+    Format(
+        "Bitrode",
+        marks="loopcounter1 loopcounter2 loopcounter3 dataacquisitionflag amphourscharge amphoursdischarge",
+        names={"temperature": r"temperaturea\d+"},
+        units=_AMPS_AND_SECONDS | {"capacity": "Ah"},
+        month_first=True,
+        start_label="test date",
+    ),
+    Format(
+        "PEC",
+        marks="reasoncode loadontime positionstarttime cyclechargetime cycledischargetime",
+        month_first=True,
+        start_label="start time",
     ),
     Format(
         "Neware",
@@ -75,17 +118,18 @@ FORMATS = (
             "temperature": r"t\d+ auxchtu\d+t 温度",
             "state": "工步类型 状态",
         },
+        plain_keys=r"t\d+",
     ),
     Format(
         "Arbin",
-        marks="datapoint chargecapacity",
+        marks="datapoint chargecapacity vmaxoncycle",
         names={"temperature": r"auxtemperature\d* temperature\d*"},
-        units=_AMPS_AND_SECONDS,
+        units=_AMPS_AND_SECONDS | {"capacity": "Ah"},
         month_first=True,
     ),
     Format(
         "BioLogic",
-        marks="ecell ewe ewece eweece",
+        marks="ecell ewe ewece eweece nschanges controlchanges counterinc qqo",
         names={"voltage": "ecell eweece ewe"},
         month_first=True,
         start_label="acquisition started on",
@@ -97,6 +141,22 @@ FORMATS = (
         names={"step_time": "tstep", "state": "command"},
         start_label="start of test",
     ),
+    Format(
+        "Gamry",
+        marks="vf ierange",
+        names={"current": "im", "voltage": "vf"},
+        plain_keys="t",
+        units=_AMPS_AND_SECONDS,
+        month_first=True,
+        start_label=r"\bdate\W+label",
+    ),
+    Format(
+        "Digatron",  # as its tests are published for MATLAB
+        marks="timestamp ah wh power batterytemp chambertemp",
+        fewest_marks=5,
+        month_first=True,
+    ),
+    Format("NASA", marks="currentload voltageload currentcharge voltagecharge", units=_AMPS_AND_SECONDS),
 )
 BATTERY_DATA_FORMAT = Format("Battery Data Format", marks="")  # known by how it writes its units
 OTHER = Format("table", marks="")

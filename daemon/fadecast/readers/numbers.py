@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 from math import nan
@@ -90,6 +91,13 @@ def rough_number(text: str) -> float:
     numbers = Numbers()
     numbers.learn([text], in_volts=True)
     return float(numbers.read([text], "date", "s")[0])
+
+
+def rough_numbers(texts: Sequence[str]) -> Floats:
+    """A column's first values, for when only their sizes matter."""
+    numbers = Numbers()
+    numbers.learn(list(texts), in_volts=True)
+    return numbers.read(list(texts), "date", "s")
 
 
 def unit_beside(text: str) -> str | None:

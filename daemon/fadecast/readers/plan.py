@@ -1,9 +1,11 @@
-"""Settling what a table leaves unsaid: units, the order of day and month, and when it began.
+"""Settling what a table of samples leaves unsaid: units, the order of day and month, and when it began.
 
 Each matter is settled by the first rows that can, so a growing file is read as it will be once finished.
 """
 
 import re
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from math import isnan, nan
@@ -12,59 +14,34 @@ import numpy as np
 
 from fadecast.errors import FadecastError
 from fadecast.readers import dates
-from fadecast.readers.columns import Field, Layout
-from fadecast.readers.numbers import Numbers, rough_number
-from fadecast.readers.recording import DEFAULT_START_S, ReadOptions, Report, UnfinishedError
-from fadecast.readers.table import Block, Table
-from fadecast.readers.units import SCALES, SECONDS
+from fadecast.readers.columns import Layout
+from fadecast.readers.fields import Field
+from fadecast.readers.numbers import Numbers, rough_numbers
+from fadecast.readers.recording import DEFAULT_START_S, ReadOptions, Report, UnfinishedError, ask_all
+from fadecast.readers.sheet import Block, Sheet
+from fadecast.readers.signs import SIGN_WARNING, looks_reversed
+from fadecast.readers.stamps import UTC_NOTE, Stamps, settle_order
+from fadecast.readers.units import SCALES, SECONDS, unit_options
 from fadecast.samples import DAY_S, Floats
 
-_DATE_IN_TEXT = re.compile(r"\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}|\d{1,2}[ -][A-Za-z]{3,9}[ -]\d{2,4}")
+_MOST_VOLTS = 2_000  # the largest battery systems have 1,500
 
 
 @dataclass(slots=True)
 class Plan:
+    sheet: Sheet
     layout: Layout
     options: ReadOptions
     units: dict[str, str] = field(default_factory=dict)  # of current, voltage and time
-    date_order: str = "ymd"
-    is_order_assumed: bool = False
+    stamps: Stamps | None = None
+    date_resolution_s: float = 1.0
+    rows_a_minute: int = 1  # where dates have no seconds and nothing else gives them
     start_s: float | None = None  # of elapsed time zero, if the file says
     notes: list[str] = field(default_factory=list)
 
     @property
     def is_dated(self) -> bool:
-        return self.layout.date is not None or self.start_s is not None
-
-    @property
-    def date_resolution_s(self) -> float:
-        shown = self.layout.time_of_day or self.layout.date
-        return dates.resolution_s(shown.example) if shown and self.stamps_are_text else 1.0
-
-    @property
-    def stamps_are_text(self) -> bool:
-        return self.layout.date is not None and dates.is_date(self.layout.date.example)
-
-    def stamps(self, block: Block) -> list[str]:
-        columns = [block[part.index] for part in (self.layout.date, self.layout.time_of_day) if part]
-        return list(map(" ".join, zip(*columns, strict=True)))
-
-    def dates_s(self, block: Block, numbers: Numbers) -> Floats:
-        assert self.layout.date is not None
-        if self.stamps_are_text:
-            return dates.read_stamps(self.stamps(block), self.date_order, self.options.zone)
-        values = numbers.read(block[self.layout.date.index], "date", "s")
-        if self.stamps_are_serials:
-            return dates.read_serials(values, self.options.zone)
-        # Unix time comes in seconds, milliseconds, Arbin's tenths of a microsecond and more. Its size tells.
-        first = rough_number(self.layout.date.example)
-        return values / 10.0 ** max(0.0, np.floor(np.log10(max(first, 1) / 6e8)))
-
-    @property
-    def stamps_are_serials(self) -> bool:
-        if self.layout.date is None or self.stamps_are_text or "unix" in self.layout.date.heading.lower():
-            return False
-        return dates.SERIAL_DAYS[0] < rough_number(self.layout.date.example) < dates.SERIAL_DAYS[1]
+        return self.stamps is not None or self.start_s is not None
 
     def new_numbers(self) -> Numbers:
         return Numbers(self.options.decimal)
@@ -74,34 +51,118 @@ class Plan:
             if part:
                 numbers.learn(block[part.index], part is self.layout.voltage and part.unit == "V")
 
+    def blocks(self, *more: Field) -> Iterator[tuple[Block, Numbers]]:
+        """The sheet's rows, for a look ahead, with the reader of their numbers."""
+        numbers = self.new_numbers()
+        for block in self.sheet.blocks(sorted({*self.layout.indexes, *(part.index for part in more)}), Report()):
+            self.learn_mark(block, numbers)
+            yield block, numbers
 
-def make_plan(table: Table, options: ReadOptions, modified_s: float) -> Plan:
-    layout, plan = table.layout, Plan(table.layout, options)
-    if plan.stamps_are_text:
-        evidence = dates.OrderEvidence()
-        for block in table.blocks(Report()):
-            evidence.see(plan.stamps(block))
-            if not evidence.is_open or options.date_order:
-                break
-        _settle_order(plan, evidence, table, modified_s)
-    elif layout.date is None:
-        _settle_start(plan, table, modified_s)
-    is_local = plan.stamps_are_serials or plan.start_s is not None
-    if plan.stamps_are_text:
-        shown = layout.time_of_day or layout.date
-        is_local = shown is not None and dates.split_stamp(shown.example)[2] is None
-    if is_local and options.zone is None:
-        plan.notes.append("assumed: its dates are in UTC (--timezone)")
+
+def make_plan(sheet: Sheet, layout: Layout, options: ReadOptions) -> Plan:
+    """Raises one error for all that stays open, so that one more run is enough."""
+    plan, questions = Plan(sheet, layout, options), []
+    for settle in (_settle_dates, _settle_time, _settle_current, _settle_voltage):
+        try:
+            settle(plan)
+        except FadecastError as question:
+            questions.append(question)
+    if questions:
+        raise ask_all(questions + _questions_of_values(plan))
     if plan.is_dated and options.start_s is not None:
         plan.notes.append("ignored: --start, because the file has its own dates")
-    plan.units["current"] = _stated_unit(plan, "current", layout.current) or _refuse("current", layout.current)
-    plan.units["voltage"] = _stated_unit(plan, "voltage", layout.voltage) or _voltage_unit(plan, table)
-    if layout.elapsed:
-        unit = _stated_unit(plan, "time", layout.elapsed) or _time_unit(plan, table, layout.elapsed)
-        plan.units["time"] = unit
-    elif plan.date_resolution_s == DAY_S:
-        raise FadecastError("its dates have no time of day. Name the column that has with --column time=HEADING.")
     return plan
+
+
+def _questions_of_values(plan: Plan) -> list[FadecastError]:
+    """What reading the rows would go on to raise."""
+    layout = plan.layout
+    try:
+        for block, numbers in plan.blocks():
+            current, voltage = (numbers.read(block[p.index], "date", "s") for p in (layout.current, layout.voltage))
+            is_reversed = not (layout.state or plan.options.discharge_positive) and looks_reversed(current, voltage)
+            return [UnfinishedError(SIGN_WARNING.format("add") + ".")] * is_reversed
+    except FadecastError as question:
+        return [question]
+    return []
+
+
+def _settle_dates(plan: Plan) -> None:
+    layout = plan.layout
+    if layout.date is None:
+        if unused := layout.unused_date:
+            plan.notes.append(f"ignored: {unused.heading}, which does not date each row ({unused.example!r})")
+        return _settle_start(plan)
+    stamps = plan.stamps = Stamps(layout.date, layout.time_of_day, plan.options)
+    plan.date_resolution_s = stamps.shown_s
+    plan.notes += stamps.settle(plan.sheet)
+    if stamps.are_serials:
+        plan.notes.append(f"read: {layout.date.heading} as a spreadsheet's serial dates")
+    date_s = _first_dates_s(plan)
+    rows_at = Counter(date_s[np.isfinite(date_s)].tolist())
+    if len(rows_at) > 1 and max(rows_at.values()) > 1 and all(abs((s + 30) % 60 - 30) < 0.01 for s in rows_at):
+        # Seconds that are always zero were cut off, unless these are a few repeats among rows a minute apart.
+        is_cut = len(rows_at) < 0.6 * rows_at.total()
+        plan.date_resolution_s = max(plan.date_resolution_s, 60.0 if is_cut else 1.0)
+    if plan.date_resolution_s == 60 and not layout.elapsed:
+        plan.rows_a_minute = max(rows_at.values(), default=1)
+    if plan.date_resolution_s == DAY_S and not layout.elapsed:
+        raise FadecastError("its dates have no time of day. Name the column that has with --column time=HEADING.")
+
+
+def _first_dates_s(plan: Plan) -> Floats:
+    assert plan.stamps is not None
+    numbers, block = plan.new_numbers(), Block({part.index: list(part.values) for part in plan.sheet.fields})
+    numbers.learn(block[plan.stamps.date.index], in_volts=True)
+    return plan.stamps.read(block, numbers)
+
+
+def _settle_start(plan: Plan) -> None:
+    label, options = plan.layout.format.start_label, plan.options
+    # Gamry gives the day and the time on two lines.
+    preamble = re.sub(r"(?i)\W+date\W+time\W+label\W+", " ", plan.sheet.preamble)
+    found = re.search(rf"(?:{label})\W+(\d[^\t;\n]*\d(?: ?[ap]m)?)", preamble, re.I) if label else None
+    start_s = nan
+    if found and options.start_s is None and dates.is_date(found[1]):
+        evidence = dates.OrderEvidence()
+        evidence.see([found[1]])
+        order, notes = settle_order(evidence, plan.sheet, options)
+        plan.notes += notes + [UTC_NOTE] * (options.zone is None)
+        start_s = dates.read_stamps([found[1]], order, options.zone)[0]
+    if not isnan(start_s):
+        plan.start_s = start_s
+    elif options.start_s is None:
+        default = datetime.fromtimestamp(DEFAULT_START_S, UTC)
+        plan.notes.append(f"assumed: it has no dates, so elapsed time counts from {default:%Y-%m-%d} UTC (--start)")
+
+
+def _settle_time(plan: Plan) -> None:
+    if not (column := plan.layout.elapsed):
+        return
+    unit = plan.units["time"] = _stated_unit(plan, "time", column) or _unit_by_dates(plan, column)
+    if plan.stamps is None or ":" in column.example:
+        return
+    passed_s, counted = (np.diff(values).sum() for values in (_first_dates_s(plan), rough_numbers(column.values)))
+    if passed_s == 0 and counted * SECONDS[unit] > 2 * plan.date_resolution_s:
+        plan.date_resolution_s = DAY_S  # one date on every row, which can only say when it all began
+    elif "time" not in plan.options.units and passed_s >= 20 * plan.date_resolution_s:
+        for other in (u for u, scale in SECONDS.items() if u != unit and abs(counted * scale / passed_s - 1) < 0.05):
+            if SECONDS[other] < SECONDS[unit]:  # a larger unit would fit a pause too
+                plan.units["time"] = other
+                plan.notes.append(f"corrected: {column.heading} is in {other}, judging by the dates (--unit)")
+
+
+def _settle_current(plan: Plan) -> None:
+    column = plan.layout.current
+    plan.units["current"] = _stated_unit(plan, "current", column) or _unit_by_counter(plan, column)
+
+
+def _settle_voltage(plan: Plan) -> None:
+    column = plan.layout.voltage
+    plan.units["voltage"] = _stated_unit(plan, "voltage", column) or _unit_by_size(plan, column)
+    sizes = np.abs(rough_numbers(column.values))
+    if column.unit == "V" and "voltage" not in plan.options.units and (sizes > _MOST_VOLTS).sum() > len(sizes) / 2:
+        raise FadecastError(f"no battery has {column.example} V. If that is millivolts, give --unit voltage=mV.")
 
 
 def _stated_unit(plan: Plan, role: str, column: Field) -> str | None:
@@ -110,37 +171,34 @@ def _stated_unit(plan: Plan, role: str, column: Field) -> str | None:
     if column.unit in SCALES[role]:
         return column.unit
     if column.unit and role != "time":
-        _refuse(role, column)
+        raise FadecastError(_unit_question(role, column))
     if unit := plan.layout.format.units.get(role):
         plan.notes.append(f"assumed: {column.heading} is in {unit}, as {plan.layout.format.name} writes it (--unit)")
     return unit
 
 
-def _refuse(role: str, column: Field, error: type[FadecastError] = FadecastError) -> str:
-    choices = " or ".join(f"--unit {role}={unit}" for unit in SCALES[role] if unit[0] not in "nu")
-    raise error(f"the unit of column {column.heading!r} is not stated, or not known. Give {choices}.")
+def _unit_question(role: str, column: Field) -> str:
+    return f"the unit of column {column.heading!r} is not stated, or not known. Give {unit_options(role)}."
 
 
-def _voltage_unit(plan: Plan, table: Table) -> str:
-    column, numbers = plan.layout.voltage, plan.new_numbers()
-    for block in table.blocks(Report()):
-        plan.learn_mark(block, numbers)
+def _unit_by_size(plan: Plan, column: Field) -> str:
+    for block, numbers in plan.blocks():
         sizes = np.abs(numbers.read(block[column.index], "voltage", "V"))
         if len(sizes := sizes[sizes > 0.001]):
             if 100 < sizes[0] < 1000 and not plan.layout.format.marks:  # a pack in V, or a half cell in mV
-                _refuse("voltage", column)
+                raise FadecastError(_unit_question("voltage", column))
             if sizes[0] > 100:
                 plan.notes.append(f"corrected: {column.heading} is in mV, judging by its size (--unit)")
             return "mV" if sizes[0] > 100 else "V"
-    return _refuse("voltage", column, UnfinishedError)
+    raise UnfinishedError(_unit_question("voltage", column))
 
 
-def _time_unit(plan: Plan, table: Table, column: Field) -> str:
+def _unit_by_dates(plan: Plan, column: Field) -> str:
     """The one unit in which elapsed time keeps pace with the dates."""
-    numbers, first = plan.new_numbers(), np.empty((2, 0))
-    for block in table.blocks(Report()) if plan.layout.date else ():
-        plan.learn_mark(block, numbers)
-        pairs = np.array([plan.dates_s(block, numbers), numbers.read(block[column.index], "time", "s")])
+    first = np.empty((2, 0))
+    for block, numbers in plan.blocks() if plan.stamps else ():
+        assert plan.stamps is not None
+        pairs = np.array([plan.stamps.read(block, numbers), numbers.read(block[column.index], "time", "s")])
         pairs = np.hstack([first, pairs[:, np.isfinite(pairs).all(axis=0)]])
         first = pairs[:, :1]
         passed_s, counted = np.hstack([pairs - first, np.diff(pairs)])  # row to row too, in case of a pause
@@ -150,50 +208,27 @@ def _time_unit(plan: Plan, table: Table, column: Field) -> str:
             unit = list(SECONDS)[int(fits[:, rows[0]].argmax())]
             plan.notes.append(f"assumed: {column.heading} is in {unit}, which agrees with the dates (--unit)")
             return unit
-    return _refuse("time", column, UnfinishedError)
+    raise UnfinishedError(_unit_question("time", column))
 
 
-def _settle_order(plan: Plan, evidence: dates.OrderEvidence, table: Table, modified_s: float) -> None:
-    if plan.options.date_order or not evidence.is_open:
-        plan.date_order = plan.options.date_order or min(evidence.possible)
-        return
-    plan.is_order_assumed = True
-    days = {order: day for order, day in dates.readings(evidence.latest).items() if order in evidence.possible}
-    above = [dates.readings(text) for text in _DATE_IN_TEXT.findall(table.preamble)]
-    spelt_out = {day for other in above if len(other) == 3 for day in other.values()}
-    habit = table.layout.format.month_first and not table.is_resaved and "/" in evidence.latest
-    for reason, orders in (
-        ("like the date above the table", [order for order, day in days.items() if day in spelt_out]),
-        ("like the date above the table", [order for order in days if all(order in o for o in above if o)]),
-        ("as is usual with dots", ["dmy"] * ("." in evidence.latest)),
-        (
-            "because the file was written then",
-            [o for o, day in days.items() if abs(modified_s / DAY_S - day) < 2],
-        ),
-        (f"as {table.layout.format.name} writes them", ["mdy"] * habit),
-    ):
-        if len(orders) == 1:
-            plan.date_order = orders[0]
-            plan.notes.append(f"assumed: dates are {dates.ORDERS[orders[0]]}, {reason} (--date-order)")
-            return
-    if len(set(days.values())) == 1:  # 05/05/2021
-        plan.date_order = min(days)
-        return
-    choices = (f"{datetime.fromtimestamp(day * DAY_S, UTC):%d %B %Y} (--date-order {o})" for o, day in days.items())
-    raise UnfinishedError(f"day and month are ambiguous: {evidence.latest} could be {' or '.join(choices)}.")
-
-
-def _settle_start(plan: Plan, table: Table, modified_s: float) -> None:
-    label = table.layout.format.start_label
-    found = re.search(rf"(?:{label})\W+(\d[^\t;\n]*\d(?: ?[ap]m)?)", table.preamble, re.I) if label else None
-    start_s = nan
-    if found and plan.options.start_s is None and dates.is_date(found[1]):
-        evidence = dates.OrderEvidence()
-        evidence.see([found[1]])
-        _settle_order(plan, evidence, table, modified_s)
-        start_s = dates.read_stamps([found[1]], plan.date_order, plan.options.zone)[0]
-    if not isnan(start_s):
-        plan.start_s = start_s
-    elif plan.options.start_s is None:
-        default = datetime.fromtimestamp(DEFAULT_START_S, UTC)
-        plan.notes.append(f"assumed: it has no dates, so elapsed time counts from {default:%Y-%m-%d} UTC (--start)")
+def _unit_by_counter(plan: Plan, column: Field) -> str:
+    """The one unit in which current adds up to the file's own count of charge."""
+    counter, elapsed = plan.layout.counter, plan.layout.elapsed
+    if not (counter and counter.unit in SCALES["capacity"] and ("time" in plan.units or plan.stamps)):
+        raise FadecastError(_unit_question("current", column))
+    for block, numbers in plan.blocks(counter):
+        if elapsed and "time" in plan.units:
+            time_s = numbers.read(block[elapsed.index], "time", plan.units["time"]) * SECONDS[plan.units["time"]]
+        elif plan.stamps:
+            time_s = plan.stamps.read(block, numbers)
+        counted_ah = numbers.read(block[counter.index], "capacity", counter.unit) * SCALES["capacity"][counter.unit]
+        flowed = numbers.read(block[column.index], "current", "A")[1:] * np.diff(time_s) / 3600
+        ratios = np.abs(np.diff(counted_ah) / np.where(flowed == 0, nan, flowed))
+        ratios = ratios[ratios > 0]
+        for unit, scale in SCALES["current"].items():
+            if (np.abs(ratios / scale - 1) < 0.2).sum() > max(2, len(ratios) / 2):
+                plan.notes.append(
+                    f"assumed: {column.heading} is in {unit}, which agrees with {counter.heading} (--unit)"
+                )
+                return unit
+    raise UnfinishedError(_unit_question("current", column))

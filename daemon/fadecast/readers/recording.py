@@ -1,9 +1,11 @@
 """What every reader takes and gives: the user's options, a cell's part of a file, and an account of it."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from math import inf
+from pathlib import Path, PurePath
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -20,6 +22,16 @@ class UnfinishedError(FadecastError):
     """The file cannot be read as it stands, but more rows could settle the matter."""
 
 
+class NoSamplesError(FadecastError):
+    """The file is sound, but holds something other than samples."""
+
+
+def ask_all(questions: Sequence[FadecastError]) -> FadecastError:
+    """One error that says all of them."""
+    kind = UnfinishedError if all(isinstance(one, UnfinishedError) for one in questions) else FadecastError
+    return kind(" Also, ".join(dict.fromkeys(map(str, questions))))
+
+
 @dataclass(frozen=True, slots=True)
 class ReadOptions:
     """What a user can say where a file does not. docs/files.md explains each."""
@@ -34,6 +46,19 @@ class ReadOptions:
     start_s: float | None = None
     end_to_end: bool = False
     all_cells: bool = False
+    by_pattern: Sequence[tuple[str, "ReadOptions"]] = ()  # from the settings
+
+    def for_file(self, path: Path) -> "ReadOptions":
+        """These options, filled in from each pattern that the file matches. The first to give a value wins."""
+        merged, lower = replace(self, by_pattern=()), PurePath(str(path.absolute()).lower())
+        for kept in (options for pattern, options in self.by_pattern if lower.match(pattern.lower())):
+            given: dict[str, Any] = {f.name: value for f in fields(merged) if (value := getattr(merged, f.name))}
+            both: dict[str, Any] = {
+                "columns": {**kept.columns, **merged.columns},
+                "units": {**kept.units, **merged.units},
+            }
+            merged = replace(kept, **(given | both))
+        return merged
 
 
 @dataclass(slots=True)

@@ -4,23 +4,17 @@ import codecs
 import csv
 import gzip
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO
 
 from fadecast.errors import FadecastError
+from fadecast.readers.columns import missing_roles
+from fadecast.readers.header import Header, NoHeaderError, Row, find_header, is_record, read_header
 from fadecast.readers.recording import ReadOptions, Report, UnfinishedError
-from fadecast.readers.table import (
-    EXAMPLE_ROWS,
-    Block,
-    Header,
-    NoHeaderError,
-    Row,
-    Table,
-    find_header,
-    read_header,
-)
+from fadecast.readers.sheet import EXAMPLE_ROWS, Block, Sheet
+from fadecast.readers.units import unit_named
 
 BLOCK_BYTES = 1 << 20
 GZIP_MAGIC = b"\x1f\x8b"
@@ -35,6 +29,7 @@ _NOT_BLANK = re.compile(r"[^\s,;|\"`\x00\x1a]")
 _OPEN_QUOTE = re.compile(r'(^|[\t;,|])"([^"]|"")*$')
 _LINES_IN_A_FIELD = 4
 _SPACES_OUTSIDE_STAMPS = re.compile(r"\s+(?!\d\d?:\d\d|[AP]M\b|\s)")
+_SPACES_OUTSIDE_HEADINGS = re.compile(r"(?<![/\s])\s+(?![(\[/\s])")
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,6 +45,7 @@ class Cursor:
     """A place in a text file. A line that has no end yet is held back."""
 
     dialect: Dialect
+    indexes: Sequence[int]  # the columns in use
     lines_seen: int = 0
     held: str = ""
     last_row: Row = field(default_factory=list)
@@ -64,33 +60,40 @@ class Cursor:
             raise FadecastError("it has a line of several megabytes, so it is damaged or is not a table.")
         above = max(0, self.dialect.header.rows_above_data - self.lines_seen)
         self.lines_seen += len(lines)
-        rows = [self._split(line) for line in lines[above:]]
+        rows = self._split(lines[above:])
         self.last_row = rows[-1] if rows else self.last_row
-        return self.dialect.header.block(rows, report)
+        return self._block(rows, report)
 
     def held_row(self, report: Report, surely_whole: bool = False) -> Block:
         """The last line of a file that does not end in a line break, unless it was cut short."""
-        rows = [self._split(self.held)] if _NOT_BLANK.search(self.held) else []
+        rows = self._split([self.held]) if _NOT_BLANK.search(self.held) else []
         header = self.dialect.header
         if rows:
             row, width = rows[0], min(len(self.last_row), len(header.headings)) or len(header.headings)
             # Only a value in the last field can be cut short without a field going missing.
-            may_be_cut = len(row) - 1 in header.layout.indexes and len(row[-1]) < len("".join(self.last_row[-1:]))
+            may_be_cut = len(row) - 1 in self.indexes and len(row[-1]) < len("".join(self.last_row[-1:]))
             if len(row) < width or (surely_whole and may_be_cut):
                 report.count("left out: the last line is cut short", 1)
                 rows = []
-        return header.block(rows, report)
+        return self._block(rows, report)
 
-    def _split(self, line: str) -> Row:
-        row = split_line(line, self.dialect.separator)
-        if self.dialect.separator == " " and len(row) > len(self.dialect.header.headings):
-            return _SPACES_OUTSIDE_STAMPS.split(line.strip())
-        return row
+    def _block(self, rows: list[Row], report: Report) -> Block:
+        records, width = self.dialect.header.records(rows), len(self.dialect.header.headings)
+        # With a field too many, nothing says which values have slipped into the wrong column.
+        fitting = [row for row in records if len(row) <= width or not "".join(row[width:]).strip()]
+        report.count("left out: more fields than the header has", len(records) - len(fitting))
+        if min(map(len, fitting), default=width) <= max(self.indexes):
+            fitting = [row + [""] * (width - len(row)) for row in fitting]
+        return {index: [row[index] for row in fitting] for index in self.indexes}
+
+    def _split(self, lines: list[str]) -> list[Row]:
+        separator, width = self.dialect.separator, len(self.dialect.header.headings)
+        return [_split(line, separator, width) for line in lines]
 
 
 def split_line(line: str, separator: str) -> Row:
     if '"' not in line:
-        return line.split() if separator == " " else line.split(separator)
+        return line.split(separator) if separator != " " else line.split() or [""]
     try:
         row = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     except csv.Error:
@@ -103,33 +106,71 @@ def read_dialect(head: bytes, is_whole: bool, options: ReadOptions) -> Dialect:
     """How the file is written, from its first bytes. `is_whole` says that nothing follows them."""
     if not head.strip():
         raise UnfinishedError("it is empty.")
-    errors = []
+    dialects, errors = [], []
     for encoding in _encodings(head):
-        lines, held = _lines(head.decode(encoding, errors="replace"))
+        text = head.decode(encoding, errors="replace")
+        lines, held = _lines(text)
         lines += _lines(held + "\n")[0] if is_whole else []
         try:
-            position, way = find_header(([split_line(line, s) for s in _SEPARATORS] for line in lines), options)
+            dialects.append(dialect := _dialect_of(lines, encoding, options))
         except NoHeaderError as error:
             errors.append(error)
-            continue
-        rows = [split_line(line, _SEPARATORS[way]) for line in lines[position : position + EXAMPLE_ROWS]]
-        if _SEPARATORS[way] == " ":
-            stamped = (_SPACES_OUTSIDE_STAMPS.split(line.strip()) for line in lines[position:])
-            rows = [row if len(row) <= len(rows[0]) else other for row, other in zip(rows, stamped, strict=False)]
-        header = read_header(position, rows, options)
-        return Dialect(encoding, _SEPARATORS[way], header, "\n".join(lines[:position]))
+            dialect = None
+        if dialect and not missing_roles(dialect.header.fields, options):
+            return dialect
+        if "\ufffd" not in text[:-1]:  # a table may name its cells, so their letters must come out right
+            if dialect:
+                return dialect
+            if encoding.startswith("utf"):
+                break
+    if dialects:
+        return dialects[0]
     if "\0" in head[:4096].decode(_encodings(head)[0], errors="replace"):
         raise FadecastError("it is a binary file of a kind that cannot be read. Export the test as text or xlsx.")
     raise errors[0]
 
 
-def text_table(path: Path, options: ReadOptions, is_growing: bool = False) -> tuple[Table, Dialect]:
+def _dialect_of(lines: list[str], encoding: str, options: ReadOptions) -> Dialect:
+    ways = (
+        [*(split_line(line, separator) for separator in _SEPARATORS[:-1]), _at_spaces(lines, position)]
+        for position, line in enumerate(lines)
+    )
+    position, way = find_header(ways, options)
+    below = lines[position + 1 : position + EXAMPLE_ROWS]
+    headings = _at_spaces(lines, position) if _SEPARATORS[way] == " " else split_line(lines[position], _SEPARATORS[way])
+    header = read_header(position, [headings, *(_split(line, _SEPARATORS[way], len(headings)) for line in below)])
+    return Dialect(encoding, _SEPARATORS[way], header, "\n".join(lines[:position]))
+
+
+def _at_spaces(lines: list[str], position: int) -> Row:
+    """A line split at spaces. Words are taken for headings only if numbers follow that are set apart the same way."""
+    line = lines[position]
+    row = split_line(line, " ")
+    if is_record(row, 0):
+        return row
+    if '"' not in line:
+        row = _SPACES_OUTSIDE_HEADINGS.split(line.strip())
+    below = lines[position + 1 : position + 3]
+    if len(below) > 1 and any(map(unit_named, below[0].split())) and not re.search(r"\d", below[0]):
+        below = below[1:]
+    if not below:
+        return row if not re.search("[\t;,]", line) else [line]
+    is_delimited = any(0 < line.count(mark) == below[0].count(mark) for mark in "\t;")
+    return row if is_record(split_line(below[0], " "), 0) and not is_delimited else [line]
+
+
+def _split(line: str, separator: str, width: int) -> Row:
+    row = split_line(line, separator)
+    return _SPACES_OUTSIDE_STAMPS.split(line.strip()) if separator == " " and len(row) > width else row
+
+
+def text_sheet(path: Path, options: ReadOptions, is_growing: bool = False) -> tuple[Sheet, Dialect]:
     with path.open("rb") as raw:
         head = _unzipped(raw).read(BLOCK_BYTES)
     dialect = read_dialect(head, len(head) < BLOCK_BYTES and not is_growing, options)
 
-    def blocks(report: Report) -> Iterator[Block]:
-        cursor, size = Cursor(dialect), max(1, path.stat().st_size)
+    def blocks(indexes: Sequence[int], report: Report) -> Iterator[Block]:
+        cursor, size = Cursor(dialect, indexes), max(1, path.stat().st_size)
         with path.open("rb") as raw:
             file = _unzipped(raw)
             while data := file.read(BLOCK_BYTES):
@@ -138,7 +179,8 @@ def text_table(path: Path, options: ReadOptions, is_growing: bool = False) -> tu
         if not is_growing:
             yield cursor.held_row(report)
 
-    return Table(dialect.header.layout, blocks, dialect.preamble, dialect.separator == ";"), dialect
+    is_resaved, modified_s = dialect.separator == ";", path.stat().st_mtime
+    return Sheet(dialect.header.fields, blocks, "", dialect.preamble, is_resaved, modified_s), dialect
 
 
 def _unzipped(raw: BinaryIO) -> BinaryIO | gzip.GzipFile:

@@ -11,10 +11,12 @@ SCALES = {
     "step_time": SECONDS,
     "current": {"A": 1.0, "mA": 1e-3, "uA": 1e-6, "nA": 1e-9},
     "voltage": {"V": 1.0, "mV": 1e-3, "uV": 1e-6},
+    "capacity": {"Ah": 1.0, "mAh": 1e-3, "uAh": 1e-6},
     "temperature": {"C": 1.0, "K": 1.0, "F": 5 / 9},
 }
 ZERO_CELSIUS = {"C": 0.0, "K": 273.15, "F": 32.0}
 
+_AMPERE_HOURS = r"(a|amp|ampere)[-_.·⋅*]?(h|hrs?|hours?)"
 # A character that an export could not write comes out as ? or U+FFFD. Before A or V it can only have been µ.
 _SPELLINGS = {
     "s": "s|secs?|seconds?",
@@ -31,15 +33,19 @@ _SPELLINGS = {
     "V": "v|volts?",
     "mV": "mv|mvolts?|millivolts?",
     "uV": "(â?[uμ]|[?\ufffd]+)v",
+    "Ah": _AMPERE_HOURS,
+    "mAh": f"(m|milli){_AMPERE_HOURS}",
+    "uAh": f"(â?[uμ]|[?\ufffd]+|micro){_AMPERE_HOURS}",
     "C": r"(deg(rees?)?_?|o|[^a-z0-9]+)?c|(degrees?_?)?celsius|[?\ufffd]+|¡æ",
     "K": "k|kelvin",
     "F": r"(deg(rees?)?_?|[^a-z0-9]+)?f|fahrenheit",
 }
 _BRACKETED = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]([_ ]?\d+)?")
 _SLASHED = re.compile(r"(.+?)[/#](?!\s*\d+$)(.+)")
-_SUFFIXED = re.compile(r"(.+?)[_ ,]+((?:deg(?:rees?)?[_ ])?[^_ ]+)")
+_SUFFIXED = re.compile(r"(.+?)[_ ,]+((?:deg(?:rees?)?[_ ]|(?:milli)?amp(?:ere)?[_ ](?=h))?[^_ ]+)")
 
 
+@lru_cache(maxsize=4096)
 def unit_named(text: str) -> str | None:
     """`mA` for `milliamps`, and so on."""
     plain = _plain(text).strip("()[] ").replace(" ", "")
@@ -54,15 +60,22 @@ def split_heading(heading: str) -> tuple[str, str | None]:
     (('testtime', 's'), ('i', 'mA'), ('i', 'a/kg'))
     """
     name, unit = _plain(heading), None
+    if name.startswith("<") and name.endswith(">"):  # EC-Lab's mark for a mean, around the unit too
+        name = name[1:-1]
     if match := _BRACKETED.fullmatch(name):
         name, unit = match[1] + (match[3] or ""), unit_named(match[2]) or match[2].strip() or None
     elif (match := _SLASHED.fullmatch(name)) and name.replace(" ", "") != "date/time":
         name, unit = match[1], unit_named(match[2]) or match[2].strip()
     elif (match := _SUFFIXED.fullmatch(name)) and unit_named(match[2]):
         name, unit = match[1], unit_named(match[2])
-    elif name in ("amps", "mamps", "mvolts"):  # not Volts: Maccor also puts that above millivolts
+    elif len(name) > 1 and name != "min" and not name.startswith("volt"):  # Maccor puts Volts above millivolts too
         unit = unit_named(name)
-    return re.sub(r"[\W_]", "", name), unit
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", name)), unit  # accents go too
+
+
+def unit_options(role: str) -> str:
+    """The choices that a message offers."""
+    return " or ".join(f"--unit {role}={unit}" for unit in SCALES[role] if unit[0] not in "nu")
 
 
 def _plain(text: str) -> str:

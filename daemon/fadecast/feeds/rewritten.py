@@ -1,0 +1,30 @@
+"""A file that must be read from its start each time it changes, such as a workbook or a cycler's own format."""
+
+import hashlib
+from collections.abc import Callable
+
+import numpy as np
+
+from fadecast.feeds.tailing import Position
+from fadecast.readers.recording import Recording, Report
+from fadecast.samples import Samples
+
+
+def send_new_rows(
+    recording: Recording, saved: Position, salt: str, send: Callable[[str, Samples], None], report: Report
+) -> Position:
+    """Send the rows after those that `saved` stands for, or all of them if those are no longer the first."""
+    digest, rows = hashlib.sha256(f"{salt} {recording.cell_id}".encode()), 0
+    for chunk in recording.read(report):
+        old = min(max(saved[0] - rows, 0), len(chunk))
+        digest.update(np.column_stack(chunk[:old].columns).tobytes())
+        if old and rows + old == saved[0] and digest.hexdigest() != saved[1]:
+            break
+        if len(new := chunk[old:]):
+            digest.update(np.column_stack(new.columns).tobytes())
+            send(recording.cell_id, new)
+        rows += len(chunk)
+    if rows >= saved[0]:
+        return rows, digest.hexdigest()
+    report.say("replaced, so it is sent again from its start")
+    return send_new_rows(recording, (0, ""), salt, send, report)

@@ -1,0 +1,1 @@
+"""Files that a library must open. Each module is imported only for a file that needs it."""

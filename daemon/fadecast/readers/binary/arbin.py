@@ -1,0 +1,80 @@
+"""Arbin's res files, which are Access databases, through access-parser."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fadecast.errors import FadecastError
+from fadecast.readers.binary.isolation import BinaryFormat
+from fadecast.readers.numbers import Column
+from fadecast.readers.recording import ReadOptions, UnfinishedError
+from fadecast.readers.sheet import Grid
+from fadecast.samples import Floats
+
+try:
+    from access_parser import AccessParser  # type: ignore[import-untyped]
+except ImportError:
+    raise FadecastError(
+        "Arbin's res files need an extra, whose licence is Apache-2.0: pip install 'fadecast[arbin]'."
+    ) from None
+
+_HEADINGS = {
+    "Data_Point": "Data_Point",
+    "Test_Time": "Test_Time(s)",
+    "DateTime": "DateTime",
+    "Current": "Current(A)",
+    "Voltage": "Voltage(V)",
+}
+_TEMPERATURE = 1  # among the types of auxiliary data
+
+
+def _read(path: Path, _options: ReadOptions) -> list[Grid]:
+    """A grid for each channel. A test that was resumed has several ids on one channel."""
+    database = AccessParser(str(path))
+    if "Channel_Normal_Table" not in database.catalog:
+        raise FadecastError("it is an Access database, but has no Channel_Normal_Table, so it is not Arbin's.")
+    records = _table(database, "Channel_Normal_Table", "Test_ID", *_HEADINGS)
+    if not len(records["Test_ID"]):
+        raise UnfinishedError("it has no records.")
+    tests = _table(database, "Global_Table", "Test_ID", "Channel_Index")
+    channel_of = dict(zip(tests["Test_ID"].tolist(), tests["Channel_Index"].tolist(), strict=True))
+    channels = np.array([channel_of.get(test, test) for test in records["Test_ID"].tolist()])
+    columns = {heading: records[name] for name, heading in _HEADINGS.items()} | _probes(database, records)
+    order, grids = np.lexsort((records["Data_Point"], records["Test_ID"])), []
+    for channel in np.unique(channels):
+        own = order[channels[order] == channel]
+        grids.append(Grid(list(columns), list[Column](c[own] for c in columns.values()), f"Channel_{channel:.0f}"))
+    return grids
+
+
+def _table(database: Any, name: str, *headings: str) -> dict[str, Floats]:
+    table = database.get_table(name)
+    if table is None:
+        return {heading: np.empty(0) for heading in headings}
+    # The library spends its time value by value, so it is given only the columns in use.
+    table.columns = {place: column for place, column in table.columns.items() if column.col_name_str in headings}
+    parsed = table.parse()
+    columns = {heading: np.array(parsed[heading] or [], float) for heading in headings}
+    # It also passes over missing pages in silence.
+    stated, found = table.table_header.number_of_rows, len(columns[headings[0]])
+    if found < stated:
+        raise FadecastError(f"it is damaged or cut short: {name} has {found:,} of {stated:,} rows. Copy it again.")
+    return columns
+
+
+def _probes(database: Any, records: dict[str, Floats]) -> dict[str, Floats]:
+    readings = _table(database, "Auxiliary_Table", "Test_ID", "Data_Point", "Auxiliary_Index", "Data_Type", "X")
+    is_probe, probes = readings["Data_Type"] == _TEMPERATURE, {}
+    for index in np.unique(readings["Auxiliary_Index"][is_probe]):
+        own = is_probe & (readings["Auxiliary_Index"] == index)
+        at = dict(zip(_places(readings, own), readings["X"][own].tolist(), strict=True))
+        probes[f"Aux_Temperature_{index + 1:.0f}(C)"] = np.array([at.get(p, np.nan) for p in _places(records, ...)])
+    return probes
+
+
+def _places(table: dict[str, Floats], rows: Any) -> list[tuple[float, float]]:
+    return list(zip(table["Test_ID"][rows].tolist(), table["Data_Point"][rows].tolist(), strict=True))
+
+
+FORMAT = BinaryFormat("an Arbin res file", _read)

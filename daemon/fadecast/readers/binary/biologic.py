@@ -1,0 +1,65 @@
+"""BioLogic's mpr files, through galvani."""
+
+import re
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+
+from fadecast.errors import FadecastError
+from fadecast.readers.binary.isolation import BinaryFormat
+from fadecast.readers.numbers import Column
+from fadecast.readers.recording import ReadOptions, UnfinishedError
+from fadecast.readers.sheet import Grid
+from fadecast.samples import Bools, Floats
+
+try:
+    from galvani import BioLogic  # type: ignore[import-untyped]
+except ImportError:
+    raise FadecastError(
+        "BioLogic's mpr files need an extra, whose licence is GPL-3.0: pip install 'fadecast[biologic]'."
+    ) from None
+
+_AT_REST = 3  # of EC-Lab's modes; 1 is a set current and 2 a set voltage
+
+
+def _read(path: Path, _options: ReadOptions) -> list[Grid]:
+    with path.open("rb") as file:
+        try:
+            mpr = BioLogic.MPRfile(file)
+        except NotImplementedError as error:
+            raise FadecastError(f"galvani does not know one of its columns ({error}). Export it as text.") from None
+    if not len(mpr.data):
+        raise UnfinishedError("it has no records.")
+    columns = {name: mpr.data[name].astype(float) for name in mpr.data.dtype.names}
+    notes = []
+    if {"Ewe/V", "Ece/V"} <= columns.keys():  # with a reference electrode, the cell's voltage is their difference
+        columns.setdefault("Ewe-Ece/V", columns["Ewe/V"] - columns["Ece/V"])
+    if "time/s" in columns and not {"I/mA", "<I>/mA"} & columns.keys():
+        mode = mpr.get_flag("mode") if "mode" in mpr.flags_dict else np.zeros(len(mpr.data))
+        if (current_ma := _current_from_charge(columns, mode == _AT_REST)) is not None:
+            columns["<I>/mA"] = current_ma
+            notes.append("read: current from the charge passed between rows, as EC-Lab's export does")
+    start = getattr(mpr, "timestamp", None) or _start_in_log(path.with_suffix(".mpl"), mpr.startdate)
+    preamble = f"Acquisition started on : {start}" if start else ""
+    return [Grid(list(columns), list[Column](columns.values()), preamble=preamble, notes=notes)]
+
+
+def _start_in_log(log: Path, day: date) -> str | None:
+    """Until the technique ends, its log is a file of its own."""
+    text = log.read_text("latin-1") if log.is_file() else ""
+    found = re.search(r"Acquisition started on : \S+ (\d+:\d+:[\d.]+)", text)
+    return f"{day} {found[1]}" if found else None
+
+
+def _current_from_charge(columns: dict[str, Floats], at_rest: Bools) -> Floats | None:
+    passed_mah = columns.get("dq/mA.h", columns.get("dQ/mA.h"))
+    if passed_mah is None and "(Q-Qo)/mA.h" in columns:
+        passed_mah = np.diff(columns["(Q-Qo)/mA.h"], prepend=np.nan)
+    if passed_mah is None:
+        return np.zeros(len(at_rest)) if at_rest.all() else None
+    hours = np.diff(columns["time/s"], prepend=np.nan) / 3600
+    return np.nan_to_num(passed_mah / np.where(hours > 0, hours, np.nan))
+
+
+FORMAT = BinaryFormat("a BioLogic mpr file", _read)

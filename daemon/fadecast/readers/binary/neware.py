@@ -1,0 +1,39 @@
+"""Neware's nda and ndax files, through NewareNDA."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+from fadecast.errors import FadecastError
+from fadecast.readers.binary.isolation import BinaryFormat
+from fadecast.readers.numbers import Column
+from fadecast.readers.recording import ReadOptions
+from fadecast.readers.sheet import Grid
+
+try:
+    import NewareNDA
+except ImportError:
+    raise FadecastError("Neware's binary files need an extra: pip install 'fadecast[neware]'.") from None
+
+
+def _read(path: Path, _options: ReadOptions) -> list[Grid]:
+    with path.open("rb") as file:
+        suffix = ".ndax" if file.read(2) == b"PK" else ".nda"
+    with tempfile.TemporaryDirectory() as folder:
+        # The library goes by the file's extension, in lower case.
+        named = path if path.suffix == suffix else shutil.copy(path, Path(folder, f"test{suffix}"))
+        frame = NewareNDA.read(str(named), software_cycle_number=False, log_level="ERROR")
+    if frame.empty:
+        raise FadecastError("it has no records.")
+    # Older files hold the local clock's reading, and newer ones an instant.
+    columns: dict[str, Column] = {
+        "Date": [stamp.isoformat() for stamp in frame["Timestamp"]],
+        "Relative Time(s)": frame["Time"].to_numpy(float).round(3),
+        "Current(mA)": frame["Current(mA)"].to_numpy(float),
+        "Voltage(V)": frame["Voltage"].to_numpy(float),
+    }
+    columns |= {f"{name}(C)": frame[name].to_numpy(float) for name in frame.filter(regex=r"^T\d+$")}
+    return [Grid(list(columns), list(columns.values()))]
+
+
+FORMAT = BinaryFormat("a Neware file", _read)

@@ -1,0 +1,107 @@
+"""Spreadsheets: a grid for each sheet that has a header, with the sheets of one channel joined."""
+
+import re
+from dataclasses import replace
+from datetime import date, datetime, time, timedelta
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from python_calamine import CalamineWorkbook
+
+from fadecast.errors import FadecastError
+from fadecast.readers.binary.isolation import BinaryFormat
+from fadecast.readers.fields import fields_of, first_named, format_of
+from fadecast.readers.header import HEADER_WITHIN_ROWS, find_header, read_header
+from fadecast.readers.numbers import Column
+from fadecast.readers.recording import ReadOptions, UnfinishedError
+from fadecast.readers.sheet import EXAMPLE_ROWS, Grid, join_columns, texts_of
+
+# Arbin and Neware go on in Channel_1-008_1, Detail_1_1_8_1 or record_1 when a sheet is full.
+_CHANNEL = re.compile(r"channel[_ ]?\d+(-\d+)?|detail_\d+_\d+_\d+|record", re.I)
+_PROBES = re.compile("(aux|detail)temp", re.I)
+_STAMP_KEYS = ("date", "realtime", "absolutetime", "datetime")
+
+Rows = list[list[Any]]
+
+
+def _read(path: Path, options: ReadOptions) -> list[Grid]:
+    with path.open("rb") as file:
+        book = CalamineWorkbook.from_filelike(file)
+    grids: dict[str, Grid] = {}
+    errors: list[tuple[int, FadecastError]] = []
+    probe, readings = "", dict[str, str]()
+    for name in book.sheet_names:
+        sheet = book.get_sheet_by_name(name)
+        rows = [row for row in sheet.iter_rows() if row.count("") < len(row)] if sheet.height else []
+        if _PROBES.match(name):
+            probe = _read_probe(rows, readings) or probe
+            continue
+        try:
+            grid = _grid(name, rows, options)
+        except UnfinishedError as error:
+            errors.append((len(rows), error))
+            continue
+        channel = match[0] if (match := _CHANNEL.match(name)) else name
+        if (before := grids.get(channel)) and before.headings == grid.headings:
+            columns = [join_columns(pair) for pair in zip(before.columns, grid.columns, strict=True)]
+            grids[channel] = replace(before, columns=columns, notes=[*before.notes, *grid.notes])
+        else:
+            channel = name if before else channel
+            grids[channel] = replace(grid, name=channel)
+    if not grids:
+        raise max(errors, key=lambda entry: entry[0])[1] if errors else FadecastError("it has no sheets.")
+    if readings and len(channels := list(filter(_CHANNEL.match, grids))) == 1:
+        grids[channels[0]] = _with_probe(grids[channels[0]], probe, readings)
+    return list(grids.values())
+
+
+def _grid(name: str, rows: Rows, options: ReadOptions) -> Grid:
+    position, _ = find_header(([list(map(_text, row))] for row in islice(rows, HEADER_WITHIN_ROWS)), options)
+    header = read_header(position, [list(map(_text, row)) for row in rows[position : position + EXAMPLE_ROWS]])
+    columns = list(map(_column, zip(*header.records(rows[header.rows_above_data :]), strict=True)))
+    preamble = "\n".join("\t".join(map(_text, row)) for row in rows[:position])
+    return Grid(header.headings, columns, name, header.units, preamble, [f"read: sheet {name}"])
+
+
+def _column(values: tuple[Any, ...]) -> Column:
+    kinds = set(map(type, values))
+    if kinds <= {float, int}:
+        return np.array(values, float)
+    if kinds <= {float, int, str} and not any(value for value in values if isinstance(value, str)):
+        return np.array([np.nan if value == "" else value for value in values], float)
+    return list(map(_text, values))
+
+
+def _text(value: object) -> str:
+    if isinstance(value, timedelta):
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    if isinstance(value, date) and not isinstance(value, datetime) and value.year <= 1904:
+        return f"{value} {time()}"  # a duration of whole days
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def _read_probe(rows: Rows, readings: dict[str, str]) -> str | None:
+    """Neware keeps its probes on a sheet of their own. Adds the first one's readings by date, and gives its heading."""
+    for position, row in enumerate(rows[:3]):
+        fields = fields_of(list(map(_text, row)))
+        probes = (first_named(role, fields, format_of(fields), ReadOptions()) for role in ("own_probe", "temperature"))
+        stamp = next((field for field in fields if field.key in _STAMP_KEYS), None)
+        if stamp and (probe := next(filter(None, probes), None)):
+            readings |= {_text(record[stamp.index]): _text(record[probe.index]) for record in rows[position + 1 :]}
+            return probe.heading
+    return None
+
+
+def _with_probe(grid: Grid, heading: str, readings: dict[str, str]) -> Grid:
+    if not (stamp := next((field for field in fields_of(grid.headings) if field.key in _STAMP_KEYS), None)):
+        return grid
+    column = [readings.get(text, "") for text in texts_of(grid.columns[stamp.index])]
+    return replace(grid, headings=[*grid.headings, heading], columns=[*grid.columns, column])
+
+
+FORMAT = BinaryFormat(
+    "a workbook", _read, "Look for a stray value far from the table (Ctrl-End finds it), or save the sheet as CSV."
+)

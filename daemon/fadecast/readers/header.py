@@ -1,0 +1,197 @@
+"""Finding a table's header among titles and settings, and telling its records from the other rows."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+from typing import TypeVar
+
+from fadecast.errors import FadecastError
+from fadecast.readers.capacity_columns import could_hold_capacities
+from fadecast.readers.columns import missing_roles
+from fadecast.readers.fields import Field, fields_of, first_named, format_of
+from fadecast.readers.long_form import is_long_form
+from fadecast.readers.recording import NoSamplesError, ReadOptions, UnfinishedError
+from fadecast.readers.units import split_heading, unit_named, unit_options
+
+HEADER_WITHIN_ROWS = 2_000
+_SURE_RECORDS = 50  # more than a table of settings has
+_STARTS_AS_NUMBER = re.compile(r"\s*[-+−(]?[.,]?\d")
+_FRACTION = re.compile(r"\s*[-+]?\d*[.,]\d+(e[-+]?\d+)?\s*", re.I)
+SUM_LABEL = re.compile(
+    r"\W*((grand |sub ?)?totals?|sum|summe|gesamt|average|avg|mean|median|mittelwert|min(imum)?|max(imum)?"
+    r"|std ?(dev)?|stdev|sd|count|合计|总计|平均值?)\W*",
+    re.I,
+)
+
+Row = list[str]
+AnyRow = TypeVar("AnyRow", bound=Sequence[object])
+
+
+class NoHeaderError(UnfinishedError):
+    has_records = False  # it looks like samples, but for a heading
+
+
+class NotDataError(NoHeaderError):
+    """Nothing in it suggests a test's data. It may be notes, a schedule or a list of cells."""
+
+    is_table = False
+
+
+@dataclass(frozen=True, slots=True)
+class Header:
+    headings: Row
+    units: Row
+    rows_above_data: int
+    fields: list[Field]
+
+    def records(self, rows: list[AnyRow]) -> list[AnyRow]:
+        """Without repeats of the header, and without rows that sum up others."""
+        if not "".join(self.headings[:2]).strip() and {"datapoint", "recordid"} & set(map(_key, self.headings)):
+            # Neware indents its records by two fields, under rows that sum up each cycle and step.
+            rows = [row for row in rows if not "".join(map(str, row[:2])).strip()]
+        return [row for row in rows if not isinstance(row[0], str) or row[0][:1].isdigit() or self._is_record(row)]
+
+    def _is_record(self, row: Sequence[object]) -> bool:
+        label = next((value for value in row if value != ""), "")
+        return row not in (self.headings, self.units) and not (isinstance(label, str) and SUM_LABEL.fullmatch(label))
+
+
+@dataclass(order=True, slots=True)
+class _Candidate:
+    """In order of merit."""
+
+    has_records: bool
+    is_of_samples: bool
+    is_complete: bool  # false if it is only an axis with other columns, which might be cells
+    records: int
+    position: int
+    way: int = field(compare=False)
+    row: Row = field(compare=False)
+
+
+def find_header(rows: Iterable[Sequence[Row]], options: ReadOptions) -> tuple[int, int]:
+    """The row that names the data's columns. A title or a table of settings may name them too, but has fewer records.
+
+    Each row comes split in several ways. Returns the row's position, and which way of splitting it worked.
+    """
+    candidates: list[_Candidate] = []
+    latest: dict[tuple[bool, bool], _Candidate] = {}
+    seen: list[Sequence[Row]] = []
+    for position, ways in enumerate(islice(rows, HEADER_WITHIN_ROWS)):
+        seen.append(ways)
+        counted = [one for one in latest.values() if is_record(ways[one.way], len(one.row))]
+        for one in counted:
+            one.has_records, one.records = True, one.records + 1
+        if any(one.is_of_samples and one.records >= _SURE_RECORDS for one in counted):
+            break
+        found = list(filter(None, (_candidate(row, position, way, options) for way, row in enumerate(ways))))
+        best = max(found) if found else None
+        if best and not any(one.has_records and one.row == best.row for one in latest.values()):
+            candidates.append(best)
+            latest[best.is_of_samples, best.is_complete] = best
+    if not candidates:
+        raise _no_header(seen, options)
+    return max(candidates).position, max(candidates).way
+
+
+def _candidate(row: Row, position: int, way: int, options: ReadOptions) -> _Candidate | None:
+    if not _could_be_headings(row):
+        return None
+    fields = fields_of(row)
+    if not _is_mostly_numbers(row) and not missing_roles(fields, options):
+        return _Candidate(False, True, True, 0, position, way, row)
+    is_complete = is_long_form(fields) or could_hold_capacities(fields, options)
+    return None if is_complete is None else _Candidate(False, False, is_complete, 0, position, way, row)
+
+
+def read_header(position: int, rows: list[Row]) -> Header:
+    """Make sense of the header at `position`, given it and the rows after it."""
+    headings, rows = rows[0], rows[1:]
+    has_units = bool(rows) and any(map(unit_named, rows[0])) and not any(map(_STARTS_AS_NUMBER.match, rows[0]))
+    bare = Header(headings, rows[0] if has_units else [], position + 1 + has_units, [])
+    examples = bare.records(rows)
+    if not examples:
+        raise UnfinishedError("it has a header but no rows of data.")
+    if all("".join(row[len(headings) :]).strip() for row in examples):
+        raise FadecastError(
+            f"its rows have {len(examples[0])} fields under {len(headings)} headings. If commas are both its "
+            "separator and its decimal mark, export it again with semicolons or tabs."
+        )
+    return Header(headings, bare.units, bare.rows_above_data, fields_of(headings, bare.units, examples))
+
+
+def missing_columns(fields: list[Field], options: ReadOptions) -> NoHeaderError:
+    """The error for headings that are not understood. It asks for units too, if they will be needed."""
+    missing, form = missing_roles(fields, options), format_of(fields)
+    headings = ", ".join(one.heading for one in fields if one.heading)
+    text = f"no {' or '.join(missing)} column was found among {headings[:300]!r}. If it is there, name it with "
+    text += " ".join(f"--column {role}=HEADING" for role in missing) + "."
+    is_dated = first_named("date", fields, form, options)
+    for role in ("current",) if is_dated else ("current", "time"):
+        column = first_named(role, fields, form, options)
+        is_stated = column.unit if column else any(one.unit for one in fields)
+        if not (is_stated or role in options.units or role in form.units):
+            text += f" Give the unit of {role} too: {unit_options(role)}."
+    if "current" in missing and "voltage" in missing:
+        text += " A capacity table needs a column capacity_ah and one of cycle, day or date."
+    return NoHeaderError(text)
+
+
+def _no_header(seen: list[Sequence[Row]], options: ReadOptions) -> NoHeaderError:
+    """Quotes the row that came nearest: one directly above numbers, if there is one."""
+    nearest, best = None, (False, -4, 0)
+    for ways, following in zip(seen, [*seen[1:], None], strict=False):
+        for way, row in enumerate(ways):
+            if _could_be_headings(row) and not _is_mostly_numbers(row):
+                heads_rows = following is not None and len(following[way]) == len(row)
+                heads_numbers = following is not None and heads_rows and is_record(following[way], len(row))
+                merit = heads_numbers, -len(missing_roles(fields_of(row), options)), int(heads_rows)
+                if merit > best:
+                    nearest, best = row, merit
+    series = sum(any(_is_series_row(row) for row in ways) for ways in seen)
+    missing = missing_roles(fields_of(nearest or []), options)
+    if nearest and (best[0] or series or len(missing) < 3):
+        text = str(missing_columns(fields_of(nearest), options))
+    else:
+        text = "it has no row of column headings, with time, current and voltage among them."
+    if series > len(seen) / 2 or (best[0] and not {"current", "voltage"} <= set(missing)):
+        return NoHeaderError(text)
+    error = NotDataError(text)
+    error.is_table = bool(best[2])
+    return error
+
+
+def is_stray(error: FadecastError, file: Path, depth: int) -> bool:
+    """Whether a file that gave this error is to be passed over. `depth` is 1 at the top of a folder, 0 if named.
+
+    Notes and lists lie about in folders, but a CSV file at the top that is not even a table is a failed export.
+    """
+    if isinstance(error, NotDataError):
+        return depth > 1 or (depth == 1 and (error.is_table or file.suffix.lower() not in (".csv", ".tsv")))
+    return isinstance(error, NoSamplesError)
+
+
+def is_record(row: Row, width: int) -> bool:
+    numbers = sum(map(bool, map(_STARTS_AS_NUMBER.match, row)))
+    return numbers >= 2 and (len(row) == width or numbers > len(row) / 2)
+
+
+def _could_be_headings(row: Row) -> bool:
+    if not 2 <= len(row) <= 2_000 or any(map(_FRACTION.fullmatch, row)):
+        return False
+    return max(map(len, row)) <= 200 and not all(_STARTS_AS_NUMBER.match(text) for text in row if text)
+
+
+def _is_mostly_numbers(row: Row) -> bool:
+    return sum(map(bool, map(_STARTS_AS_NUMBER.match, row))) > len(row) / 2
+
+
+def _is_series_row(row: Row) -> bool:
+    """A list of cells or of settings begins each row with a name instead."""
+    return len(row) >= 2 and bool(_STARTS_AS_NUMBER.match(row[0])) and _is_mostly_numbers(row)
+
+
+def _key(heading: str) -> str:
+    return split_heading(heading)[0]
