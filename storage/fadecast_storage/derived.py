@@ -10,7 +10,7 @@ from sqlalchemy import Connection, Delete, Table, bindparam, delete, insert, sel
 from fadecast_storage.cells import handled_by
 from fadecast_storage.database import Row, upsert
 from fadecast_storage.records import Discharge, Forecast, Status, Window
-from fadecast_storage.tables import SHARE_NAMES, cells, curve_points, discharge_log, forecasts, statuses, windows
+from fadecast_storage.tables import SHARE_NAMES, cells, discharge_log, forecast_points, forecasts, statuses, windows
 
 _PLAIN = Window.__struct_fields__[:-1]  # all but the shares
 _WINDOWS = (
@@ -104,7 +104,7 @@ _FORECASTS = select(*(forecasts.c[name] for name in Forecast.__struct_fields__))
     forecasts.c.cell == bindparam("cell")
 )
 _LAST_FORECASTS = _FORECASTS.order_by(forecasts.c.window_index.desc()).limit(bindparam("count"))
-_DELETE_CURVE = delete(curve_points).where(curve_points.c.cell == bindparam("key"))
+_DELETE_CURVE = delete(forecast_points).where(forecast_points.c.cell == bindparam("key"))
 
 
 def last_forecasts(connection: Connection, cell: int, count: int) -> list[Forecast]:
@@ -114,12 +114,14 @@ def last_forecasts(connection: Connection, cell: int, count: int) -> list[Foreca
 def write_forecasts(
     connection: Connection, cell: int, rows: Sequence[Forecast], curve: Mapping[str, Sequence[float]]
 ) -> None:
-    """`curve` holds the columns of `curve_points`."""
+    """`curve` holds the columns of `forecast_points`."""
     _delete_windows(connection, forecasts, cell, [row.window_index for row in rows])
     connection.execute(_DELETE_CURVE, {"key": cell})
     _insert(connection, forecasts, cell, [asdict(row) for row in rows])
-    points = [dict(zip(curve, point, strict=True)) for point in zip(*curve.values(), strict=True)]
-    _insert(connection, curve_points, cell, points)
+    points = [
+        dict(zip(curve, point, strict=True), position=at) for at, point in enumerate(zip(*curve.values(), strict=True))
+    ]
+    _insert(connection, forecast_points, cell, points)
 
 
 _STATUS = select(*(statuses.c[name] for name in Status.__struct_fields__)).where(statuses.c.cell == bindparam("cell"))

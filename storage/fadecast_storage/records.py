@@ -5,7 +5,7 @@ from typing import Literal
 import msgspec
 
 Basis = Literal["model", "trend", "observed", "none"]
-State = Literal["needs_type", "waiting", "running", "end_of_life"]
+State = Literal["needs_type", "waiting", "running", "stopped", "end_of_life"]
 
 
 class Cell(msgspec.Struct, frozen=True):
@@ -29,6 +29,11 @@ class Cell(msgspec.Struct, frozen=True):
     first_s: float | None
     last_s: float | None
     derived_s: float
+    group_name: str | None
+    stopped: bool
+    is_table: bool
+    entry: str | None
+    found: str | None
 
 
 class Window(msgspec.Struct, frozen=True):
@@ -126,6 +131,12 @@ class CellStatus(msgspec.Struct, frozen=True):
     stray_count: int
     excluded: int
     note: str | None
+    cycle: float | None
+    eol_cycle: float | None
+    eol_cycle_low: float | None
+    eol_cycle_high: float | None
+    group_name: str | None
+    end_reason: str | None
 
 
 class ListedCell(CellStatus, frozen=True):

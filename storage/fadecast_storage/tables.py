@@ -20,6 +20,7 @@ from sqlalchemy import (
     MetaData,
     Table,
     Text,
+    false,
 )
 
 WINDOW_US = 43_200_000_000
@@ -49,6 +50,10 @@ def _cell(primary_key: bool = True) -> Column[int]:
     return Column("cell", ForeignKey("cells.id"), primary_key=primary_key, nullable=False, autoincrement=False)
 
 
+def _position() -> Column[int]:
+    return Column("position", Integer, primary_key=True, autoincrement=False)
+
+
 def _doubles(*names: str) -> list[Column[Any]]:
     return [Column(name, Double) for name in names]
 
@@ -63,6 +68,27 @@ inbox = Table(
     Column("daemon", Text, nullable=False),
     Column("message_count", Integer, nullable=False),
     Column("messages", LargeBinary, nullable=False),
+    Column("attempts", Integer, nullable=False, server_default="0"),  # counted beforehand, so that a crash counts
+)
+
+# What was taken out of the inbox because decoding it kept failing.
+set_aside = Table(
+    "set_aside",
+    metadata,
+    _serial(),
+    Column("daemon", Text, nullable=False),
+    Column("message_count", Integer, nullable=False),
+    Column("messages", LargeBinary, nullable=False),
+)
+
+# Readings from a topic for each quantity, while they wait to be joined into samples.
+loose_readings = Table(
+    "loose_readings",
+    metadata,
+    Column("daemon", Text, primary_key=True),
+    Column("cell_id", Text, primary_key=True),
+    Column("due_s", Double),  # when to look at them again if nothing more arrives
+    Column("data", LargeBinary, nullable=False),
 )
 
 cells = Table(
@@ -72,6 +98,9 @@ cells = Table(
     Column("cell_id", Text, nullable=False, unique=True),
     Column("note", Text),
     Column("excluded", Boolean, nullable=False, default=False),
+    Column("group_name", Text),  # replicates share one
+    Column("stopped", Boolean, nullable=False, server_default=false()),  # by a user's word
+    Column("is_table", Boolean, nullable=False, server_default=false()),  # it has `table_points`, not samples
     # Kept by whoever stores samples:
     Column("daemon", Text),  # the one that last heard from it; null if it was imported
     Column("sample_count", BigInteger, nullable=False, default=0),
@@ -85,6 +114,8 @@ cells = Table(
     # Kept by whoever derives windows:
     Column("cell_type", Text),
     Column("recipe", Text),  # the type's figures and the model that the derived rows follow
+    Column("entry", Text),  # its settings as they were then, to tell when they have changed
+    Column("found", Text),  # the capacity and limits that its first cycles showed, as JSON
     Column("stray_count", BigInteger, nullable=False, default=0),
     Column("open_window", Integer),
     *_doubles("first_s", "last_s"),
@@ -102,6 +133,17 @@ blocks = Table(
     Column("last_us", BigInteger, nullable=False),
     Column("data", LargeBinary, nullable=False),
     Index("blocks_by_window", "cell", "window_index", "sample_count"),
+)
+
+# The rows of capacity tables, in the order of testing. Like samples, they are data and not derived.
+table_points = Table(
+    "table_points",
+    metadata,
+    _cell(),
+    _position(),
+    *_doubles("cycle", "day", "time_s", "throughput_ah", "capacity_ah"),
+    Column("is_checkup", Integer),
+    sqlite_with_rowid=False,
 )
 
 windows = Table(
@@ -127,10 +169,15 @@ discharge_log = Table(
     metadata,
     _cell(),
     Column("window_index", Integer, primary_key=True, autoincrement=False),
-    Column("position", Integer, primary_key=True, autoincrement=False),
+    _position(),
     *_doubles("start_s", "end_s", "capacity_ah", "mean_current_a"),
     Column("is_full", Integer, nullable=False),
     Column("is_comparable", Integer, nullable=False),
+    Column("cycle", Integer),
+    Column("series", Integer),  # of like cycles; for one that carries health, the series that it stands in for
+    Column("carried", Integer),
+    *_doubles("charge_ah", "charge_wh", "discharge_wh", "throughput_ah", "resistance_ohm", "temperature_c"),
+    *_doubles("top_v", "end_v", "hold_a", "health_ah"),
     sqlite_with_rowid=False,
 )
 
@@ -143,17 +190,24 @@ forecasts = Table(
     Column("basis", Text, nullable=False),
     Column("warning", Text),
     Column("model_id", Text),
+    # A capacity table has no windows: its `window_index` is a position, and `day` says when that was.
+    *_doubles("day", "cycle", "eol_cycle", "eol_cycle_low", "eol_cycle_high"),
+    Column("trained_on", Integer),  # 1 if the model had been fitted to this very cell's later life
     sqlite_with_rowid=False,
 )
 
 # Each cell's present state, ready to read, so that `cell_status` never touches the history.
 statuses = Table(
-    "outlooks",
+    "statuses",
     metadata,
     _cell(),
     Column("state", Text, nullable=False),
     *_doubles("capacity_ah", "soh_percent", "eol_percent", "eol_day", "eol_day_low", "eol_day_high"),
     *_doubles("remaining_cycles", "knee_day", "paused_days"),
+    *_doubles("day", "cycle", "start_day", "full_ah", "eol_cycle", "eol_cycle_low", "eol_cycle_high"),
+    Column("series", Integer),  # the one that health refers to
+    Column("from_checkups", Integer),
+    Column("end_reason", Text),
     Column("capacity_basis", Text),
     Column("basis", Text, nullable=False),
     Column("warning", Text),
@@ -163,13 +217,22 @@ statuses = Table(
     Column("published_version", BigInteger, nullable=False, default=0),
 )
 
-curve_points = Table(
-    "curve_points",
+forecast_points = Table(
+    "forecast_points",
     metadata,
     _cell(),
-    Column("day", Double, primary_key=True),
-    *_doubles("soh_percent", "soh_low", "soh_high"),
+    _position(),
+    *_doubles("day", "cycle", "soh_percent", "soh_low", "soh_high"),
     sqlite_with_rowid=False,
+)
+
+# Each cell's capacity curve in brief, for other cells' forecasts to lean on.
+fade_curves = Table(
+    "fade_curves",
+    metadata,
+    _cell(),
+    Column("progress", Double, nullable=False),  # the share of the way to its threshold; 1 once it has ended
+    Column("data", LargeBinary, nullable=False),
 )
 
 model_store = Table(

@@ -14,7 +14,10 @@ def definitions(dialect: str) -> dict[str, str]:
     def day(seconds: str) -> str:
         return f"(({seconds}) - c.first_s) / 86400.0"
 
-    today = day("c.last_s")
+    today = f"COALESCE({day('c.last_s')}, o.day)"
+    issued = f"COALESCE(f.day, {day('(f.window_index + 1) * 43200.0')})"
+    # A capacity table may have cycles and no days.
+    share = f"COALESCE(({issued} - o.start_day) / NULLIF(o.eol_day - o.start_day, 0), f.cycle / NULLIF(o.eol_cycle, 0))"
     shares = ", ".join(f"w.{name}" for name in SHARE_NAMES)
     changes = ", ".join(f"w.{name} - p.{name} AS {name}_change" for name in SHARE_NAMES)
     return {
@@ -28,15 +31,17 @@ def definitions(dialect: str) -> dict[str, str]:
                 {instant("c.first_s + o.eol_day_low * 86400")} AS eol_at_low,
                 {instant("c.first_s + o.eol_day_high * 86400")} AS eol_at_high,
                 {instant("c.first_s")} AS first_seen, o.eol_percent, o.capacity_basis, c.stray_count,
-                CAST(c.excluded AS INTEGER) AS excluded, c.note
-            FROM cells c LEFT JOIN outlooks o ON o.cell = c.id""",
+                CAST(c.excluded AS INTEGER) AS excluded, c.note, o.cycle, o.eol_cycle, o.eol_cycle_low,
+                o.eol_cycle_high, c.group_name, o.end_reason
+            FROM cells c LEFT JOIN statuses o ON o.cell = c.id""",
         "forecast_history": f"""
-            SELECT c.cell_id, {day("(f.window_index + 1) * 43200.0")} AS day, f.eol_day, f.eol_day_low,
-                f.eol_day_high, f.model_id, f.soh_percent, f.knee_day, f.basis, f.warning
+            SELECT c.cell_id, {issued} AS day, f.eol_day, f.eol_day_low,
+                f.eol_day_high, f.model_id, f.soh_percent, f.knee_day, f.basis, f.warning, f.cycle, f.eol_cycle,
+                f.eol_cycle_low, f.eol_cycle_high
             FROM cells c JOIN forecasts f ON f.cell = c.id""",
         "forecast_curve": """
-            SELECT c.cell_id, p.day + o.paused_days AS day, p.soh_percent, p.soh_low, p.soh_high
-            FROM cells c JOIN outlooks o ON o.cell = c.id JOIN curve_points p ON p.cell = c.id
+            SELECT c.cell_id, p.day + o.paused_days AS day, p.soh_percent, p.soh_low, p.soh_high, p.cycle
+            FROM cells c JOIN statuses o ON o.cell = c.id JOIN forecast_points p ON p.cell = c.id
             WHERE o.basis IN ('model', 'trend')""",
         "window_features": f"""
             SELECT c.cell_id, {instant("w.window_index * 43200.0")} AS window_start,
@@ -49,6 +54,33 @@ def definitions(dialect: str) -> dict[str, str]:
             SELECT c.cell_id, {day("d.end_s")} AS day, d.capacity_ah, d.is_full, d.is_comparable,
                 d.mean_current_a, {instant("d.start_s")} AS started_at, {instant("d.end_s")} AS ended_at
             FROM cells c JOIN discharge_log d ON d.cell = c.id""",
+        "cycles": f"""
+            SELECT c.cell_id, d.cycle, {day("d.end_s")} AS day, d.charge_ah, d.capacity_ah AS discharge_ah,
+                d.charge_wh, d.discharge_wh, d.capacity_ah / d.charge_ah AS coulombic_efficiency, d.throughput_ah,
+                d.resistance_ohm, d.temperature_c,
+                CASE WHEN d.series = o.series AND d.carried * o.from_checkups = 0 THEN 1 ELSE 0 END AS is_reference,
+                CASE WHEN d.series = o.series AND d.carried * o.from_checkups = 0
+                    THEN 100 * COALESCE(d.health_ah, d.capacity_ah) / o.full_ah END AS soh_percent,
+                d.is_full, d.mean_current_a, d.top_v AS start_voltage, d.end_v AS end_voltage,
+                d.hold_a AS charge_end_current_a
+            FROM cells c JOIN discharge_log d ON d.cell = c.id LEFT JOIN statuses o ON o.cell = c.id
+            UNION ALL
+            SELECT c.cell_id, CAST(round(t.cycle) AS INTEGER), t.day, NULL, t.capacity_ah, NULL, NULL, NULL,
+                t.throughput_ah, NULL, NULL, CASE WHEN COALESCE(t.is_checkup, 0) = o.series THEN 1 ELSE 0 END,
+                CASE WHEN COALESCE(t.is_checkup, 0) = o.series THEN 100 * t.capacity_ah / o.full_ah END,
+                1, NULL, NULL, NULL, NULL
+            FROM cells c JOIN table_points t ON t.cell = c.id LEFT JOIN statuses o ON o.cell = c.id""",
+        "track_record": f"""
+            SELECT c.cell_id, c.cell_type, {issued} AS day, f.cycle, 100 * {share} AS life_percent,
+                f.eol_day, f.eol_day_low, f.eol_day_high, o.eol_day AS true_eol_day,
+                f.eol_cycle, o.eol_cycle AS true_eol_cycle,
+                100 * COALESCE((f.eol_day - o.eol_day) / NULLIF(o.eol_day - o.start_day, 0),
+                    (f.eol_cycle - o.eol_cycle) / NULLIF(o.eol_cycle, 0)) AS error_percent,
+                CASE WHEN COALESCE(o.eol_day BETWEEN f.eol_day_low AND f.eol_day_high,
+                    o.eol_cycle BETWEEN f.eol_cycle_low AND f.eol_cycle_high) THEN 1 ELSE 0 END AS held,
+                f.basis, f.model_id, COALESCE(f.trained_on, 0) AS trained_on
+            FROM cells c JOIN statuses o ON o.cell = c.id JOIN forecasts f ON f.cell = c.id
+            WHERE o.state = 'end_of_life' AND f.basis IN ('model', 'trend') AND {share} BETWEEN 0 AND 1""",
         "region_bounds": "SELECT cell_type, variable, bound_1, bound_2, bound_3, bound_4 FROM bound_rows",
         "models": f"""
             SELECT m.model_id, m.cell_type,
