@@ -9,7 +9,7 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from fadecast.errors import FadecastError, NotFoundError, UsageError
 from fadecast.settings import Settings
-from fadecast_storage import cells, database, schema
+from fadecast_storage import cells, database, schema, upkeep
 from fadecast_storage.database import Database
 from fadecast_storage.records import Cell
 
@@ -44,7 +44,7 @@ def open_lab(settings: Settings, read_only: bool = False, wait_s: float = 60.0) 
         except SQLAlchemyError as error:
             raise FadecastError(database.explain(db, error)) from error
         finally:
-            db.engine.dispose()
+            upkeep.close(db)
     except database.BadUrlError as error:
         raise UsageError(f"storage.url: {error}") from None
     except database.MissingDatabaseError as error:

@@ -11,6 +11,7 @@ from fadecast_storage.tables import alert_log, cells, statuses
 
 Channel = Literal["mqtt", "webhook"]
 
+_SAME_MOMENT_S = 30.0  # a sample may be on its way through the inbox while the alert is raised
 _LASTING = (alert_log.c.subject == bindparam("name")) & alert_log.c.cleared_s.is_(None)
 
 
@@ -53,10 +54,13 @@ def silence_changes(
         alert_log.c.subject == cells.c.cell_id, alert_log.c.cleared_s.is_(None), alert_log.c.kind == "silent"
     )
     silent = cells.c.arrived_s < before_s
-    # A replayed cell's samples were old when they came, and a finished cell is meant to stop.
-    expected = (func.abs(cells.c.arrived_s - cells.c.last_s) < late_s) & (statuses.c.state != "end_of_life")
+    # A replayed cell's samples were old when they came, and a finished or stopped cell is meant to be quiet.
+    is_live = func.abs(cells.c.arrived_s - cells.c.last_s) < late_s
+    expected = is_live & statuses.c.state.not_in(["end_of_life", "stopped"])
+    # A clock that was put back makes an old arrival look recent, but not later than its own alert.
+    is_back = ~silent & alerted.where(alert_log.c.raised_s < cells.c.arrived_s + _SAME_MOMENT_S).exists()
     query = select(cells.c.cell_id, cells.c.arrived_s, silent.label("silent")).join_from(cells, statuses)
-    changed = (silent & expected & ~alerted.exists()) | (~silent & alerted.exists())
+    changed = (silent & expected & ~alerted.exists()) | is_back
     return [
         (name, at_s, quiet) for name, at_s, quiet in connection.execute(query.where(cells.c.daemon == daemon, changed))
     ]

@@ -1,18 +1,22 @@
 """Opening a database, its transactions and its locks. All that differs by SQL dialect, bar views, is here."""
 
 import hashlib
+import os
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import Connection, Engine, Table, create_engine, event, func, make_url, select
+from sqlalchemy import Connection, Engine, Table, create_engine, event, func, make_url, select, text
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import ArgumentError, DBAPIError, SQLAlchemyError
 
 Row = dict[str, Any]  # for SQL parameters, and for rows of views on their way out as JSON
+
+# With these, a server that has vanished from the network is noticed within a minute.
+_POSTGRES_DEFAULTS = {"connect_timeout": "10", "keepalives_idle": "30", "tcp_user_timeout": "60000"}
 
 
 class StorageError(Exception):
@@ -66,7 +70,10 @@ def connect(url: str, password: str | None = None, create: bool = True, wait_s: 
         raise BadUrlError("it is not a database address; write it like sqlite:///fadecast.db") from None
     if parsed.get_backend_name() in ("postgresql", "postgres"):
         parsed = parsed.set(drivername="postgresql+psycopg", password=password or parsed.password)
-        options = {"connect_timeout": 10, "options": f"-c lock_timeout={round(wait_s * 1000)}"}
+        # The last of two values counts, so the user's own options come last.
+        own = parsed.normalized_query.get("options", [os.environ.get("PGOPTIONS", "")])
+        options = {name: value for name, value in _POSTGRES_DEFAULTS.items() if name not in parsed.query}
+        options |= {"options": " ".join([f"-c lock_timeout={round(wait_s * 1000)}", *own]), "client_encoding": "utf8"}
         try:
             return Database(create_engine(parsed, connect_args=options, pool_pre_ping=True), None)
         except ImportError:
@@ -97,6 +104,7 @@ def explain(db: Database, error: SQLAlchemyError) -> str:
     cause = str(error.orig if isinstance(error, DBAPIError) else error).strip().splitlines()[0]
     fixes = {
         "lock": "Another program holds a write lock: end its transaction.",
+        "no schema": "Create the schema that storage.url names.",
         "full": "Free some disk space.",
         "space": "Free some disk space.",
         "i/o": "Check that the disk has room, and is not a network drive.",
@@ -104,8 +112,18 @@ def explain(db: Database, error: SQLAlchemyError) -> str:
         "malformed": "Restore a backup.",
         "readonly": "Check who may write to the file and its folder.",
     }
-    fix = next((text for word, text in fixes.items() if word in cause.lower()), "Check storage.url.")
+    fix = next((advice for word, advice in fixes.items() if word in cause.lower()), "Check storage.url.")
     return f"Database {db.name}: {cause}. {fix}"
+
+
+def check_encoding(db: Database, connection: Connection) -> None:
+    """Cell ids and refused messages may hold any character. SQL_ASCII will do, since it keeps bytes as they come."""
+    found = "UTF8" if db.path else connection.scalar(select(func.current_setting("server_encoding")))
+    if found not in ("UTF8", "SQL_ASCII"):
+        raise StorageError(
+            f"{db.name} has the encoding {found}, which cannot hold all text. Make a database with "
+            "`createdb --encoding UTF8 --template template0`. `fadecast copy` moves an existing lab there."
+        )
 
 
 def insert_into(connection: Connection, table: Table) -> sqlite.Insert | postgresql.Insert:
@@ -126,57 +144,60 @@ def lock_number(name: str) -> int:
     return int.from_bytes(hashlib.sha256(f"fadecast {name}".encode()).digest()[:7])
 
 
+class Lock:
+    """Makes one process the only holder of a name. It ends with the process, however that ends."""
+
+    def __init__(self, db: Database, name: str) -> None:
+        self._db, self._name = db, name
+        self._release = ExitStack()
+        self._session: Connection | None = None
+        self._backend: int | None = None
+        self._has_file = False
+
+    def hold(self) -> bool:
+        """Take it or keep it. PostgreSQL frees it when the session ends, so a long holder must ask now and then."""
+        if self._db.path is None:
+            return self._hold_session()
+        if not self._has_file:
+            from filelock import FileLock, Timeout
+
+            with suppress(Timeout):
+                file = FileLock(lock_file(self._db.path, self._name), blocking=False, thread_local=False)
+                self._release.enter_context(file)
+                self._has_file = True
+        return self._has_file
+
+    def release(self) -> None:
+        self._release.close()
+        self._session, self._has_file = None, False
+
+    def _hold_session(self) -> bool:
+        if self._session is not None:
+            with suppress(DBAPIError):
+                return bool(self._session.scalar(select(1)))
+        self.release()
+        session = self._release.enter_context(self._db.engine.connect())
+        self._release.callback(session.invalidate)  # ending the session is what frees the lock
+        session.execution_options(isolation_level="AUTOCOMMIT")
+        schema = session.scalar(select(func.current_schema()))  # each may hold a lab of its own
+        number = lock_number(self._name if schema == "public" else f"{self._name} in {schema}")
+        if session.scalar(select(func.pg_try_advisory_lock(number))):
+            self._session, self._backend = session, session.scalar(select(func.pg_backend_pid()))
+            return True
+        # After a network fault, the server may still be keeping it for this holder's old session.
+        mine = "SELECT 1 FROM pg_locks WHERE locktype = 'advisory' AND granted AND pid = :pid AND objid::bigint = :low"
+        return bool(session.scalar(text(mine), {"pid": self._backend or 0, "low": number % 2**32}))
+
+
+def lock_file(path: Path, name: str) -> Path:
+    return path.with_name(f"{path.name}.{name}.lock")
+
+
 @contextmanager
 def exclusive(db: Database, name: str) -> Iterator[bool]:
-    """Try to be the only process that holds `name`. The lock ends with the process, however that ends."""
-    if db.path is None:
-        with db.engine.connect() as connection:
-            try:
-                held = bool(connection.scalar(select(func.pg_try_advisory_lock(lock_number(name)))))
-                connection.commit()
-                yield held
-            finally:
-                connection.invalidate()  # ending the session is what frees the lock
-        return
-    from filelock import FileLock, Timeout
-
-    lock = FileLock(f"{db.path}.{name}.lock", blocking=False, thread_local=False)
+    """Try to hold a `Lock` for the length of the block."""
+    lock = Lock(db, name)
     try:
-        lock.acquire()
-    except Timeout:
-        yield False
-        return
-    try:
-        yield True
+        yield lock.hold()
     finally:
         lock.release()
-
-
-def return_free_space(db: Database, max_pages: int = 4096) -> bool:
-    """Shrink an SQLite file by some of its unused pages. False once there is nothing to gain."""
-    if db.path is None:
-        return False
-    with db.engine.connect() as connection:
-        if connection.exec_driver_sql("PRAGMA freelist_count").scalar_one() < 64:
-            return False
-    with db.write() as connection:
-        # The driver steps a statement that returns no rows only once, and each step frees one page.
-        for _ in range(min(max_pages, connection.exec_driver_sql("PRAGMA freelist_count").scalar_one())):
-            connection.exec_driver_sql("PRAGMA incremental_vacuum(1)").close()
-    return True
-
-
-def backup(db: Database, target: Path) -> None:
-    """A consistent copy, made while others write. The target appears only when it is whole."""
-    if db.path is None:
-        raise StorageError("backup copies SQLite files. Back up PostgreSQL with pg_dump.")
-    partial = target.with_name(target.name + ".partial")
-    try:
-        with closing(sqlite3.connect(db.path)) as source, closing(sqlite3.connect(partial)) as copy:
-            source.backup(copy)
-        partial.replace(target)
-    except (sqlite3.Error, OSError) as error:
-        raise StorageError(f"Cannot write the backup {target}: {error}. Check its folder and disk.") from None
-    finally:
-        if partial.is_file():
-            partial.unlink()

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from sqlalchemy import Connection, func, inspect, select, text
 
-from fadecast_storage.database import Database, StorageError, lock_number, upsert
+from fadecast_storage.database import Database, StorageError, check_encoding, lock_number, upsert
 from fadecast_storage.tables import facts
 from fadecast_storage.views import create_views, drop_views
 
@@ -23,7 +23,8 @@ def _format_of(connection: Connection) -> str | None:
 def upgrade(db: Database) -> None:
     """Create or migrate the schema in one transaction. A database that is up to date is only read."""
     with db.read() as connection:
-        found = _format_of(connection)
+        if (found := _format_of(connection)) is None:
+            check_encoding(db, connection)
     if found == FORMAT:
         return
     if found is not None and found > FORMAT:
