@@ -1,6 +1,9 @@
 """What commands share: their settings, and terminal output in which users' text stays text."""
 
+import codecs
+import io
 import re
+import sys
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING
@@ -16,6 +19,13 @@ if TYPE_CHECKING:
     from fadecast.workspace import Lab
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def write_any_text() -> None:
+    """On Windows, a file or pipe gets a code page that lacks most characters. It gets UTF-8 here instead."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and codecs.lookup(stream.encoding).name != "utf-8":
+            stream.reconfigure(encoding=stream.encoding if stream.isatty() else "utf-8", errors="backslashreplace")
 
 
 def settings_of(context: typer.Context) -> "Settings":

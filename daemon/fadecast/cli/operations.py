@@ -1,6 +1,7 @@
 """Commands that run and look after the daemon and its database."""
 
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -10,7 +11,12 @@ from fadecast.cli.console import console, opened, printable, progress_bar, setti
 from fadecast.errors import FadecastError, UsageError
 
 
-def run(context: typer.Context) -> None:
+def run(
+    context: typer.Context,
+    take_over: Annotated[
+        bool, typer.Option("--take-over", help="This copy of a database replaces the original, and gets its queue.")
+    ] = False,
+) -> None:
     """Run the daemon until it is stopped.
 
     Example: fadecast --config /etc/fadecast/config.toml run
@@ -20,7 +26,7 @@ def run(context: typer.Context) -> None:
 
     settings = settings_of(context)
     start_logging()
-    run_daemon(settings)
+    run_daemon(settings, take_over)
 
 
 def check(
@@ -46,12 +52,17 @@ def backup(context: typer.Context, file: Annotated[Path, typer.Argument(metavar=
 
     Example: fadecast backup lab-2026-01-31.db
     """
-    from fadecast_storage import database
+    from sqlalchemy.exc import OperationalError
+
+    from fadecast.lab import home
+    from fadecast_storage import upkeep
 
     if file.exists():
         raise UsageError(f"{file} already exists. Give a name for a new file.")
     with opened(context) as lab:
-        database.backup(lab.db, file)
+        with suppress(OperationalError):  # whoever may only read can still take a backup
+            home.original_of(lab)  # so that the copy knows where it came from
+        upkeep.backup(lab.db, file)
     print(printable(f"Wrote {file} ({file.stat().st_size / 1e6:,.1f} MB)."))
 
 

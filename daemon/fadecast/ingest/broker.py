@@ -12,8 +12,10 @@ import sysconfig
 import threading
 import time
 from collections import deque
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from fadecast.errors import FadecastError, UsageError
 from fadecast.ingest.client import DEFAULT_USER, broker_name
@@ -27,12 +29,23 @@ _PORT_WAIT_S = 5.0  # for the broker of a daemon that was killed a moment ago
 # Below those that systems hand to outgoing connections, any of which could take one before it is listened on.
 _SPARE_PORTS = range(30_000, 32_768)
 # After one of these the broker stays up but stores nothing.
-_CANNOT_STORE = re.compile(r"out of (space|resources)|critical write error|no space left|file too large", re.I)
+_CANNOT_STORE = re.compile(
+    r"out of (space|resources)|critical write error|no space left|not enough space|quota exceeded|file too large", re.I
+)
 # Linux can end a child with its parent, even a parent killed outright. Python asks, and then becomes the broker.
+CAN_END_WITH_PARENT = sys.platform == "linux"
 _END_WITH_PARENT = (
     "import ctypes, os, sys; ctypes.CDLL(None).prctl(1, 15); "
     "os.getppid() == int(sys.argv[1]) and os.execv(sys.argv[2], sys.argv[2:])"
 )
+# Elsewhere a second process waits for the daemon's end of a pipe to close, and then stops the broker.
+_GUARD = "import os, signal, sys; sys.stdin.read(); os.kill(int(sys.argv[1]), signal.SIGTERM)"
+# Ctrl-C is for the daemon, which stops the broker last. Each system ignores the other's way of saying so.
+_DEAF_TO_CTRL_C: dict[str, Any] = {
+    "start_new_session": True,
+    "creationflags": getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+}
+_IN_FLIGHT, _IN_FLIGHT_FOR_ALL_TOPICS = 2000, 65_535  # the second is the server's limit for a session
 
 
 def free_ports(count: int) -> list[int]:
@@ -52,51 +65,62 @@ def check_settings(settings: Mqtt) -> None:
             f"mqtt.host: the embedded broker needs a password to listen on {settings.host}. Set "
             "FADECAST_MQTT_PASSWORD or mqtt.password_file, or mqtt.embedded = false to use a broker there."
         )
+    if re.search(r"[\s.*>]", settings.client_id or ""):
+        raise UsageError("mqtt.client_id: the embedded broker refuses an id with a space, a dot, * or >.")
     if settings.protocol == "5":
         raise UsageError('mqtt.protocol: the embedded broker speaks MQTT 3.1.1. Use "auto".')
     if settings.tls and not (settings.cert_file and settings.key_file):
         raise UsageError("mqtt.tls: the embedded broker needs mqtt.cert_file and mqtt.key_file.")
 
 
-class Broker:
-    """Start it from the main thread: it ends with the thread that started it."""
+class CannotStoreError(FadecastError):
+    def __init__(self, folder: Path, cause: OSError | str) -> None:
+        text = cause.strerror if isinstance(cause, OSError) else cause
+        super().__init__(f"The broker cannot write to {folder}: {text}. Check the disk and mqtt.broker_folder.")
 
-    def __init__(self, settings: Mqtt, folder: Path) -> None:
+
+class Broker:
+    """Start it from the main thread: it ends with the thread that started it. `topics` are the daemon's."""
+
+    def __init__(self, settings: Mqtt, folder: Path, topics: Sequence[str]) -> None:
         _wait_for_port(settings)
+        self.cannot_store: str | None = None
         self._ready = threading.Event()
-        self._cannot_store: str | None = None
         self._last_lines: deque[str] = deque(maxlen=3)
+        self._guard: subprocess.Popen[bytes] | None = None
         try:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             config = folder / "broker.conf"
             config.touch(mode=0o600)
-            config.write_text(_config_text(settings, folder), encoding="utf-8")
+            config.write_text(_config_text(settings, folder, topics), encoding="utf-8")
         except OSError as error:
-            raise FadecastError(
-                f"The broker cannot write to {folder}: {error.strerror}. Check the disk and mqtt.broker_folder."
-            ) from None
-        command = [_executable(), "--config", str(config)]
-        if sys.platform == "linux":
-            command = [sys.executable, "-I", "-S", "-c", _END_WITH_PARENT, str(os.getpid()), *command]
+            raise CannotStoreError(folder, error) from None
+        command, python = [_executable(), "--config", str(config)], [sys.executable, "-I", "-S", "-c"]
         self._process = subprocess.Popen(
-            command,
+            [*python, _END_WITH_PARENT, str(os.getpid()), *command] if CAN_END_WITH_PARENT else command,
             stdin=subprocess.DEVNULL,
             stderr=subprocess.PIPE,
-            text=True,
+            encoding="utf-8",
             errors="replace",
-            start_new_session=True,  # Ctrl-C is for the daemon, which stops the broker last
             restore_signals=False,  # a broken log pipe must not cut short its orderly stop
+            **_DEAF_TO_CTRL_C,
         )
+        if not CAN_END_WITH_PARENT:
+            guard = [*python, _GUARD, str(self._process.pid)]
+            self._guard = subprocess.Popen(guard, stdin=subprocess.PIPE, **_DEAF_TO_CTRL_C)
         threading.Thread(target=self._relay_log, name="broker log", daemon=True).start()
         if not self._ready.wait(_START_S) or self.problem():
             problem = self.problem() or "it did not become ready"
             self.stop()
+            if self.cannot_store:
+                raise CannotStoreError(folder, self.cannot_store)
             raise FadecastError(f"The embedded broker failed to start: {problem}")
 
     def problem(self) -> str | None:
+        if self.cannot_store:
+            return f"it cannot store messages: {self.cannot_store}. Free some disk space."
         if self._process.poll() is not None:
             return f"it exited with status {self._process.returncode}. {' '.join(self._last_lines)}"
-        return self._cannot_store
+        return None
 
     def stop(self) -> None:
         self._process.terminate()
@@ -104,6 +128,10 @@ class Broker:
             self._process.wait(20)
         except subprocess.TimeoutExpired:
             self._process.kill()
+            self._process.wait()
+        if self._guard:
+            self._guard.kill()
+            self._guard.communicate()
 
     def _relay_log(self) -> None:
         throttle = Throttle(log)
@@ -112,7 +140,7 @@ class Broker:
             if "Server is ready" in text:
                 self._ready.set()
             if _CANNOT_STORE.search(text):
-                self._cannot_store = f"it cannot store messages: {text}. Free some disk space."
+                self.cannot_store = text
             if level in ("[ERR]", "[FTL]") or not level.startswith("["):
                 self._last_lines.append(text)
                 throttle.warning(level, f"Broker: {text}")
@@ -136,8 +164,10 @@ def _wait_for_port(settings: Mqtt) -> None:
 
 
 def _executable() -> str:
-    beside_python = os.pathsep.join([sysconfig.get_path("scripts"), str(Path(sys.argv[0]).parent)])
-    found = shutil.which("nats-server") or shutil.which("nats-server", path=beside_python)
+    """The packaged one comes first, since a system's own may be too old for these settings."""
+    schemes = sysconfig.get_default_scheme(), sysconfig.get_preferred_scheme("user")
+    packaged = [*(sysconfig.get_path("scripts", scheme) for scheme in schemes), str(Path(sys.argv[0]).parent)]
+    found = shutil.which("nats-server", path=os.pathsep.join(packaged)) or shutil.which("nats-server")
     if found is None:
         raise FadecastError("nats-server was not found. Put it on PATH, or set mqtt.embedded = false.")
     return found
@@ -147,7 +177,9 @@ def _quoted(text: object) -> str:
     return '"' + "".join(f"\\x{ord(c):02x}" if c in '"\\$' or c < " " else c for c in str(text)) + '"'
 
 
-def _config_text(settings: Mqtt, folder: Path) -> str:
+def _config_text(settings: Mqtt, folder: Path, topics: Sequence[str]) -> str:
+    # Each subscription gets a share of the limit, and one that ends in # gets two.
+    in_flight = min(_IN_FLIGHT, _IN_FLIGHT_FOR_ALL_TOPICS // sum(1 + topic.endswith("#") for topic in topics))
     extra = ""
     if password := settings.password():
         user = _quoted(settings.username or DEFAULT_USER)
@@ -157,6 +189,8 @@ def _config_text(settings: Mqtt, folder: Path) -> str:
         extra += f"tls {{ cert_file: {cert}, key_file: {key} }}\n"
     # The server's own protocol cannot be turned off. It gets a loopback port, and a password nobody knows.
     access = f'authorization {{ user: "none", password: "{os.urandom(16).hex()}" }}' if password else ""
+    # Left to itself, it would limit its queue to a share of the disk space that was free when it started. It would
+    # also keep every message for ever for a client that subscribed once and never came back.
     return f"""
         server_name: fadecast
         listen: "127.0.0.1:-1"
@@ -164,12 +198,13 @@ def _config_text(settings: Mqtt, folder: Path) -> str:
         max_payload: 32MB
         max_pending: 1GB
         {access}
-        jetstream {{ store_dir: {_quoted(folder)}, sync_interval: "1s" }}
+        jetstream {{ store_dir: {_quoted(folder)}, sync_interval: "1s", max_file_store: 1000TB }}
         mqtt {{
             host: {_quoted(settings.host)}
             port: {settings.port}
             ack_wait: "5s"
-            max_ack_pending: 2000
+            max_ack_pending: {max(in_flight, 1)}
+            consumer_inactive_threshold: "720h"
             {extra}
         }}
     """

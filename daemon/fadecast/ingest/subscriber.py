@@ -6,10 +6,12 @@ id. The broker's limit on unacknowledged messages is the back-pressure.
 
 import logging
 import select
+import socket
 import ssl
 import threading
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from paho.mqtt.client import Client, ConnectFlags, MQTTMessage
@@ -20,6 +22,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from fadecast.errors import FadecastError
 from fadecast.ingest import client as mqtt
 from fadecast.ingest.message import MAX_PAYLOAD_BYTES, Message
+from fadecast.ingest.stream import Publish, Stream
 from fadecast.logs import Throttle
 from fadecast.settings import Mqtt
 
@@ -28,9 +31,10 @@ log = logging.getLogger(__name__)
 _RECEIVE_MAXIMUM = 4000
 _GROUP_MESSAGES, _GROUP_BYTES, _GROUP_S = 1000, 4 * 2**20, 0.1
 _LULL_S = 0.001  # a pause this long in the stream ends a group
+_SPACING_S = 0.05  # between the commits of a trickle
 _MAX_HELD_BYTES = 64 * 2**20  # while the database is away; past it, reading stops
 _MESSAGE_OVERHEAD_BYTES = 200
-_RETRY_S = 0.5
+_RETRY_S, _POLL_S = 0.5, 0.1
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,7 @@ class Session:
     client_id: str
     topics: Sequence[str]
     old_topics: Sequence[str] = ()  # what the broker was last asked for
+    is_lasting: bool = True  # whether the broker keeps it, and queues for it, while the daemon is away
 
 
 class Subscriber:
@@ -51,33 +56,50 @@ class Subscriber:
         self.held: list[Message] = []
         self._settings, self._session, self._commit = settings, session, commit
         self._held_bytes = 0
-        self._acks: dict[int, Message] = {}
+        self._unacknowledged: dict[int, Message] = {}  # those of `held` that came at QoS 1 on this connection
+        self._committed_ids: list[int] = []
+        self._largest_group = 0  # the broker allows at least so many in flight
+        self._keepalive_s = mqtt.KEEPALIVE_S
         self._version_5 = settings.protocol == "5" or (settings.protocol == "auto" and not settings.embedded)
-        self._has_connected = self._is_brief = False
+        self._has_connected = False
         self._fatal: str | None = None
-        self._commit_after_s = 0.0
+        self._commit_after_s = self._committed_s = 0.0
         self._throttle = Throttle(log)
         mqtt.make_client(settings, self._version_5)  # a wrong TLS file or secret stops the start
 
-    def run(self, stop: threading.Event, until_subscribed: bool = False) -> None:
-        self._is_brief = until_subscribed
-        while not stop.is_set() and not (until_subscribed and self._has_connected):
+    def run(self, stop: threading.Event) -> None:
+        while not stop.is_set():
             if client := self._connect():
-                while client.socket() and not (stop.is_set() or self._fatal):
-                    self._read_group(client)
-                    self._commit_group(client)
-                    client.loop_misc()
-                    if until_subscribed and self.is_subscribed:
-                        break
-                self._leave(client, lost=not (stop.is_set() or until_subscribed))
-            if self._fatal:
-                raise FadecastError(self._fatal)
-            self._commit_group(None)
-            if not (until_subscribed and self._has_connected):
-                stop.wait(_RETRY_S)
+                if self._subscribe(client, stop):
+                    log.info("Subscribed to %s at %s.", self._topics_text(), mqtt.broker_name(self._settings))
+                    with suppress(OSError):
+                        self._receive(client, stop)
+                self._leave(client, lost=not stop.is_set())
+            self._commit_group()
+            self._pause(stop)
+
+    def subscribe_once(self, stop: threading.Event) -> bool:
+        """Set the session's topics and leave. What is queued stays with the broker. False if it was stopped first."""
+        while not stop.is_set():
+            if client := self._connect():
+                done = self._subscribe(client, stop)
+                self._leave(client, lost=False)
+                if done:
+                    return True
+            self._pause(stop)
+        return False
+
+    def _pause(self, stop: threading.Event) -> None:
+        if self._fatal:
+            raise FadecastError(self._fatal)
+        stop.wait(_RETRY_S / 5 if self._settings.embedded else _RETRY_S)
+
+    def _topics_text(self) -> str:
+        topics = self._session.topics
+        return ", ".join(topics[:5]) + (f" and {len(topics) - 5} more" if len(topics) > 5 else "")
 
     def _connect(self) -> Client | None:
-        options = {} if self._version_5 else {"clean_session": False}
+        options = {} if self._version_5 else {"clean_session": not self._session.is_lasting}
         client = mqtt.make_client(
             self._settings, self._version_5, client_id=self._session.client_id, manual_ack=True, **options
         )
@@ -87,7 +109,8 @@ class Subscriber:
         try:
             if self._version_5:
                 properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
-                properties.SessionExpiryInterval = 0xFFFFFFFF  # never: the default wipes the session at once
+                if self._session.is_lasting:
+                    properties.SessionExpiryInterval = 0xFFFFFFFF  # never: the default wipes the session at once
                 properties.ReceiveMaximum = _RECEIVE_MAXIMUM
                 client.connect(*address, clean_start=False, properties=properties)
             else:
@@ -109,30 +132,70 @@ class Subscriber:
             if self._settings.protocol == "auto" and not (self._has_connected or self._settings.embedded):
                 self._version_5 = not self._version_5  # some older brokers just hang up on MQTT 5
         self.is_subscribed = False
-        self._acks.clear()
+        self._unacknowledged.clear()
+        self._committed_ids.clear()
+        self._largest_group = 0
         client.disconnect()
 
-    def _read_group(self, client: Client) -> None:
-        began_s, wait_s = None, _RETRY_S / 5
-        while (sock := client.socket()) is not None:
+    def _subscribe(self, client: Client, stop: threading.Event) -> bool:
+        """paho reads one packet at a time, so it stops right after the broker's answer."""
+        while (sock := client.socket()) and not (self.is_subscribed or self._fatal or stop.is_set()):
             if client.want_write():
                 client.loop_write()
+            if self._held_bytes >= _GROUP_BYTES:
+                self._commit_group()
             if self._held_bytes > _MAX_HELD_BYTES:
-                time.sleep(wait_s)
-                return
-            before = len(self.held)
-            client.loop_read()
-            if len(self.held) == before:
-                buffered = isinstance(sock, ssl.SSLSocket) and client.socket() and sock.pending()
-                if not client.socket() or not (buffered or select.select([sock], [], [], wait_s)[0]):
-                    return
-                continue
-            began_s, wait_s = began_s or time.monotonic(), _LULL_S
-            full = len(self.held) >= _GROUP_MESSAGES or self._held_bytes >= _GROUP_BYTES
-            if full or time.monotonic() - began_s > _GROUP_S:
-                return
+                time.sleep(_POLL_S)
+            elif client.socket() and (_is_buffered(sock) or select.select([sock], [], [], _POLL_S)[0]):
+                client.loop_read()
+            client.loop_misc()
+        return self.is_subscribed and client.socket() is not None
 
-    def _commit_group(self, client: Client | None) -> None:
+    def _receive(self, client: Client, stop: threading.Event) -> None:
+        sock = client.socket()
+        assert isinstance(sock, socket.socket)
+        stream = Stream(sock, self._version_5, self._keepalive_s)
+        try:
+            while not stop.is_set():
+                if is_reading := self._held_bytes <= _MAX_HELD_BYTES:
+                    self._read_group(stream)
+                else:
+                    time.sleep(_POLL_S)
+                self._commit_group()
+                stream.acknowledge(self._committed_ids)
+                self._committed_ids.clear()
+                stream.keep_alive(is_reading)
+        finally:
+            if not stream.has_sent_all:  # a goodbye would land in the middle of a packet
+                sock.shutdown(socket.SHUT_RDWR)
+
+    def _read_group(self, stream: Stream) -> None:
+        until_s, wait_s = time.monotonic() + _GROUP_S, _POLL_S
+        while (packets := stream.read(wait_s)) is not None:
+            self._hold(packets)
+            now_s = time.monotonic()
+            if len(self.held) >= _GROUP_MESSAGES or self._held_bytes >= _GROUP_BYTES or now_s > until_s:
+                return
+            # A steady trickle is gathered for a while, or each message would cost a write to disk. A broker that
+            # allows few messages in flight is waiting for their acknowledgement, and is not kept waiting.
+            is_trickle = len(self.held) < self._largest_group // 2
+            wait_s = max(_LULL_S, self._committed_s + _SPACING_S - now_s) if is_trickle else _LULL_S
+
+    def _hold(self, packets: list[Publish]) -> None:
+        now_s, known = time.time(), self._unacknowledged
+        for packet_id, topic, payload, retained in packets:
+            oversized = len(payload) > MAX_PAYLOAD_BYTES
+            kept = payload[:1000] if oversized else payload
+            message = Message(topic.decode(errors="replace"), kept, now_s, retained, oversized)
+            if packet_id:
+                earlier = known.get(packet_id)
+                if earlier and (earlier.topic, earlier.payload) == (message.topic, kept):
+                    continue  # sent again while the first copy waits for the database
+                known[packet_id] = message
+            self.held.append(message)
+            self._held_bytes += len(kept) + _MESSAGE_OVERHEAD_BYTES
+
+    def _commit_group(self) -> None:
         if not self.held or time.monotonic() < self._commit_after_s:
             return
         problem = self._commit(self.held)
@@ -144,18 +207,20 @@ class Subscriber:
         self.storage_problem = problem
         if problem is None:
             self.committed_count += len(self.held)
-            if client:
-                for message_id in self._acks:
-                    client.ack(message_id, 1)
-            self.held, self._held_bytes, self._acks = [], 0, {}
+            self._largest_group = max(self._largest_group, len(self._unacknowledged))
+            self._committed_ids += self._unacknowledged
+            self.held, self._held_bytes, self._unacknowledged = [], 0, {}
+            self._committed_s = time.monotonic()
 
-    def _on_connect(self, client: Client, _: object, flags: ConnectFlags, reason: ReasonCode, __: object) -> None:
+    def _on_connect(self, client: Client, _: object, flags: ConnectFlags, reason: ReasonCode, terms: object) -> None:
         if reason.is_failure:
             wrong_version = self._settings.protocol == "auto" and str(reason) == "Unsupported protocol version"
             if not (wrong_version or mqtt.is_passing(reason)):
                 self._fatal = mqtt.refusal_text(self._settings, reason)
             return
-        if not flags.session_present and (self._has_connected or self._session.old_topics):
+        self._keepalive_s = getattr(terms, "ServerKeepAlive", 0) or mqtt.KEEPALIVE_S
+        is_expected = self._session.is_lasting and (self._has_connected or self._session.old_topics)
+        if is_expected and not flags.session_present:
             log.warning("The broker has forgotten this daemon's session, and any messages queued for it.")
         self._has_connected = True
         if dropped := [topic for topic in self._session.old_topics if topic not in self._session.topics]:
@@ -170,21 +235,15 @@ class Subscriber:
             if reason.value == 0:
                 log.warning("The broker grants only QoS 0 on %s, so it may drop samples.", topic)
         self.is_subscribed, self.broker_problem = True, None
-        if not self._is_brief:
-            log.info("Subscribed to %s at %s.", ", ".join(self._session.topics), mqtt.broker_name(self._settings))
 
     def _on_message(self, _: Client, __: object, received: MQTTMessage) -> None:
-        payload = bytes(received.payload)
+        """Queued messages may come before the answer to the subscription."""
         try:
             topic = received.topic
         except UnicodeDecodeError:
             topic = "\ufffd"
-        oversized = len(payload) > MAX_PAYLOAD_BYTES
-        message = Message(topic, payload[:1000] if oversized else payload, time.time(), received.retain, oversized)
-        if received.qos:
-            earlier = self._acks.get(received.mid)
-            if earlier and (earlier.topic, earlier.payload) == (topic, message.payload):
-                return  # sent again while the first copy waits for the database
-            self._acks[received.mid] = message
-        self.held.append(message)
-        self._held_bytes += len(message.payload) + _MESSAGE_OVERHEAD_BYTES
+        self._hold([(received.mid if received.qos else 0, topic.encode(), bytes(received.payload), received.retain)])
+
+
+def _is_buffered(sock: object) -> bool:
+    return isinstance(sock, ssl.SSLSocket) and sock.pending() > 0

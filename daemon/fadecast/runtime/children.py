@@ -3,6 +3,7 @@
 Each reads the settings from its standard input and ends when that closes, so none outlives a parent that was killed.
 """
 
+import io
 import os
 import subprocess
 import sys
@@ -17,15 +18,23 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 
 
 class Child:
-    def __init__(self, settings: Settings, job: str, *arguments: str) -> None:
+    def __init__(self, settings: Settings, job: str, *arguments: str, listen: bool = False) -> None:
+        """With `listen`, someone must go through `lines`."""
         command = [sys.executable, "-P", "-m", "fadecast.runtime.jobs", job, *arguments]
-        self.process = subprocess.Popen(command, stdin=subprocess.PIPE, env=os.environ | _ONE_THREAD, bufsize=0)
+        pipe, env = subprocess.PIPE, os.environ | _ONE_THREAD
+        self.process = subprocess.Popen(command, stdin=pipe, stdout=pipe if listen else None, env=env, bufsize=0)
         self.tell(settings.model_dump_json())
 
     def tell(self, line: str) -> None:
         assert self.process.stdin is not None
         with suppress(OSError):  # it has died, which its owner will see
             self.process.stdin.write(f"{line}\n".encode())
+
+    def lines(self) -> Iterator[bytes]:
+        """Its standard output, until it ends."""
+        assert isinstance(self.process.stdout, io.RawIOBase)
+        with io.BufferedReader(self.process.stdout) as pipe:
+            yield from pipe
 
     def stop(self, grace_s: float) -> None:
         self.tell("")

@@ -4,17 +4,16 @@ A child process that dies is started again. If that keeps happening, or a thread
 with the reason, so that it never sits there deaf.
 """
 
-import hashlib
-import json
 import logging
+import secrets
 import signal
 import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import replace
+from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import TypeVar
 
 from sqlalchemy.exc import OperationalError
 
@@ -23,80 +22,102 @@ from fadecast.ingest import broker
 from fadecast.ingest.message import Message, pack_messages
 from fadecast.ingest.subscriber import Session, Subscriber
 from fadecast.ingest.topics import subscription
+from fadecast.lab import home
 from fadecast.pipeline.recipes import adopt_settings
 from fadecast.runtime import notifier
-from fadecast.runtime.children import Child
+from fadecast.runtime.embedded import EmbeddedBroker
+from fadecast.runtime.log_watch import LogWatch
 from fadecast.runtime.scheduler import Retrainer
+from fadecast.runtime.supervisor import Supervisor
+from fadecast.runtime.webhook import webhook_of
 from fadecast.settings import Settings
 from fadecast.workspace import Lab, open_lab
-from fadecast_storage import database, inbox, schema
+from fadecast_storage import database, inbox
 
 log = logging.getLogger(__name__)
 
+_T = TypeVar("_T")
 _LOCK_WAIT_S = 2.0  # short, so that the subscriber goes back to answering the broker
 _MAX_DEATHS, _DEATHS_WITHIN_S = 5, 60.0
+_TEND_S, _CHECK_DATABASE_S = 0.1, 1.0
 
 
-def run_daemon(settings: Settings) -> None:
+def run_daemon(settings: Settings, take_over: bool = False) -> None:
+    """With `take_over`, a database that is a copy becomes the lab's own."""
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
     if settings.mqtt.embedded:
         broker.check_settings(settings.mqtt)
     with open_lab(settings, wait_s=_LOCK_WAIT_S) as lab, ExitStack() as stack:
-        lock = f"daemon {lab.daemon}".strip()
-        if not stack.enter_context(database.exclusive(lab.db, lock)):
-            fix = "Stop it first." if lab.db.path else "Give each daemon its own mqtt.client_id and topics."
-            raise FadecastError(f"Another fadecast daemon is already running on {lab.db.name}. {fix}")
-        if _when_unlocked(lab, lambda: adopt_settings(lab), stop):
-            Daemon(lab, stop, stack).watch()
+        with lab.db.read() as connection:
+            database.check_encoding(lab.db, connection)
+        original = _when_unlocked(lab, lambda: home.original_of(lab, take_over), stop)
+        lock = home.daemon_lock(lab)
+        stack.callback(lock.release)
+        _hold(lab, lock)
+        _when_unlocked(lab, lambda: adopt_settings(lab), stop)
+        if not stop.is_set():
+            Daemon(lab, original, stop, stack).watch(lock)
     log.info("Stopped.")
 
 
-def _when_unlocked(lab: Lab, write: Callable[[], None], stop: threading.Event) -> bool:
+def _hold(lab: Lab, lock: database.Lock) -> None:
+    if not lock.hold():
+        fix = "Stop it first." if lab.db.path else "Give each daemon its own mqtt.client_id and topics."
+        raise FadecastError(f"Another fadecast daemon is already running on {lab.db.name}. {fix}")
+
+
+def _when_unlocked(lab: Lab, write: Callable[[], _T], stop: threading.Event) -> _T | None:
     while not stop.is_set():
         try:
-            write()
-            return True
+            return write()
         except OperationalError as error:
             if "lock" not in str(error.orig):
                 raise
             log.warning("%s Waiting for it.", database.explain(lab.db, error))
-    return False
+    return None
 
 
-def session_of(lab: Lab) -> Session:
-    """The client id belongs to the database, so that two labs can share a broker."""
-    with lab.db.read() as connection:
-        identity = f"{schema.get_fact(connection, 'database_id')} {lab.daemon}"
-        client_id = lab.settings.mqtt.client_id or f"fadecast{hashlib.sha256(identity.encode()).hexdigest()[:12]}"
-        old_topics = json.loads(schema.get_fact(connection, f"topics {client_id}") or "[]")
+def _session_of(lab: Lab, is_copy: bool) -> Session:
     topics = list(dict.fromkeys(subscription(source) for source in lab.settings.mqtt.sources))
-    return Session(client_id, topics, old_topics)
+    if is_copy:
+        return Session(f"fadecastcopy{secrets.token_hex(5)}", topics, is_lasting=lab.settings.mqtt.embedded)
+    with lab.db.read() as connection:
+        client_id = home.client_id_of(lab, connection)
+        return Session(client_id, topics, home.subscribed_topics(connection, client_id))
 
 
 class Daemon:
     """Parts are stopped in the reverse of the order that they start in."""
 
-    def __init__(self, lab: Lab, stop: threading.Event, stack: ExitStack) -> None:
+    def __init__(self, lab: Lab, original: home.Place | None, stop: threading.Event, stack: ExitStack) -> None:
         self.lab, self._stop, self._stack = lab, stop, stack
         self._failure: FadecastError | None = None
         self._deaths_s: deque[float] = deque(maxlen=_MAX_DEATHS)
         self._threads: dict[str, Callable[[], bool]] = {}
-        settings, webhook = lab.settings, lab.settings.alerts.webhook()
-        self._session = session_of(lab)
+        self._log_watch = LogWatch(lab.db)
+        settings, webhook = lab.settings, webhook_of(lab.settings.alerts)
+        # With a broker and a queue of its own, a copy is a lab of its own.
+        has_own_queue = settings.mqtt.embedded and lab.db.path and not settings.mqtt.broker_folder
+        self.original = None if has_own_queue else original
+        self._session = _session_of(lab, self.original is not None)
+        self._broker = self._embedded_broker() if settings.mqtt.embedded else None
+        self._worker = Supervisor(settings)
+        stack.callback(self._worker.stop)
+        if self._broker:
+            stack.callback(self._broker.stop)
+            self._broker.start(lambda mqtt, session: Subscriber(mqtt, session, self._commit).subscribe_once(stop))
+            self._session = self._broker.session
         self.subscriber = Subscriber(settings.mqtt, self._session, self._commit)
-        self._broker: broker.Broker | None = None
-        self._worker = Child(settings, "worker")
-        stack.callback(lambda: self._worker.stop(10.0))
         if settings.web.enabled:
             self._start_web()
-        if settings.mqtt.embedded:
-            self._start_broker()
-            stack.callback(lambda: self._broker.stop() if self._broker else None)
         self._start_thread("subscriber", lambda: self.subscriber.run(stop), 10.0)
-        self._start_thread("publisher", lambda: notifier.publish_news(lab, stop), 2.0)
-        self._start_thread("webhook", lambda: notifier.call_webhook(lab, webhook, stop), 0.5)
+        if self.original:
+            log.warning("%s", self.warnings()[0])
+        else:
+            self._start_thread("publisher", lambda: notifier.publish_news(lab, stop), 2.0)
+            self._start_thread("webhook", lambda: notifier.call_webhook(lab, webhook, stop), 0.5)
         if settings.training.automatic:
             retrainer = Retrainer(lab)
             self._threads["retraining"] = retrainer.is_alive
@@ -105,24 +126,35 @@ class Daemon:
         log.info("Storing in %s.", lab.db.name)
 
     def problems(self) -> list[str]:
-        worker = None if self._worker.process.poll() is None else "The worker process is not running."
-        return [p for p in (self.subscriber.broker_problem, self.subscriber.storage_problem, worker) if p]
+        """Why samples are not being taken in or worked out."""
+        from_broker = (self._broker and self._broker.problem) or self.subscriber.broker_problem
+        return [p for p in (from_broker, self.subscriber.storage_problem, self._worker.problem()) if p]
 
-    def watch(self) -> None:
-        topics_noted = list(self._session.old_topics) == list(self._session.topics)
-        while not self._stop.wait(0.2):
+    def warnings(self) -> list[str]:
+        """What needs a person, although the work goes on."""
+        as_copy = self.original and (
+            f"This database is a copy of {self.original}, so the daemon leaves that lab's queue at the broker alone "
+            "and sends no alerts or forecasts. If it replaces that database, use `fadecast run --take-over` once."
+        )
+        return [text for text in (as_copy, self._log_watch.warning) if text]
+
+    def watch(self, lock: database.Lock) -> None:
+        topics_noted, checked_s = self.original is not None, time.monotonic()
+        while not self._stop.wait(_TEND_S):
             for name, is_alive in self._threads.items():
                 if not is_alive() and not self._stop.is_set():
                     raise self._failure or FadecastError(f"The {name} thread died. See the log above.")
-            if (status := self._worker.process.poll()) is not None:
-                self._note_death(f"The worker process exited with status {status}.")
-                self._worker = Child(self.lab.settings, "worker")
-            if self._broker and (problem := self._broker.problem()):
-                self._note_death(f"The embedded broker failed: {problem}")
-                self._broker.stop()
-                self._start_broker()
-            if self.subscriber.is_subscribed and not topics_noted:
-                topics_noted = self._note_topics()
+            self._worker.tend(self._note_death)
+            if self._broker:
+                self._broker.tend(self._note_death)
+            with suppress(OperationalError):  # the subscriber and the health check tell of it
+                if self.subscriber.is_subscribed and not topics_noted:
+                    self._note_topics()
+                    topics_noted = True
+                if time.monotonic() - checked_s > _CHECK_DATABASE_S:
+                    checked_s = time.monotonic()
+                    _hold(self.lab, lock)
+                    self._log_watch.look()
 
     def _note_death(self, text: str) -> None:
         self._deaths_s.append(time.monotonic())
@@ -130,13 +162,13 @@ class Daemon:
             raise FadecastError(f"{text} That keeps happening, so the daemon is stopping. See the log above.")
         log.error("%s Starting it again.", text)
 
-    def _note_topics(self) -> bool:
-        try:
-            with self.lab.db.write() as connection:
-                schema.set_fact(connection, f"topics {self._session.client_id}", json.dumps(self._session.topics))
-        except OperationalError:
-            return False
-        return True
+    def _note_topics(self) -> None:
+        client_id, topics = self._session.client_id, list(self._session.topics)
+        with self.lab.db.read() as connection:
+            if home.subscribed_topics(connection, client_id) == topics:
+                return
+        with self.lab.db.write() as connection:
+            home.note_topics(connection, client_id, topics)
 
     def _commit(self, messages: list[Message]) -> str | None:
         try:
@@ -165,23 +197,14 @@ class Daemon:
         from fadecast.runtime.monitoring import operations_router
         from fadecast.web.server import start_web
 
-        server = start_web(self.lab, operations_router(self.lab, self.subscriber, self.problems))
+        server = start_web(self.lab, operations_router(self))
         self._threads["web"] = server.is_alive
         self._stack.callback(server.stop)
         log.info("The dashboard is at %s", server.address)
 
-    def _start_broker(self) -> None:
+    def _embedded_broker(self) -> EmbeddedBroker:
         mqtt, path = self.lab.settings.mqtt, self.lab.db.path
-        beside_database = f"{path}.broker" if path else f"fadecast-broker/{self._session.client_id}"
-        folder = Path(mqtt.broker_folder or beside_database).resolve()
-        if not (folder.exists() and list(self._session.old_topics) == list(self._session.topics)):
-            # A broker drops what nobody has asked for. So ask first, on a port that no logger knows.
-            private = mqtt.model_copy(update={"host": "127.0.0.1", "port": broker.free_ports(1)[0], "tls": False})
-            first = broker.Broker(private, folder)
-            try:
-                Subscriber(private, self._session, self._commit).run(self._stop, until_subscribed=True)
-            finally:
-                first.stop()
-            self._session = replace(self._session, old_topics=self._session.topics)
-            self._note_topics()
-        self._broker = broker.Broker(mqtt, folder)
+        with self.lab.db.read() as connection:
+            usual = f"{path}.broker" if path else f"fadecast-broker/{home.client_id_of(self.lab, connection)}"
+        folder = f"{mqtt.broker_folder or usual}".rstrip("/\\") + (".copy" if self.original else "")
+        return EmbeddedBroker(mqtt, Path(folder).resolve(), self._session)

@@ -6,6 +6,8 @@ import os
 import signal
 import sys
 import threading
+from contextlib import suppress
+from functools import partial
 from queue import SimpleQueue
 
 from fadecast.errors import FadecastError
@@ -14,9 +16,20 @@ from fadecast.settings import Settings
 from fadecast.workspace import open_lab
 
 
-def _listen(lines: SimpleQueue[str], stop: threading.Event) -> None:
+def _take(standard: int) -> int:
+    """Move a standard stream to a descriptor that no library will touch.
+
+    On Windows, importing numpy hangs for as long as another thread is reading standard input.
+    """
+    private, nothing = os.dup(standard), os.open(os.devnull, os.O_RDWR)
+    os.dup2(nothing, standard)
+    os.close(nothing)
+    return private
+
+
+def _listen(descriptor: int, lines: SimpleQueue[str], stop: threading.Event) -> None:
     """An empty line asks for a stop."""
-    with open(0, "rb", buffering=0, closefd=False) as pipe:
+    with open(descriptor, "rb", buffering=0) as pipe:
         for line in pipe:
             if line == b"\n":
                 stop.set()
@@ -25,19 +38,25 @@ def _listen(lines: SimpleQueue[str], stop: threading.Event) -> None:
     os._exit(1)  # the parent is gone; an open transaction rolls back
 
 
+def _report(descriptor: int, cell: int | None) -> None:
+    """See `supervisor`."""
+    with suppress(OSError):  # the parent is gone, which the listener will see
+        os.write(descriptor, b"\n" if cell is None else b"%d\n" % cell)
+
+
 def _main(job: str, *arguments: str) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):  # the parent stops its children in order
         signal.signal(number, signal.SIG_IGN)
     start_logging()
     lines, stop = SimpleQueue[str](), threading.Event()
-    threading.Thread(target=_listen, args=(lines, stop), daemon=True).start()
+    threading.Thread(target=_listen, args=(_take(0), lines, stop), daemon=True).start()
     settings = Settings.model_validate_json(lines.get())
     try:
         with open_lab(settings, wait_s=5.0 if job == "worker" else 600.0) as lab:
             if job == "worker":
                 from fadecast.runtime.worker import work
 
-                work(lab, stop)
+                work(lab, stop, partial(_report, _take(1)), [int(key) for key in arguments])
             elif job == "catch-up":
                 from fadecast.pipeline.update import catch_up
 

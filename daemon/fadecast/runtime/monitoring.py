@@ -1,6 +1,7 @@
 """`/healthz` and `/metrics`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from typing import Protocol
 
 from fastapi import APIRouter, Response
 from fastapi.responses import JSONResponse
@@ -11,15 +12,25 @@ from sqlalchemy.exc import OperationalError
 
 from fadecast.ingest.subscriber import Subscriber
 from fadecast.workspace import Lab
-from fadecast_storage import cells, database, inbox, queries
+from fadecast_storage import cells, database, inbox, queries, upkeep
+
+
+class Watched(Protocol):
+    lab: Lab
+    subscriber: Subscriber
+
+    def problems(self) -> list[str]: ...
+    def warnings(self) -> list[str]: ...
 
 
 class _LabCollector(Collector):
-    def __init__(self, lab: Lab, subscriber: Subscriber, problems: Callable[[], list[str]]) -> None:
-        self._lab, self._subscriber, self._problems = lab, subscriber, problems
+    def __init__(self, daemon: Watched) -> None:
+        self._daemon, self._lab, self._subscriber = daemon, daemon.lab, daemon.subscriber
 
     def collect(self) -> Iterator[Metric]:
-        yield GaugeMetricFamily("fadecast_healthy", "1 when /healthz is well.", not self._problems())
+        yield GaugeMetricFamily("fadecast_healthy", "1 when /healthz is well.", not self._daemon.problems())
+        yield GaugeMetricFamily("fadecast_warnings", "Warnings in /healthz.", len(self._daemon.warnings()))
+        yield GaugeMetricFamily("fadecast_wal_bytes", "SQLite's write-ahead log.", upkeep.log_bytes(self._lab.db))
         yield GaugeMetricFamily("fadecast_subscribed", "1 while subscribed.", self._subscriber.is_subscribed)
         yield CounterMetricFamily("fadecast_messages", "Committed since the start.", self._subscriber.committed_count)
         try:
@@ -47,20 +58,23 @@ class _LabCollector(Collector):
             yield from (states, refusals)
 
 
-def operations_router(lab: Lab, subscriber: Subscriber, problems: Callable[[], list[str]]) -> APIRouter:
+def operations_router(daemon: Watched) -> APIRouter:
+    lab = daemon.lab
     router, registry = APIRouter(tags=["operations"]), CollectorRegistry()
-    registry.register(_LabCollector(lab, subscriber, problems))
+    registry.register(_LabCollector(daemon))
     ProcessCollector(registry=registry)
 
-    @router.get("/healthz", summary="200 while samples are being taken in, else 503 with the reasons")
+    @router.get("/healthz", summary="200 while samples are being taken in and worked out, else 503 with the reasons")
     def health() -> JSONResponse:
-        found, held, backlog = problems(), len(subscriber.held), None
+        found, held, backlog = daemon.problems(), len(daemon.subscriber.held), None
         try:
             with lab.db.read() as connection:
                 backlog = held + inbox.waiting(connection, lab.daemon) + cells.pending_count(connection, lab.daemon)
         except OperationalError as error:
             found.append(database.explain(lab.db, error))
         body = {"status": "failing" if found else "ok", "problems": found, "backlog": backlog}
+        if warnings := daemon.warnings():
+            body["warnings"] = warnings
         return JSONResponse(body, 503 if found else 200)
 
     @router.get("/metrics", summary="Prometheus metrics", response_class=Response)

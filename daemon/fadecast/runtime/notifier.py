@@ -4,15 +4,10 @@ Each channel has a thread of its own and marks a row only once it is accepted, s
 nothing and a restart loses nothing.
 """
 
-import html
-import json
 import logging
 import threading
 import time
-import urllib.error
-import urllib.request
 from collections.abc import Callable, Iterable
-from http.client import HTTPException
 
 from sqlalchemy.exc import OperationalError
 
@@ -20,6 +15,7 @@ from fadecast.errors import FadecastError
 from fadecast.ingest.publisher import Publisher
 from fadecast.ingest.topics import cell_topic
 from fadecast.logs import Throttle
+from fadecast.runtime.webhook import Webhook
 from fadecast.workspace import Lab
 from fadecast_storage import alerts, derived, queries
 from fadecast_storage.database import Row
@@ -28,7 +24,6 @@ log = logging.getLogger(__name__)
 
 _POLL_S = 0.5
 _GROUP = 40  # of each kind, so that both fit what a publisher may have under way
-_WEBHOOK_TIMEOUT_S = 10.0
 _WEBHOOK_MAX_WAIT_S = 300.0
 _WEBHOOK_GIVE_UP_S = 86_400.0
 
@@ -82,40 +77,18 @@ def publish_news(lab: Lab, stop: threading.Event) -> None:
             stop.wait(60.0)
 
 
-class _NoRedirects(urllib.request.HTTPRedirectHandler):
-    """A redirect would turn the POST into a GET with no body, and seem to succeed."""
-
-    def redirect_request(self, *_: object, **__: object) -> None:
-        return None
-
-
-def _post(url: str, document: Row) -> tuple[str, str | None]:
-    """The delivery's new state, and what went wrong. The address is a secret, so it is never in that text."""
-    # Chat services show `text`, and would read < and & in it as markup.
-    text = html.escape(f"{document['cell_id'] or 'fadecast'}: {document['message']}", quote=False)
-    body = json.dumps(document | {"text": text}).encode()
-    try:
-        request = urllib.request.Request(url, body, {"Content-Type": "application/json"})
-        urllib.request.build_opener(_NoRedirects).open(request, timeout=_WEBHOOK_TIMEOUT_S).close()
-    except urllib.error.HTTPError as error:
-        passing = error.code >= 500 or error.code in (408, 429)
-        return "due" if passing else "failed", f"it answered {error.code}"
-    except (OSError, HTTPException, ValueError) as error:
-        return "due", type(getattr(error, "reason", error)).__name__
-    return "sent", None
-
-
-def call_webhook(lab: Lab, url: str | None, stop: threading.Event) -> None:
+def call_webhook(lab: Lab, webhook: Webhook | None, stop: threading.Event) -> None:
     """In order, with growing waits after a failure. With no webhook, alerts are marked `off`."""
     wait_s, throttle = _POLL_S, Throttle(log)
 
     def step() -> float:
         nonlocal wait_s
         with lab.db.read() as connection:
-            due = alerts.due(connection, "webhook", lab.daemon, 1 if url else 1000)
+            due = alerts.due(connection, "webhook", lab.daemon, 1 if webhook else 1000)
         if not due:
             return _POLL_S
-        outcome, problem = _post(url, _documents(lab, due)[0]) if url else ("off", None)
+        documents = _documents(lab, due)  # none if its cell was deleted just now
+        outcome, problem = webhook.post(documents[0]) if webhook and documents else ("off", None)
         if problem:
             throttle.warning("webhook", f"The webhook did not take an alert: {problem}.")
         if outcome == "due" and time.time() - min(due.values()) < _WEBHOOK_GIVE_UP_S:

@@ -7,22 +7,22 @@ import logging
 import math
 import threading
 import time
+from collections.abc import Sequence
 
 from sqlalchemy.exc import OperationalError
 
 from fadecast.ingest.decoder import Decoder
 from fadecast.logs import Throttle
-from fadecast.pipeline import alerts, update
+from fadecast.runtime.deriving import Deriver, Report
+from fadecast.runtime.silence import Listening, check_silence
 from fadecast.runtime.unpacking import drain_inbox
 from fadecast.workspace import Lab
-from fadecast_storage import cells, database, derived, samples
-from fadecast_storage.records import Cell, Status
+from fadecast_storage import database, samples, upkeep
 from fadecast_storage.tables import Pending
 
 log = logging.getLogger(__name__)
 
 _SLICE_S = 0.25  # of derived work, between looks at the inbox
-_SLICE_CELLS = 200
 _IDLE_S = 0.1
 _STARVED_S = 2.0  # a full inbox comes first, but for no longer than this
 # Refreshing open windows could go on for ever in a large lab. It earns this share of the time, and may
@@ -33,11 +33,14 @@ _HOUSEKEEPING_S = 5.0
 _LAST_WORK_S = 5.0  # at a stop; what is left waits in the database
 
 
-def work(lab: Lab, stop: threading.Event) -> None:
-    worker, throttle = _Worker(lab), Throttle(log)
+def work(lab: Lab, stop: threading.Event, report: Report, deadly: Sequence[int]) -> None:
+    """`deadly` are the keys of cells that earlier workers kept dying on."""
+    worker, throttle = _Worker(lab, Deriver(lab, report, deadly)), Throttle(log)
     while not stop.is_set():
         try:
-            stop.wait(worker.step())
+            rest_s = worker.step()
+            report(None)
+            stop.wait(rest_s)
         except OperationalError as error:
             throttle.warning("storage", f"{database.explain(lab.db, error)} Forecasts wait until then.")
             stop.wait(1.0)
@@ -45,9 +48,9 @@ def work(lab: Lab, stop: threading.Event) -> None:
 
 
 class _Worker:
-    def __init__(self, lab: Lab) -> None:
+    def __init__(self, lab: Lab, deriver: Deriver) -> None:
         self._lab, self._decoder = lab, Decoder(lab.settings.mqtt.sources)
-        self._started_s = time.time()
+        self._deriver, self._listening = deriver, Listening()
         self._derived_s = self._tidied_s = self._earned_s = self._refreshed_s = time.monotonic()
         self._savings_s = _REFRESH_SAVINGS_S
 
@@ -65,7 +68,7 @@ class _Worker:
             busy = self._derive(Pending.WINDOWS) or (not behind and self._refresh(draining_s > _HEAVY_PASS_S))
         self._derived_s = time.monotonic()
         if self._derived_s - self._tidied_s > _HOUSEKEEPING_S:
-            self._tidy(quiet=not busy)
+            self._tidy(quiet=not busy, behind=behind)
         return 0.0 if busy or behind else max(_IDLE_S, until_s - _SLICE_S - time.monotonic())
 
     def finish(self) -> None:
@@ -74,7 +77,7 @@ class _Worker:
             drain_inbox(self._lab, self._decoder) or self._derive(Pending.WINDOWS) or self._derive(Pending.OPEN_WINDOW)
         ):
             pass
-        while time.monotonic() < until_s and database.return_free_space(self._lab.db):
+        while time.monotonic() < until_s and upkeep.return_free_space(self._lab.db):
             pass
 
     def _refresh(self, under_load: bool) -> bool:
@@ -90,40 +93,17 @@ class _Worker:
         return True
 
     def _derive(self, level: Pending) -> bool:
-        """One slice of pending cells, in one commit. False if there were none."""
-        lab, updates, failed = self._lab, [], []
-        until_s = time.monotonic() + _SLICE_S
-        with lab.db.read() as connection:
-            for cell in cells.pending(connection, lab.daemon, level, _SLICE_CELLS):
-                try:
-                    updates.append(update.plan_update(lab, connection, cell))
-                except OperationalError:
-                    raise
-                except Exception:  # one cell's trouble must not stop the lab
-                    log.exception("Working out %s failed.", cell.cell_id)
-                    failed.append(cell)
-                if time.monotonic() > until_s:
-                    break
-        if updates:
-            update.commit_updates(lab, updates)
-        for cell in failed:
-            self._give_up(cell)
-        return bool(updates or failed)
+        return self._deriver.derive(level, _SLICE_S)
 
-    def _give_up(self, cell: Cell) -> None:
-        """Withdraw its forecast. With no recipe, its next samples or a restart try all of it again."""
-        text = "Its samples are stored, but working them out failed. See the daemon's log."
-        with self._lab.db.write() as connection:
-            if cells.change_if_current(connection, cell, {"pending": Pending.NOTHING.value, "recipe": None}):
-                version = derived.read_status(connection, cell.id).version + 1
-                derived.write_statuses(connection, {cell.id: Status("waiting", warning=text, version=version)})
-
-    def _tidy(self, quiet: bool) -> None:
-        lab = self._lab
+    def _tidy(self, quiet: bool, behind: bool) -> None:
+        lab, now_s = self._lab, time.time()
         self._tidied_s = time.monotonic()
+        listening_since_s = self._listening.since_s(now_s)
+        if not behind:  # or a cell's latest samples could still be in the inbox
+            check_silence(lab, listening_since_s, now_s)
         if quiet:
-            alerts.check_silence(lab, self._started_s)
-            database.return_free_space(lab.db)
+            upkeep.return_free_space(lab.db)
+        self._deriver.retry_due()
         if days := lab.settings.storage.keep_samples_days:
             with lab.db.write() as connection:
                 samples.prune(connection, math.ceil(2 * days))

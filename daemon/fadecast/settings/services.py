@@ -52,6 +52,7 @@ class Alerts(Section):
     topic: Annotated[str, Field(pattern=r"^[^#+$\s][^#+\s]*$")] = "fadecast/alerts"
     webhook_url: str | None = None
     webhook_url_file: str | None = None
+    webhook_format: Literal["auto", "json", "slack", "teams", "discord", "google-chat", "ntfy"] = "auto"
 
     def webhook(self) -> str | None:
         url = read_secret("FADECAST_WEBHOOK_URL", self.webhook_url_file, "alerts.webhook_url_file")

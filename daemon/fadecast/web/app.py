@@ -1,5 +1,6 @@
 """The web application: its routes, and the rules that every answer follows."""
 
+import mimetypes
 from collections.abc import Awaitable, Callable
 from importlib.metadata import distribution, version
 from pathlib import Path
@@ -24,6 +25,8 @@ _POLICY = (
     "base-uri 'none'; frame-ancestors 'none'; style-src 'self'"
 )
 _CHART_PAGES = ("/cell", "/models")  # Plotly writes its own styles into the page
+# Python takes types from Windows' registry, where .js is often text/plain. A browser would not run that.
+_FILE_TYPES = {".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
 _HEADERS = {"X-Content-Type-Options": "nosniff", "Referrer-Policy": "no-referrer"}
 
 
@@ -35,6 +38,8 @@ def create_app(lab: Lab, token: str | None, operations_router: APIRouter | None)
         docs_url=None,  # FastAPI's own documentation pages load their scripts from another host
         redoc_url=None,
     )
+    for ending, kind_of_file in _FILE_TYPES.items():
+        mimetypes.add_type(kind_of_file, ending)
     app.state.lab = lab
     app.include_router(pages.router)
     app.include_router(api.router)

@@ -1,0 +1,93 @@
+"""Telling a lab's own database from a copy of it, so that a daemon on a copy leaves the lab's broker session alone.
+
+A database remembers where it lives. One that is found elsewhere is a copy, unless it is the same file or has plainly
+been moved. A backup that is restored to the old place is therefore the lab's own again.
+"""
+
+import hashlib
+import json
+import os
+import socket
+
+import msgspec
+from sqlalchemy import Connection
+
+from fadecast.settings import is_loopback
+from fadecast.workspace import Lab
+from fadecast_storage import database, schema
+
+
+class Place(msgspec.Struct, frozen=True):
+    machine: str  # empty for a database server that is reached by its name
+    name: str
+    inode: int = 0  # of an SQLite file, which outlasts a container's host name
+
+    def __str__(self) -> str:
+        return f"{self.name} on {self.machine}" if self.machine else self.name
+
+
+def _place_of(lab: Lab) -> Place:
+    if path := lab.db.path:
+        return Place(socket.gethostname(), str(path), path.stat().st_ino)
+    host = lab.db.engine.url.host
+    return Place(socket.gethostname() if not host or is_loopback(host) else "", lab.db.name)
+
+
+def _is_same_lab(home: Place, here: Place) -> bool:
+    if home.name == here.name:
+        return home.machine == here.machine or 0 != home.inode == here.inode
+    if home.machine != here.machine or not (home.inode and here.inode):
+        return False
+    try:
+        os.lstat(home.name)
+    except OSError as error:
+        return isinstance(error, FileNotFoundError)
+    return False
+
+
+def original_of(lab: Lab, take_over: bool = False) -> Place | None:
+    """Where the lab lives, if this database is a copy. Otherwise it is noted that it lives here."""
+    here = _place_of(lab)
+    with lab.db.read() as connection:
+        noted = schema.get_fact(connection, f"home {lab.daemon}")
+        has_run = bool(subscribed_topics(connection, client_id_of(lab, connection)))
+    if noted:
+        home = msgspec.json.decode(noted, type=Place)
+    else:  # format 0001 noted no place, but a daemon leaves its lock file beside the database that it ran on
+        is_elsewhere = has_run and lab.db.path and not database.lock_file(lab.db.path, "daemon").exists()
+        home = Place("", "a database elsewhere") if is_elsewhere else here
+    if take_over or _is_same_lab(home, here):
+        home = here
+    if (text := msgspec.json.encode(home).decode()) != noted:
+        with lab.db.write() as connection:
+            schema.set_fact(connection, f"home {lab.daemon}", text)
+    return None if home == here else home
+
+
+def hand_on(source: Lab, target: Lab, connection: Connection, is_move: bool) -> None:
+    """Give a whole copy of a lab, in `connection`, the source's session. It may use it only after a move."""
+    home = schema.get_fact(connection, f"home {source.daemon}")
+    here = msgspec.json.encode(_place_of(target)).decode()
+    schema.set_fact(connection, f"home {target.daemon}", home if home and not is_move else here)
+    schema.set_fact(connection, f"client id {target.daemon}", client_id_of(source, connection))
+
+
+def daemon_lock(lab: Lab) -> database.Lock:
+    return database.Lock(lab.db, f"daemon {lab.daemon}".strip())
+
+
+def client_id_of(lab: Lab, connection: Connection) -> str:
+    """It belongs to the database, so that two labs can share a broker."""
+    inherited = schema.get_fact(connection, f"client id {lab.daemon}")
+    identity = f"{schema.get_fact(connection, 'database_id')} {lab.daemon}"
+    return lab.settings.mqtt.client_id or inherited or f"fadecast{hashlib.sha256(identity.encode()).hexdigest()[:12]}"
+
+
+def subscribed_topics(connection: Connection, client_id: str) -> list[str]:
+    """What the broker was last asked for."""
+    topics: list[str] = json.loads(schema.get_fact(connection, f"topics {client_id}") or "[]")
+    return topics
+
+
+def note_topics(connection: Connection, client_id: str, topics: list[str]) -> None:
+    schema.set_fact(connection, f"topics {client_id}", json.dumps(topics))

@@ -1,0 +1,86 @@
+"""Working out pending cells a slice at a time, so that no one cell's trouble stops the lab."""
+
+import logging
+import time
+from collections.abc import Callable, Sequence
+
+from sqlalchemy.exc import OperationalError
+
+from fadecast.pipeline import update
+from fadecast.workspace import Lab
+from fadecast_storage import cells, derived
+from fadecast_storage.records import Cell, Status
+from fadecast_storage.tables import Pending
+
+log = logging.getLogger(__name__)
+
+Report = Callable[[int | None], None]  # takes a cell's key before it is worked out, and None after
+
+_SLICE_CELLS = 200
+_RETRY_S = 3600.0
+_SET_ASIDE = "Its samples are stored, but working them out failed. It is tried again each hour. See the daemon's log."
+
+
+class Deriver:
+    def __init__(self, lab: Lab, report: Report, deadly: Sequence[int] = ()) -> None:
+        self._lab, self._report = lab, report
+        self._aside_until_s = dict.fromkeys(deadly, time.monotonic() + _RETRY_S)
+        self._unannounced = set(deadly)
+
+    def derive(self, level: Pending, seconds: float) -> bool:
+        """One slice of pending cells, in one commit. False if there were none."""
+        lab, updates, failed = self._lab, [], []
+        until_s = time.monotonic() + seconds
+        with lab.db.read() as connection:
+            for cell in cells.pending(connection, lab.daemon, level, _SLICE_CELLS):
+                if cell.id in self._aside_until_s:
+                    failed.append(cell)
+                    continue
+                self._report(cell.id)
+                try:
+                    updates.append(update.plan_update(lab, connection, cell))
+                except OperationalError:
+                    raise
+                except Exception:
+                    log.exception("Working out %s failed.", cell.cell_id)
+                    failed.append(cell)
+                finally:
+                    self._report(None)
+                if time.monotonic() > until_s:
+                    break
+        for cell in failed + self._commit(updates):
+            self._set_aside(cell)
+        return bool(updates or failed)
+
+    def retry_due(self) -> None:
+        if due := [key for key, until_s in self._aside_until_s.items() if until_s < time.monotonic()]:
+            with self._lab.db.write() as connection:
+                cells.mark_pending(connection, due)
+            for key in due:
+                del self._aside_until_s[key]
+
+    def _commit(self, updates: list[update.Update]) -> list[Cell]:
+        """Returns the cells whose results the database will not take."""
+        try:
+            if updates:
+                update.commit_updates(self._lab, updates)
+        except OperationalError:
+            raise
+        except Exception:
+            if len(updates) > 1:
+                return [cell for one in updates for cell in self._commit([one])]
+            log.exception("Storing the results of %s failed.", updates[0].cell.cell_id)
+            return [updates[0].cell]
+        return []
+
+    def _set_aside(self, cell: Cell) -> None:
+        """Withdraw its forecast. With no recipe, all of it is worked out at the next try or the daemon's next start."""
+        self._aside_until_s.setdefault(cell.id, time.monotonic() + _RETRY_S)
+        if cell.id in self._unannounced:
+            self._unannounced.remove(cell.id)
+            log.error("The worker process keeps dying on %s, so that cell is set aside for an hour.", cell.cell_id)
+        with self._lab.db.write() as connection:
+            if cells.change_if_current(connection, cell, {"pending": Pending.NOTHING.value, "recipe": None}):
+                old = derived.read_status(connection, cell.id)
+                status = Status("waiting", warning=_SET_ASIDE, version=old.version + (old.warning != _SET_ASIDE))
+                derived.write_statuses(connection, {cell.id: status})

@@ -1,0 +1,32 @@
+"""Noticing a reader that makes SQLite's write-ahead log grow without end."""
+
+import logging
+import time
+
+from fadecast.logs import Throttle
+from fadecast_storage import upkeep
+from fadecast_storage.database import Database
+
+LARGE_BYTES = 16 * 2**20
+PATIENCE_S = 20.0  # the program's own reads are far shorter, bar backups
+
+
+class LogWatch:
+    def __init__(self, db: Database) -> None:
+        self.warning: str | None = None
+        self._db, self._throttle = db, Throttle(logging.getLogger(__name__), 600.0)
+        self._moved_bytes, self._moved_s = -1, time.monotonic()
+
+    def look(self) -> None:
+        size = upkeep.log_bytes(self._db)
+        moved, left = upkeep.checkpoint(self._db) if size > LARGE_BYTES else (-1, 0)
+        if moved < 0 and size > LARGE_BYTES:
+            return  # someone else's checkpoint is under way
+        if moved != self._moved_bytes or not left:
+            self._moved_bytes, self._moved_s, self.warning = moved, time.monotonic(), None
+        elif time.monotonic() - self._moved_s > PATIENCE_S:
+            self.warning = (
+                f"Some program keeps a read of {self._db.name} open, so its write-ahead log has grown to "
+                f"{size / 1e6:,.0f} MB and will fill the disk. Close that program's cursor or transaction."
+            )
+            self._throttle.warning("log", self.warning)
