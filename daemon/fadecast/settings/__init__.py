@@ -10,6 +10,7 @@ from pydantic import ValidationError
 
 from fadecast.errors import UsageError
 from fadecast.settings.cell_types import CellType
+from fadecast.settings.files import FileOptions
 from fadecast.settings.mqtt import Mqtt, Source
 from fadecast.settings.section import Section, is_loopback
 from fadecast.settings.services import Alerts, Storage, Training, Web
@@ -17,6 +18,7 @@ from fadecast.settings.services import Alerts, Storage, Training, Web
 __all__ = [
     "Alerts",
     "CellType",
+    "FileOptions",
     "Mqtt",
     "Settings",
     "Source",
@@ -36,6 +38,7 @@ class Settings(Section):
     web: Web = Web()
     training: Training = Training()
     alerts: Alerts = Alerts()
+    files: list[FileOptions] = []
     cell_types: dict[str, CellType] = {
         "a123-lfp": CellType(nominal_capacity_ah=1.1, min_voltage=2.0, max_voltage=3.6, pretrained="matr")
     }
