@@ -138,11 +138,11 @@ def test_an_impossible_cell_id_is_refused(cell_id):
 def test_any_cell_id_survives_its_topic(cell_id):
     topic = cell_topic(cell_id)
     assert topic.count("/") == 3 and not set("#+ ") & set(topic)
-    assert cell_in_topic(Source(), topic) == cell_id
+    assert cell_in_topic(Source().topic, topic) == cell_id
 
 
 def test_a_percent_sign_in_an_id_needs_no_escape():
-    assert cell_in_topic(Source(), "fadecast/cells/80%25C/samples") == "80%25C"
+    assert cell_in_topic(Source().topic, "fadecast/cells/80%25C/samples") == "80%25C"
 
 
 scalars = st.none() | st.booleans() | st.integers() | st.floats() | st.text() | st.datetimes().map(datetime.isoformat)
@@ -162,4 +162,4 @@ def test_any_payload_is_only_ever_accepted_or_refused(payload, source):
         assert cell_id_problem(cell_id) is None
         assert all(abs(t) < 2.5e11 and abs(i) <= 1e6 and abs(v) <= 1e6 for t, i, v, _ in rows(batch, cell_id))
     assert batch.values or batch.refusal_counts
-    assert all(refusal["detail"].encode() for refusal in batch.refusals)
+    assert all(refusal.detail.encode() for refusal in batch.refusals)

@@ -16,6 +16,7 @@ TIME_UNITS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}  # of each, to the base
 CURRENT_UNITS = {"A": 1.0, "mA": 1e3, "uA": 1e6}
 VOLTAGE_UNITS = {"V": 1.0, "mV": 1e3}
 _TEMPERATURE_UNITS = {"C": (0.0, 1.0), "K": (273.15, 1.0), "F": (32.0, 1.8)}
+_MAX_CHARS = 400  # of a number or a time; one that all samples of a message share is read again for each
 _LIKELY_S = (6.3e8, 7.3e9)  # 1990 to 2200
 
 _Degrees = TypeVar("_Degrees", float, Floats)
@@ -41,7 +42,9 @@ class Clock:
 
 def number(value: object) -> float:
     """NaN for anything that is not a finite number."""
-    if isinstance(value, bool) or not isinstance(value, int | float | str):
+    if isinstance(value, float):
+        return value if math.isfinite(value) else math.nan
+    if isinstance(value, bool) or not (isinstance(value, int) or (isinstance(value, str) and len(value) <= _MAX_CHARS)):
         return math.nan
     try:
         parsed = float(value)
@@ -54,11 +57,18 @@ def read_sample(
     time: object, current: object, voltage: object, temperature: object, source: Source, clock: Clock
 ) -> Values:
     """Seconds, amperes with charge positive, volts, and degrees Celsius or NaN."""
-    current_a = _reading(current, source.current_field, CURRENT_UNITS[source.current_unit])
-    voltage_v = _reading(voltage, source.voltage_field, VOLTAGE_UNITS[source.voltage_unit])
-    degrees = to_celsius(number(temperature), source)
-    time_s = _time_s(time, source, clock) if source.time_field else clock.arrived_s
-    return time_s, current_a if source.current_sign == "charge-positive" else -current_a, voltage_v, degrees
+    current_a, voltage_v = amperes(current, source), volts(voltage, source)
+    time_s = seconds(time, source, clock) if source.time_field else clock.arrived_s
+    return time_s, current_a, voltage_v, to_celsius(number(temperature), source)
+
+
+def amperes(value: object, source: Source) -> float:
+    current_a = _reading(value, source.current_field, CURRENT_UNITS[source.current_unit])
+    return current_a if source.current_sign == "charge-positive" else -current_a
+
+
+def volts(value: object, source: Source) -> float:
+    return _reading(value, source.voltage_field, VOLTAGE_UNITS[source.voltage_unit])
 
 
 def to_celsius(degrees: _Degrees, source: Source) -> _Degrees:
@@ -75,7 +85,7 @@ def _reading(value: object, name: str, per_unit: float) -> float:
     return reading
 
 
-def _time_s(value: object, source: Source, clock: Clock) -> float:
+def seconds(value: object, source: Source, clock: Clock) -> float:
     count = number(value)
     if math.isnan(count):
         time_s = _from_iso(value, source, clock)
@@ -93,7 +103,7 @@ def _time_s(value: object, source: Source, clock: Clock) -> float:
 
 
 def _from_iso(value: object, source: Source, clock: Clock) -> float:
-    text = value.strip().upper().replace(" UTC", "Z") if isinstance(value, str) else ""
+    text = value[:_MAX_CHARS].strip().upper().replace(" UTC", "Z") if isinstance(value, str) else ""
     try:
         moment = datetime.fromisoformat(text)
         if moment.tzinfo is not None:
@@ -117,4 +127,4 @@ def _from_iso(value: object, source: Source, clock: Clock) -> float:
 def _shown(value: object) -> str:
     if isinstance(value, list | dict):
         return "a list or an object"
-    return "null" if value is None else ascii(value)[:60]
+    return "null" if value is None else ascii(value[:60] if isinstance(value, str) else value)[:60]

@@ -1,19 +1,21 @@
-"""One message's JSON as samples: a single one, a list of them, or an object of equal-length arrays."""
+"""A message's bytes as a document, within limits that bound the time and memory that it can take."""
 
 import json
 import re
-from collections.abc import Iterator
 from itertools import chain
 from typing import Annotated, Any
 
 import msgspec
 import numpy as np
+from msgspec.structs import astuple
 
 from fadecast.ingest.fields import MAX_READING, RefusedError
-from fadecast.ingest.message import MAX_PAYLOAD_BYTES
+from fadecast.ingest.line_protocol import read_lines
+from fadecast.ingest.message import MAX_PAYLOAD_BYTES, Message
 from fadecast.settings import Source
 
 MAX_NESTING = 32
+MAX_PARTS = 1_000_000  # objects and lists, or samples; 8 MiB holds about half as many real ones
 
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _STRING = rb'"(?:[^"\\]++|\\.)*+"?'
@@ -21,17 +23,21 @@ _STRINGS = re.compile(_STRING, re.DOTALL)
 # Firmware prints a failed reading as a bare word. Strings are matched too, only to be left alone.
 _BARE_WORDS = re.compile(b"(" + _STRING + rb")|[-+]?\b(?:nan|inf(?:inity)?|ovf|none)\b", re.IGNORECASE | re.DOTALL)
 _ANY = msgspec.json.Decoder(float_hook=float)
-_ABSENT = object()
 
-# Cell, time, current, voltage and temperature, as sent.
-Fields = tuple[object, object, object, object, object]
+
+def too_large(what: str) -> RefusedError:
+    return RefusedError("too_large", f"the payload has over {what}; send smaller batches")
 
 
 def check_limits(payload: bytes, oversized: bool) -> None:
     if oversized or len(payload) > MAX_PAYLOAD_BYTES:
-        raise RefusedError("too_large", f"the payload is over {MAX_PAYLOAD_BYTES >> 20} MiB; send smaller batches")
+        raise too_large(f"{MAX_PAYLOAD_BYTES >> 20} MiB")
     brackets = payload.translate(None, _NOT_BRACKETS)
-    if len(brackets) <= MAX_NESTING or len(brackets.replace(b"{}", b"")) < MAX_NESTING:
+    if len(brackets) <= MAX_NESTING:
+        return
+    if len(brackets) > 2 * MAX_PARTS:
+        raise too_large(f"{MAX_PARTS:,} objects and lists")
+    if len(brackets.replace(b"{}", b"")) < MAX_NESTING:
         return
     outside_strings = np.frombuffer(_STRINGS.sub(b"", payload).translate(None, _NOT_BRACKETS), np.uint8)
     steps = np.where(np.isin(outside_strings, list(b"[{")), np.int8(1), np.int8(-1))
@@ -47,7 +53,8 @@ class QuickReader:
         units = (source.time_unit, source.current_unit, source.voltage_unit, source.temperature_unit)
         self.applies = (
             (*units, source.current_sign) == ("s", "A", "V", "C", "charge-positive")
-            and source.cell_field is None
+            and not (source.cell_field is not None or source.samples_field or source.current_topic)
+            and not re.search(r"\[\d+]", " ".join(names.values()))
             and all(re.fullmatch(r"[\w \[\]/()-]+", name) for name in names.values())
         )
         if not self.applies:
@@ -70,19 +77,25 @@ class QuickReader:
             rows = self._rows.decode(payload)
         except (msgspec.DecodeError, ValueError, RecursionError):
             return self._read_columns(payload)
-        if isinstance(rows, list):
-            return tuple(chain.from_iterable(map(msgspec.structs.astuple, rows)))
-        return msgspec.structs.astuple(rows)
+        if not isinstance(rows, list):
+            return astuple(rows)
+        if len(rows) > 1 and rows[0].time == rows[1].time:
+            return None  # they may be channels, which takes a look at their other fields
+        return tuple(chain.from_iterable(map(astuple, rows)))
 
     def _read_columns(self, payload: bytes) -> tuple[float | None, ...] | None:
         try:
-            *columns, degrees = msgspec.structs.astuple(self._columns.decode(payload))
+            *columns, degrees = astuple(self._columns.decode(payload))
+            if len(columns[0]) > MAX_PARTS:
+                return None
             return tuple(chain.from_iterable(zip(*columns, degrees or [None] * len(columns[0]), strict=True)))
         except (msgspec.DecodeError, ValueError, RecursionError):
             return None
 
 
-def parse(payload: bytes) -> object:
+def parse(message: Message) -> object:
+    """JSON, or Influx line protocol."""
+    payload = message.payload
     try:
         return _ANY.decode(payload)
     except (msgspec.DecodeError, ValueError, RecursionError):
@@ -91,57 +104,18 @@ def parse(payload: bytes) -> object:
         raise RefusedError("empty", "the payload is empty")
     try:
         text = payload.decode(json.detect_encoding(payload), errors="replace").rstrip("\0")
-        return _ANY.decode(_BARE_WORDS.sub(lambda match: match[1] or b"null", text.encode(errors="replace")))
+        if lines := read_lines(text, None if message.retained else message.arrived_s):
+            return lines
+        return _ANY.decode(_with_nulls(text.encode(errors="replace")))
     except (msgspec.DecodeError, ValueError, RecursionError) as error:
-        raise RefusedError("bad_json", f"{error}; send whole JSON") from None
+        raise RefusedError("bad_json", f"{error}; send whole JSON, or Influx line protocol") from None
 
 
-def samples_in(document: object, source: Source) -> Iterator[Fields | RefusedError]:
-    """Each sample's fields, or the reason that a part of the message has none."""
-    for item in document if isinstance(document, list) else [document]:
-        try:
-            yield from _samples_in_object(item, source)
-        except RefusedError as refusal:
-            yield refusal
-
-
-def _samples_in_object(item: object, source: Source) -> Iterator[Fields]:
-    if not isinstance(item, dict):
-        raise RefusedError("bad_shape", "a sample must be a JSON object")
-    cell, time, current, voltage = (
-        _required(item, getattr(source, key), key)
-        for key in ("cell_field", "time_field", "current_field", "voltage_field")
-    )
-    degrees = _look_up(item, source.temperature_field)
-    if not isinstance(current, list):
-        yield cell, time, current, voltage, degrees
-        return
-    times = time if source.time_field else [None] * len(current)
-    if not (isinstance(times, list) and isinstance(voltage, list) and len(times) == len(voltage) == len(current)):
-        raise RefusedError("unequal_arrays", "time, current and voltage must be arrays of one length")
-    if isinstance(degrees, list) and len(degrees) not in (0, len(current)):
-        raise RefusedError("unequal_arrays", "the temperature array must be as long as the others")
-    cells, temperatures = (
-        value if isinstance(value, list) and len(value) == len(current) else [value] * len(current)
-        for value in (cell, degrees)
-    )
-    yield from zip(cells, times, current, voltage, temperatures, strict=True)
-
-
-def _required(item: dict[str, object], name: str | None, key: str) -> object:
-    value = _look_up(item, name) if name else None
-    if value is _ABSENT:
-        found = ", ".join(ascii(field[:30]) for field in list(item)[:8]) or "none"
-        detail = f"there is no {name!r} among its fields ({found}); set {key} in mqtt.sources"
-        raise RefusedError("missing_field", detail)
-    return value
-
-
-def _look_up(item: object, name: str) -> object:
-    """A field by its name, or by a dotted path into nested objects."""
-    if not isinstance(item, dict):
-        return _ABSENT
-    if name in item or "." not in name:
-        return item.get(name, _ABSENT)
-    outer, inner = name.split(".", 1)
-    return _look_up(item.get(outer), inner)
+def _with_nulls(text: bytes) -> bytearray:
+    """Not `re.sub`, which would hold every piece at once."""
+    mended, at = bytearray(), 0
+    for match in _BARE_WORDS.finditer(text):
+        if not match[1]:
+            mended += text[at : match.start()] + b"null"
+            at = match.end()
+    return mended + text[at:]

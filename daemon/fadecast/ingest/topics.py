@@ -1,8 +1,9 @@
 """Cell ids, and their place in MQTT topics."""
 
 import re
+from collections.abc import Iterable
 
-from fadecast.settings.mqtt import SAMPLES_TOPIC, Source
+from fadecast.settings.mqtt import CELL_ID, SAMPLES_TOPIC, Source
 
 MAX_CELL_ID_CHARS = 200
 
@@ -16,10 +17,10 @@ _ESCAPED = re.compile(rf"%(20|23|2A|2B|2F|3E|25(?={_CODES}))")
 
 def cell_id_problem(cell_id: str) -> str | None:
     """Why this text cannot be a cell id, if it cannot."""
-    if not cell_id.strip():
-        return "a cell id cannot be empty"
     if len(cell_id) > MAX_CELL_ID_CHARS:
         return f"a cell id has at most {MAX_CELL_ID_CHARS} characters"
+    if not cell_id.strip():
+        return "a cell id cannot be empty"
     if _FORBIDDEN.search(cell_id):
         return "a cell id cannot hold control characters"
     return None
@@ -34,11 +35,35 @@ def subscription(source: Source) -> str:
     return source.topic.replace("{cell_id}", "+")
 
 
-def cell_in_topic(source: Source, topic: str) -> str:
-    """The cell that a matching topic names. A fixed topic of a logger's own is itself the id."""
-    pattern = source.topic.split("/")
-    if "{cell_id}" not in pattern:
+def topic_filter(pattern: str) -> str:
+    return "/".join("+" if CELL_ID in level else level for level in pattern.split("/"))
+
+
+def covers(wide: str, narrow: str) -> bool:
+    """Whether the filter `wide` takes every topic that the filter, or topic, `narrow` does."""
+    if narrow.startswith("$") and wide[0] in "+#":
+        return False
+    outer, inner = wide.split("/"), narrow.split("/")
+    if outer[-1] == "#":
+        outer, inner = outer[:-1], inner[: len(outer) - 1]
+    return len(outer) == len(inner) and all(
+        a == b or (a == "+" and b != "#") for a, b in zip(outer, inner, strict=True)
+    )
+
+
+def subscriptions(sources: Iterable[Source]) -> list[str]:
+    """Without those that another covers, since a broker may send a message once for each filter that it matches."""
+    filters = dict.fromkeys(topic_filter(pattern) for source in sources for pattern in source.topics)
+    return [one for one in filters if not any(other != one and covers(other, one) for other in filters)]
+
+
+def cell_in_topic(pattern: str, topic: str) -> str | None:
+    """The cell that a topic under the pattern's filter names, or None if the text around the id differs."""
+    if CELL_ID not in pattern:
         if not re.fullmatch(SAMPLES_TOPIC.format(cell_id="[^/]*"), topic):
-            return topic
-        pattern = SAMPLES_TOPIC.split("/")
-    return _ESCAPED.sub(lambda m: chr(int(m[1], 16)), topic.split("/")[pattern.index("{cell_id}")])
+            return topic  # a fixed topic of a logger's own is itself the id
+        pattern = SAMPLES_TOPIC
+    before, after = pattern.split(CELL_ID)
+    around = re.escape(before.rpartition("/")[2]), re.escape(after.partition("/")[0])
+    found = re.fullmatch("(.*)".join(around), topic.split("/")[before.count("/")], re.DOTALL)
+    return _ESCAPED.sub(lambda m: chr(int(m[1], 16)), found[1]) if found else None

@@ -1,6 +1,7 @@
 """`fadecast check`: follow a sample's path from the broker to the database, and say where it stops."""
 
 import json
+import math
 import time
 import urllib.error
 import urllib.request
@@ -15,7 +16,7 @@ from fadecast.ingest import client as mqtt
 from fadecast.ingest.decoder import Decoder
 from fadecast.ingest.message import Message
 from fadecast.ingest.publisher import Publisher
-from fadecast.ingest.topics import subscription
+from fadecast.ingest.topics import subscriptions
 from fadecast.settings import Settings
 from fadecast.workspace import EmptyLabError, open_lab
 from fadecast_storage import cells, inbox, queries
@@ -79,7 +80,7 @@ def _listen(settings: Settings, seconds: float) -> list[Message]:
             heard.append(Message(message.topic, bytes(message.payload), time.time()))
 
     client = mqtt.make_client(settings.mqtt, settings.mqtt.protocol == "5")
-    topics = ["#", *(subscription(source) for source in settings.mqtt.sources)]  # a broker may forbid #
+    topics = ["#", *subscriptions(settings.mqtt.sources)]  # a broker may forbid #
     client.on_connect = lambda *_: client.subscribe([(topic, 0) for topic in dict.fromkeys(topics)]) and None
     client.on_message = hear
     client.connect_async(mqtt.broker_host(settings.mqtt), settings.mqtt.port)
@@ -94,17 +95,22 @@ def _listen(settings: Settings, seconds: float) -> list[Message]:
 
 def _traffic(settings: Settings, heard: list[Message], seconds: float) -> Iterator[Finding]:
     batch = Decoder(settings.mqtt.sources).decode(heard)
-    topics = ", ".join(source.topic for source in settings.mqtt.sources)
+    batch.join({}, math.inf)
+    topics = ", ".join(dict.fromkeys(topic for source in settings.mqtt.sources for topic in source.topics))
     if batch.values:
         yield Finding("messages", True, f"Heard good samples from {len(batch.values)} cells.")
     elif not heard:
         fix = f"Check that the logger uses this broker and publishes to {topics}, or listen for longer with --seconds."
         yield Finding("messages", False, f"Nothing was published in {seconds:g} s. {fix}")
-    for reason, refusal in {refusal["reason"]: refusal for refusal in batch.refusals}.items():
-        if reason != "unknown_topic":
-            yield Finding("messages", False, f"On {refusal['topic']}: {refusal['detail']}.")
+    elif not batch.refusals:
+        yield Finding("messages", False, f"Heard {heard[-1].topic}, but no current or voltage on {topics}.")
+    for refusal in batch.one_refusal_per_reason():
+        if refusal.reason == "unpaired" and batch.values:
+            continue  # the other reading of its pair came before or after the time of listening
+        if refusal.reason != "unknown_topic":
+            yield Finding("messages", False, f"On {refusal.topic}: {refusal.detail}.")
         elif not batch.values:
-            text = f"Heard {refusal['topic']}, but the daemon takes only {topics}. Set topic in mqtt.sources."
+            text = f"Heard {refusal.topic}, but the daemon takes only {topics}. Set topic in mqtt.sources."
             yield Finding("messages", False, text)
 
 
@@ -118,6 +124,10 @@ def _database(settings: Settings) -> Iterator[Finding]:
         for last in queries.read_view(connection, "refusals", "id", newest=1):
             text += f" The last refusal was at {last['received_at']}: {last['detail']}."
         untyped = queries.state_counts(connection).get("needs_type")
+        set_aside = inbox.set_aside_count(connection)
     yield Finding("database", True, text)
+    if set_aside:
+        fix = "`fadecast refusals` shows them, and `fadecast refusals --retry` tries them again."
+        yield Finding("inbox", False, f"{set_aside:,} messages are set aside, as decoding them kept failing. {fix}")
     if untyped:
         yield Finding("cell types", False, f"{untyped} cells match no entry under cell_types, so get no forecast.")

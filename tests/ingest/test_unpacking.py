@@ -1,0 +1,98 @@
+"""From the inbox to samples, on real databases: waiting readings, and messages that keep failing."""
+
+import json
+import time
+
+import pytest
+from sqlalchemy import select
+from sqlalchemy.exc import OperationalError
+
+from fadecast.ingest.decoder import Decoder
+from fadecast.ingest.message import Message, pack_messages
+from fadecast.runtime.unpacking import drain_inbox
+from fadecast_storage import inbox, tables
+from support.labs import receive, refusal_counts, status, view
+
+T = 1767225600.0
+APART = {"sources": [{"current_topic": "{cell_id}/I", "voltage_topic": "{cell_id}/U"}]}
+
+
+class Killed(BaseException):
+    """Nothing in the worker catches it, so it leaves the database as a kill would."""
+
+
+class Fragile(Decoder):
+    def __init__(self, lab, error):
+        super().__init__(lab.settings.mqtt.sources)
+        self.error, self.failures = error, 0
+
+    def decode(self, messages):
+        messages = list(messages)
+        if any(b"poison" in message.payload for message in messages):
+            self.failures += 1
+            raise self.error
+        return super().decode(messages)
+
+
+def add(lab, *numbers, poison=()):
+    samples = [{"time": T + n, "current": 0, "voltage": 3.3, "note": "poison" * (n in poison)} for n in numbers]
+    messages = [Message("fadecast/cells/c/samples", json.dumps(sample).encode(), T) for sample in samples]
+    with lab.db.write() as connection:
+        inbox.add(connection, lab.daemon, len(messages), pack_messages(messages))
+
+
+def drain(lab, decoder):
+    """Returns the numbers of messages that wait, and that are set aside."""
+    for _ in range(30):
+        try:
+            drain_inbox(lab, decoder)
+        except (Killed, OperationalError):
+            continue
+    with lab.db.read() as connection:
+        return inbox.waiting(connection), inbox.set_aside_count(connection)
+
+
+def retry(lab):
+    with lab.db.write() as connection:
+        return inbox.retry_set_aside(connection)
+
+
+@pytest.mark.parametrize("error", [MemoryError(), Killed()])
+def test_only_the_message_at_fault_is_set_aside_and_it_can_be_tried_again(any_lab, error):
+    lab, decoder = any_lab, Fragile(any_lab, error)
+    add(lab, 0, 1)
+    add(lab, 2, 3, 4, poison=[3])
+    add(lab, 5)
+    assert drain(lab, decoder) == (0, 1) and status(lab)["sample_count"] == 5 and decoder.failures == 3
+    [refusal] = view(lab, "refusals", "id")
+    assert refusal["reason"] == "set_aside" and "poison" in refusal["payload"]
+    assert retry(lab) == 1 and drain(lab, decoder) == (0, 1) and decoder.failures == 4
+    assert retry(lab) == 1 and drain(lab, Decoder(lab.settings.mqtt.sources)) == (0, 0)
+    assert status(lab)["sample_count"] == 6
+
+
+def test_a_failing_database_sets_nothing_aside(lab):
+    add(lab, 0, 1, poison=[1])
+    assert drain(lab, Fragile(lab, OperationalError("", None, OSError("disk is full")))) == (2, 0)
+    assert drain(lab, Decoder(lab.settings.mqtt.sources)) == (0, 0) and status(lab)["sample_count"] == 2
+
+
+def test_a_damaged_entry_is_set_aside_whole(lab):
+    with lab.db.write() as connection:
+        inbox.add(connection, lab.daemon, 7, b"\xc1 damaged")
+    add(lab, 0)
+    assert drain(lab, Decoder(lab.settings.mqtt.sources)) == (0, 7) and status(lab)["sample_count"] == 1
+    assert refusal_counts(lab) == {"set_aside": 7}
+
+
+def test_a_last_lone_reading_is_stored_in_time_and_then_forgotten(make_lab, database_url, monkeypatch):
+    lab, now_s = make_lab(database_url, mqtt=APART), time.time()
+    for topic, value in ("c/I", -1), ("c/U", 3.7), ("c/U", 3.6):
+        receive(lab, value, topic=topic)
+    assert status(lab)["sample_count"] == 1
+    for later_s, rows in (60, 1), (1000, 0):
+        monkeypatch.setattr(time, "time", lambda at_s=now_s + later_s: at_s)
+        drain_inbox(lab, Decoder(lab.settings.mqtt.sources))
+        with lab.db.read() as connection:
+            assert len(connection.execute(select(tables.loose_readings)).all()) == rows
+        assert status(lab)["sample_count"] == 2 and not refusal_counts(lab)
