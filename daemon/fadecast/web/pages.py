@@ -24,6 +24,7 @@ from fadecast_storage.records import ListedCell
 
 router = APIRouter(include_in_schema=False)
 
+CHART_PAGES = ("/cell", "/groups", "/track-record", "/models")
 PAGE_ROWS = 25
 _TIMELINE_ROWS = 12
 _ATTENTION = (
