@@ -62,6 +62,14 @@ def test_a_pair_that_a_restart_splits_is_joined_and_so_is_the_queue_behind_it():
     assert join(events, cuts=[1]) == ([(0, 1, 3.1), (12.01, 2, 3.2), (12.03, 3, 3.3)], [])
 
 
+@pytest.mark.parametrize("order", ["IUT", "TUI"])
+def test_a_queue_that_the_broker_sends_in_runs_from_each_topic_pairs_off_in_order(order):
+    runs = [(q, numbers) for numbers in (range(40), range(40, 50)) for q in order]
+    events = [(at / 10 + n / 1e5, q, n) for at, (q, numbers) in enumerate(runs) for n in numbers]
+    rows, refused = join(events, TRIO, cuts=[30, 100])
+    assert [row[1:] for row in rows] == [(n, n, n) for n in range(50)] and not refused
+
+
 @pytest.mark.parametrize("period_s", [1, 10])
 def test_a_lost_message_does_not_shift_later_pairs(period_s):
     events = [(n * period_s + lag, q, n) for n in range(4) for lag, q in ((0, "I"), (0.01, "U")) if (n, q) != (1, "I")]
@@ -111,7 +119,7 @@ def test_batching_and_restarts_change_nothing_and_every_reading_is_accounted_for
     for seed in range(100):
         rng, at_s, events = random.Random(seed), 0.0, []
         for n in range(30):
-            at_s += rng.choice([0.01, 0.01, 0.01, 0.3, 0.7, 1.5, 3, 10, 29, 40, 1000 * (seed % 2) + 1])
+            at_s += rng.choice([0.001, 0.01, 0.01, 0.01, 0.3, 0.7, 1.5, 3, 10, 29, 40, 1000 * (seed % 2) + 1])
             events.append((at_s, rng.choice("IIUUT"), {"value": n} | ({"time": T + at_s - 5} if own_times else {})))
         rows, refused = whole = join(events, TRIO)
         assert whole == join(events, TRIO, range(1, 30)) == join(events, TRIO, sorted(rng.sample(range(1, 30), 5)))
