@@ -30,6 +30,7 @@ class Cell(msgspec.Struct, frozen=True):
     last_s: float | None
     derived_s: float
     group_name: str | None
+    given_group: str | None
     stopped: bool
     is_table: bool
     entry: str | None

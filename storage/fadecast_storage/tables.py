@@ -99,6 +99,7 @@ cells = Table(
     Column("note", Text),
     Column("excluded", Boolean, nullable=False, default=False),
     Column("group_name", Text),  # replicates share one
+    Column("given_group", Text),  # a user's or a table's word, which outranks the settings; empty for no group
     Column("stopped", Boolean, nullable=False, server_default=false()),  # by a user's word
     Column("is_table", Boolean, nullable=False, server_default=false()),  # it has `table_points`, not samples
     # Kept by whoever stores samples:
@@ -132,6 +133,7 @@ blocks = Table(
     Column("first_us", BigInteger, nullable=False),
     Column("last_us", BigInteger, nullable=False),
     Column("data", LargeBinary, nullable=False),
+    Column("imports", Text),  # the ids of those that brought it, with spaces between; null if no undo may take it
     Index("blocks_by_window", "cell", "window_index", "sample_count"),
 )
 
@@ -143,7 +145,27 @@ table_points = Table(
     _position(),
     *_doubles("cycle", "day", "time_s", "throughput_ah", "capacity_ah"),
     Column("is_checkup", Integer),
+    Column("imports", Text),  # as in `blocks`
     sqlite_with_rowid=False,
+)
+
+# A row outlasts its undoing, so that an id is never used twice.
+import_log = Table(
+    "import_log",
+    metadata,
+    _serial(),
+    Column("at_s", Double, nullable=False),
+    Column("paths", Text, nullable=False),
+    Column("undone_s", Double),
+)
+
+import_cells = Table(
+    "import_cells",
+    metadata,
+    _cell(),
+    Column("import_id", BigInteger, primary_key=True, autoincrement=False),
+    Column("new_count", BigInteger, nullable=False),  # of samples, or of a table's rows
+    Column("first_window", Integer),
 )
 
 windows = Table(

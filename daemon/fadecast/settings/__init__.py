@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from fadecast.errors import UsageError
 from fadecast.settings.cell_types import CellType
 from fadecast.settings.files import FileOptions
+from fadecast.settings.groups import GroupRule
 from fadecast.settings.mqtt import Mqtt, Source
 from fadecast.settings.section import Section, is_loopback
 from fadecast.settings.services import Alerts, Storage, Training, Web
@@ -19,6 +20,7 @@ __all__ = [
     "Alerts",
     "CellType",
     "FileOptions",
+    "GroupRule",
     "Mqtt",
     "Settings",
     "Source",
@@ -39,6 +41,7 @@ class Settings(Section):
     training: Training = Training()
     alerts: Alerts = Alerts()
     files: list[FileOptions] = []
+    groups: list[GroupRule] = []
     cell_types: dict[str, CellType] = {
         "a123-lfp": CellType(nominal_capacity_ah=1.1, min_voltage=2.0, max_voltage=3.6, pretrained="matr")
     }
@@ -49,6 +52,12 @@ class Settings(Section):
             if any(cell_id == pattern or fnmatchcase(cell_id, pattern) for pattern in cell_type.cells):
                 return name
         return None
+
+    def group_of(self, cell_id: str, given: str | None = None) -> str | None:
+        """The group that a user or a table has given, where empty text means none. Else the first rule's."""
+        if given is not None:
+            return given or None
+        return next((name for rule in self.groups if (name := rule.group_of(cell_id))), None)
 
 
 def load_settings(path: Path | None) -> Settings:

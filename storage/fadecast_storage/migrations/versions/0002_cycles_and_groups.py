@@ -30,6 +30,7 @@ def _position() -> sa.Column[int]:
 def upgrade() -> None:
     _inbox()
     _cells()
+    _imports()
     _derived()
     _number_cycles()
     _convert_carries()
@@ -57,7 +58,7 @@ def _inbox() -> None:
 
 
 def _cells() -> None:
-    _add("cells", sa.Text, "group_name entry found")
+    _add("cells", sa.Text, "group_name given_group entry found")
     for name in ("stopped", "is_table"):
         op.add_column("cells", sa.Column(name, sa.Boolean, nullable=False, server_default=sa.false()))
     op.create_table(
@@ -67,6 +68,25 @@ def _cells() -> None:
         *_doubles("cycle day time_s throughput_ah capacity_ah"),
         sa.Column("is_checkup", sa.Integer),
         sqlite_with_rowid=False,
+    )
+
+
+def _imports() -> None:
+    for table in ("blocks", "table_points"):
+        _add(table, sa.Text, "imports")
+    op.create_table(
+        "import_log",
+        sa.Column("id", sa.BigInteger().with_variant(sa.Integer, "sqlite"), primary_key=True),
+        sa.Column("at_s", sa.Double, nullable=False),
+        sa.Column("paths", sa.Text, nullable=False),
+        sa.Column("undone_s", sa.Double),
+    )
+    op.create_table(
+        "import_cells",
+        _cell(),
+        sa.Column("import_id", sa.BigInteger, primary_key=True, autoincrement=False),
+        sa.Column("new_count", sa.BigInteger, nullable=False),
+        sa.Column("first_window", sa.Integer),
     )
 
 
