@@ -30,7 +30,7 @@ class Lab:
         if self.db.path is not None:
             return ""
         mqtt = self.settings.mqtt
-        return mqtt.client_id or " ".join([f"{mqtt.host}:{mqtt.port}", *sorted(s.topic for s in mqtt.sources)])
+        return mqtt.client_id or " ".join([f"{mqtt.host}:{mqtt.port}", *sorted(s.topics[0] for s in mqtt.sources)])
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from fadecast.ingest.message import Message, pack_messages
 from fadecast.runtime.unpacking import drain_inbox
 from fadecast_storage import inbox, tables
 from support.labs import receive, refusal_counts, status, view
+from support.processes import wait_for
 
 T = 1767225600.0
 APART = {"sources": [{"current_topic": "{cell_id}/I", "voltage_topic": "{cell_id}/U"}]}
@@ -96,3 +97,23 @@ def test_a_last_lone_reading_is_stored_in_time_and_then_forgotten(make_lab, data
         with lab.db.read() as connection:
             assert len(connection.execute(select(tables.loose_readings)).all()) == rows
         assert status(lab)["sample_count"] == 2 and not refusal_counts(lab)
+
+
+def test_a_pair_is_joined_across_a_kill_of_the_daemon(make_site, mosquitto):
+    site = make_site(mqtt=mosquitto.start().settings | APART).start()
+    site.publish("c/I", "-1.5")
+    wait_for(lambda: site.sql("SELECT * FROM loose_readings"), site.log)
+    site.kill()
+    site.publish("c/U", {"value": 3.7})
+    site.start().settle(1)
+    assert site.sample_count() == 1 and not site.sql("SELECT * FROM refusals")
+
+
+def test_the_commands_show_and_retry_what_is_set_aside(make_site, make_lab):
+    site = make_site()
+    lab = make_lab(f"sqlite:///{site.database}")
+    add(lab, 0, poison=[0])
+    drain(lab, Fragile(lab, MemoryError()))
+    assert "1 set_aside" in site.run("refusals").stdout
+    assert "for the daemon: 1." in site.run("refusals", "--retry").stdout
+    assert drain(lab, Decoder(lab.settings.mqtt.sources)) == (0, 0) and status(lab)["sample_count"] == 1

@@ -134,11 +134,23 @@ def alerts(context: typer.Context, limit: Limit = 30, as_json: AsJson = False) -
     _print_log(_view(context, "alerts", "id", limit), as_json, columns, "No alerts.")
 
 
-def refusals(context: typer.Context, limit: Limit = 20, as_json: AsJson = False) -> None:
+def refusals(
+    context: typer.Context,
+    limit: Limit = 20,
+    as_json: AsJson = False,
+    retry: Annotated[bool, typer.Option("--retry", help="Try the messages that were set aside again.")] = False,
+) -> None:
     """List recent messages and samples that could not be read, with the reasons.
 
     Example: fadecast refusals --limit 5
     """
+    if retry:
+        from fadecast_storage import inbox
+
+        with opened(context) as lab, lab.db.write() as connection:
+            count = inbox.retry_set_aside(connection)
+        print(f"Messages put back in the inbox for the daemon: {count:,}." if count else "No message is set aside.")
+        return
     rows = _view(context, "refusals", "id", limit)
     columns = {
         "When (UTC)": "received_at",

@@ -7,12 +7,11 @@ from typing import Self
 
 import msgspec
 import numpy as np
-from paho.mqtt.client import topic_matches_sub
 from paho.mqtt.reasoncodes import ReasonCode
 
 from fadecast.errors import FadecastError, UsageError
 from fadecast.ingest import client as mqtt
-from fadecast.ingest.topics import cell_topic, subscription
+from fadecast.ingest.topics import cell_topic, covers, topic_filter
 from fadecast.samples import Samples
 from fadecast.settings import Mqtt
 
@@ -23,7 +22,7 @@ _PATIENCE_S = 120.0  # for a broker that goes away, unless told to wait for it
 
 def _check_taken(settings: Mqtt, topic: str) -> None:
     """A broker accepts what nobody has asked for, so samples could be lost or misread with no sign."""
-    source = next((one for one in settings.sources if topic_matches_sub(subscription(one), topic)), None)
+    source = next((one for one in settings.sources if any(covers(topic_filter(t), topic) for t in one.topics)), None)
     if source is None or source.model_dump(exclude={"topic", "timezone"}, exclude_defaults=True):
         raise UsageError(
             f"mqtt.sources: a daemon with these settings would not read {topic} in the default form. "

@@ -31,10 +31,6 @@ def cell_topic(cell_id: str, leaf: str = "samples") -> str:
     return f"fadecast/cells/{level}/{leaf}"
 
 
-def subscription(source: Source) -> str:
-    return source.topic.replace("{cell_id}", "+")
-
-
 def topic_filter(pattern: str) -> str:
     return "/".join("+" if CELL_ID in level else level for level in pattern.split("/"))
 

@@ -21,7 +21,7 @@ from fadecast.errors import FadecastError
 from fadecast.ingest import broker
 from fadecast.ingest.message import Message, pack_messages
 from fadecast.ingest.subscriber import Session, Subscriber
-from fadecast.ingest.topics import subscription
+from fadecast.ingest.topics import subscriptions
 from fadecast.lab import home
 from fadecast.pipeline.recipes import adopt_settings
 from fadecast.runtime import notifier
@@ -80,7 +80,7 @@ def _when_unlocked(lab: Lab, write: Callable[[], _T], stop: threading.Event) -> 
 
 
 def _session_of(lab: Lab, is_copy: bool) -> Session:
-    topics = list(dict.fromkeys(subscription(source) for source in lab.settings.mqtt.sources))
+    topics = subscriptions(lab.settings.mqtt.sources)
     if is_copy:
         return Session(f"fadecastcopy{secrets.token_hex(5)}", topics, is_lasting=lab.settings.mqtt.embedded)
     with lab.db.read() as connection:
