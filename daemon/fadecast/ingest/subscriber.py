@@ -184,6 +184,7 @@ class Subscriber:
     def _hold(self, packets: list[Publish]) -> None:
         now_s, known = time.time(), self._unacknowledged
         for packet_id, topic, payload, retained in packets:
+            now_s += 2e-6  # samples that are stamped on arrival must keep their order, and times are kept to 1 µs
             oversized = len(payload) > MAX_PAYLOAD_BYTES
             kept = payload[:1000] if oversized else payload
             message = Message(topic.decode(errors="replace"), kept, now_s, retained, oversized)
