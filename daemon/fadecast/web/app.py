@@ -21,10 +21,12 @@ from fadecast.workspace import Lab
 from fadecast_storage import database
 
 _POLICY = (
-    "default-src 'none'; script-src 'self'; connect-src 'self'; img-src 'self'; form-action 'self'; "
-    "base-uri 'none'; frame-ancestors 'none'; style-src 'self'"
+    "default-src 'none'; script-src 'self'; connect-src 'self'; form-action 'self'; base-uri 'none'; "
+    "frame-ancestors 'none'; "
 )
-_CHART_PAGES = ("/cell", "/models")  # Plotly writes its own styles into the page
+_PLAIN_POLICY = _POLICY + "img-src 'self'; style-src 'self'"
+# Plotly writes its own styles into the page, and makes a picture to download in the browser's memory.
+_CHART_POLICY = _POLICY + "img-src 'self' blob:; style-src 'self' 'unsafe-inline'"
 # Python takes types from Windows' registry, where .js is often text/plain. A browser would not run that.
 _FILE_TYPES = {".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
 _HEADERS = {"X-Content-Type-Options": "nosniff", "Referrer-Policy": "no-referrer"}
@@ -55,7 +57,7 @@ def create_app(lab: Lab, token: str | None, operations_router: APIRouter | None)
     @app.middleware("http")
     async def guard(request: Request, answer: Callable[[Request], Awaitable[Response]]) -> Response:
         response = refusal(request, token) or await answer(request)
-        policy = _POLICY + (" 'unsafe-inline'" if request.scope["path"] in _CHART_PAGES else "")
+        policy = _CHART_POLICY if request.scope["path"] in pages.CHART_PAGES else _PLAIN_POLICY
         response.headers.update(_HEADERS | {"Content-Security-Policy": policy})
         response.headers.setdefault("Cache-Control", "private, no-cache")
         return response
@@ -85,6 +87,6 @@ def _failure(request: Request, error: Exception) -> Response:
         status, detail = 503, database.explain(request.app.state.lab.db, error)
     else:
         status, detail = 404 if isinstance(error, NotFoundError) else 500, str(error)
-    if request.scope["path"] in ("/", *_CHART_PAGES):
+    if request.scope["path"] in ("/", *pages.CHART_PAGES):
         return pages.render("problem", status_code=status, detail=detail)
     return JSONResponse({"detail": detail}, status)
