@@ -1,7 +1,7 @@
 """A lab: its settings and its database, opened together."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 
 from sqlalchemy import Connection
@@ -33,11 +33,21 @@ class Lab:
         return mqtt.client_id or " ".join([f"{mqtt.host}:{mqtt.port}", *sorted(s.topics[0] for s in mqtt.sources)])
 
 
-@contextmanager
-def open_lab(settings: Settings, read_only: bool = False, wait_s: float = 60.0) -> Iterator[Lab]:
+def open_lab(settings: Settings, read_only: bool = False, wait_s: float = 60.0) -> AbstractContextManager[Lab]:
     """Database failures leave the block as FadecastError. With `read_only`, a missing one is not made."""
+    return _opened(settings, "storage.url", settings.storage.password(), not read_only, wait_s)
+
+
+def open_other_lab(lab: Lab, url: str) -> AbstractContextManager[Lab]:
+    """The same settings over another database. A password that is in use for the first is not sent to the second."""
+    settings = lab.settings.model_copy(update={"storage": lab.settings.storage.model_copy(update={"url": url})})
+    return _opened(settings, "URL", settings.storage.password() if lab.db.path else None, True, 60.0)
+
+
+@contextmanager
+def _opened(settings: Settings, url_name: str, password: str | None, create: bool, wait_s: float) -> Iterator[Lab]:
     try:
-        db = database.connect(settings.storage.url, settings.storage.password(), not read_only, wait_s)
+        db = database.connect(settings.storage.url, password, create, wait_s)
         try:
             schema.upgrade(db)
             yield Lab(settings, db)
@@ -46,7 +56,7 @@ def open_lab(settings: Settings, read_only: bool = False, wait_s: float = 60.0) 
         finally:
             upkeep.close(db)
     except database.BadUrlError as error:
-        raise UsageError(f"storage.url: {error}") from None
+        raise UsageError(f"{url_name}: {error}") from None
     except database.MissingDatabaseError as error:
         raise EmptyLabError(str(error)) from None
     except database.StorageError as error:

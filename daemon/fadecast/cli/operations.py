@@ -66,6 +66,24 @@ def backup(context: typer.Context, file: Annotated[Path, typer.Argument(metavar=
     print(printable(f"Wrote {file} ({file.stat().st_size / 1e6:,.1f} MB)."))
 
 
+def copy(context: typer.Context, url: Annotated[str, typer.Argument(metavar="URL")]) -> None:
+    """Copy the whole lab to an empty SQLite or PostgreSQL database, and check the result.
+
+    Example: fadecast copy postgresql://fadecast@db.example/lab
+    """
+    from fadecast.lab.copying import copy_lab
+
+    with opened(context) as lab, progress_bar() as bar:
+        task = bar.add_task("Copying", total=1.0)
+        done = copy_lab(lab, url, lambda share: bar.update(task, completed=share))
+    counts = f"{done.cell_count:,} cells and {done.sample_count:,} samples"
+    print(printable(f"Copied {counts} to {done.target}, and checked all {done.row_count:,} rows."))
+    if done.is_move:
+        print("To use it, name it in storage.url. Run no daemon on the old database from then on.")
+    else:
+        print("It lacks whatever the lab takes in from now on. To move the lab, stop its daemon before copying.")
+
+
 def rebuild(
     context: typer.Context,
     names: Annotated[list[str] | None, typer.Argument(metavar="[CELL]...", help="Default: all.")] = None,

@@ -18,8 +18,8 @@ from fadecast_storage.database import Row
 _TIMEOUT_S = 10.0
 _MAX_CHARS = 950  # within Discord's 2,000 characters when all are escaped, and within ntfy's 4,096 bytes
 _ADDRESSES = {  # patterns for host and path
-    "teams": r".*\.(logic\.azure\.(com|us)|api\.powerplatform\.com|webhook\.office\.com)/.*",
-    "discord": r"(.*\.)?discord(app)?\.com/api/(v\d+/)?webhooks/[^/]+/[^/]+/?",  # with /slack after it, it takes JSON
+    "teams": r"[^/]*\.(logic\.azure\.(com|us)|api\.powerplatform\.com|webhook\.office\.com)/.*",
+    "discord": r"([^/]*\.)?discord(app)?\.com/api/(v\d+/)?webhooks/[^/]+/[^/]+/?",  # but not with /slack after it
     "google-chat": r"chat\.googleapis\.com/.*",
     "ntfy": r"ntfy\..*",
 }
