@@ -93,7 +93,9 @@ def test_everything_listens_on_loopback_and_elsewhere_needs_a_password(make_site
 def test_a_taken_port_names_its_setting(make_site):
     site = make_site()
     with socket.create_server(("127.0.0.1", site.settings.mqtt.port)):
-        assert "mqtt.embedded = false" in site.run("run", status=1).stderr
+        site.start(wait=False, prepare="import fadecast.ingest.broker as b; b._PORT_WAIT_S = 0.1")
+        assert site.process.wait(60) == 1
+    assert "mqtt.embedded = false" in site.log() and "Traceback" not in site.log()
 
 
 def test_bad_messages_are_acknowledged_counted_and_logged_without_a_flood(make_site, mosquitto):

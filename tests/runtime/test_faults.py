@@ -12,7 +12,6 @@ from contextlib import closing
 import psutil
 import pytest
 
-from fadecast.ingest.publisher import Publisher
 from fadecast.simulation.cycling import fleet, simulate
 from fadecast.workspace import open_lab
 from support.cycles import START_S
@@ -53,7 +52,7 @@ def test_twenty_kills_and_five_broker_restarts_during_a_replay_lose_nothing(site
     pieces = [(name, s[at : at + 10]) for at in range(0, 14_000, 10) for name, s in CELLS.items() if at < len(s)]
 
     def replay():
-        with Publisher(site.settings.mqtt, wait_for_broker=True) as publisher:
+        with site.publisher() as publisher:
             for number, piece in enumerate(pieces):
                 if number % (len(pieces) // rounds + 1) == 0:  # spread the samples over all the rounds
                     allowed.acquire()

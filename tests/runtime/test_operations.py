@@ -1,15 +1,21 @@
+import multiprocessing
+import os
+import sqlite3
 import subprocess
 import sys
+import tempfile
 import threading
+from pathlib import Path
 
 import pytest
 
 from fadecast.readers.bdf import write_csv
 from fadecast.settings import load_settings
 from fadecast.simulation.cycling import SimulatedCell, simulate
+from fadecast.workspace import open_lab
 from support.cycles import START_S, documents
 from support.data import PROJECT
-from support.labs import results
+from support.labs import load, results, settings_for
 from support.processes import program, wait_for
 
 CELL = simulate(SimulatedCell(), START_S, 4.2, 30)
@@ -97,3 +103,25 @@ def test_the_systemd_unit_verifies(tmp_path):
 
 def test_the_container_settings_are_valid():
     assert load_settings(PROJECT / "deploy/container.toml").mqtt.embedded
+
+
+def test_a_member_of_the_group_can_read_the_database_while_no_daemon_runs():
+    """Root reads as another user. Anyone else takes away their own right to write."""
+
+    def read():
+        if os.geteuid() == 0:
+            os.setgroups([os.getgid()])
+            os.setgid(65534)
+            os.setuid(65534)
+        assert sqlite3.connect(path).execute("SELECT sample_count FROM cell_status").fetchall() == [(9,)]
+
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "lab.db")).touch(0o640)
+        path.parent.chmod(0o750)
+        with open_lab(settings_for(f"sqlite:///{path}")) as lab:
+            load(lab, "c", CELL[:9])
+        path.parent.chmod(0o550)
+        (reader := multiprocessing.get_context("fork").Process(target=read)).start()
+        reader.join()
+        path.parent.chmod(0o750)
+    assert reader.exitcode == 0

@@ -1,9 +1,11 @@
 import psycopg
+import pytest
 
+from fadecast.lab.home import daemon_lock
 from fadecast.simulation.cycling import fleet, simulate
 from support.cycles import START_S, documents
-from support.labs import load, results, view
-from support.processes import wait_for
+from support.labs import load, receive, results, view
+from support.processes import new_database, wait_for
 
 CELLS = {f"rack{n % 2}-{n}": simulate(cell, START_S, 2.2, 120) for n, cell in enumerate(fleet(4))}
 
@@ -53,3 +55,48 @@ def test_the_daemon_outlasts_a_postgresql_that_goes_away_for_a_while(
     site.stop()
     load(alone := make_lab(), "c", samples)
     assert results(make_lab(postgres_url)) == results(alone) and "Traceback" not in site.log()
+
+
+def test_the_one_daemon_lock_is_taken_again_when_the_server_drops_its_session(make_site, make_lab, postgres_url):
+    site = make_site(storage={"url": postgres_url}, mqtt={"client_id": "one"}).start()
+    rival = daemon_lock(make_lab(postgres_url, mqtt={"client_id": "one"}))
+    holders = (
+        "FROM pg_locks WHERE locktype = 'advisory' AND database = (SELECT oid FROM pg_database WHERE datname = %s)"
+    )
+    with psycopg.connect(postgres_url, autocommit=True) as owner:
+        name = [owner.info.dbname]
+        owner.execute(f"SELECT pg_terminate_backend(pid, 5000) {holders}", name)
+        wait_for(lambda: owner.execute(f"SELECT 1 {holders}", name).fetchall(), site.log)
+        assert not rival.hold()
+        wait_for(lambda: owner.execute(f"SELECT pg_terminate_backend(pid, 5000) {holders}", name) and rival.hold())
+    assert site.process.wait(30) == 1 and "already running" in site.log()
+    rival.release()
+
+
+def test_any_text_is_stored_or_the_encoding_is_refused_by_name(make_site, make_lab, postgres_server):
+    ascii_url, latin_url = (
+        new_database(postgres_server, f"ENCODING {name} LOCALE 'C' TEMPLATE template0")
+        for name in ("SQL_ASCII", "WIN1252")
+    )
+    receive(lab := make_lab(ascii_url), documents(CELLS["rack0-0"][:3]), topic="fadecast/cells/12 mΩ/samples")
+    assert [(row["cell_id"], row["sample_count"]) for row in view(lab, "cell_status")] == [("12 mΩ", 3)]
+    assert "WIN1252" in make_site(storage={"url": latin_url}).run("run", status=1).stderr
+
+
+@pytest.mark.parametrize("through", ["address", "environment"])
+def test_the_users_own_options_hold_so_that_each_schema_is_a_lab(make_lab, postgres_url, monkeypatch, through):
+    with psycopg.connect(postgres_url, autocommit=True) as owner:
+        owner.execute("CREATE SCHEMA battery")
+        if through == "environment":
+            monkeypatch.setenv("PGOPTIONS", "-csearch_path=battery")
+        lab = make_lab(postgres_url + "?options=-csearch_path%3Dbattery" * (through == "address"))
+        load(lab, "c", CELLS["rack0-0"][:9])
+        assert owner.execute("SELECT sample_count FROM battery.cell_status").fetchall() == [(9,)]
+    with lab.db.read() as connection:
+        assert connection.exec_driver_sql("SHOW lock_timeout").scalar() == "1min"
+    monkeypatch.delenv("PGOPTIONS", raising=False)
+    other = make_lab(postgres_url)
+    locks = [daemon_lock(lab), daemon_lock(other)]
+    assert view(other, "cell_status") == [] and all(lock.hold() for lock in locks)
+    for lock in locks:
+        lock.release()

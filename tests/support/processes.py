@@ -47,7 +47,7 @@ def wait_for(condition, what="the condition", timeout_s=90, max_pause_s=0.5):
     while not (value := condition()):
         waited_s = time.monotonic() - began_s
         assert waited_s < timeout_s, f"timed out waiting for {what() if callable(what) else what}"
-        time.sleep(min(0.1 + waited_s / 10, max_pause_s))  # asking often slows what is being waited for
+        time.sleep(min(0.03 + waited_s / 10, max_pause_s))  # asking often slows what is being waited for
     return value
 
 
@@ -109,7 +109,14 @@ class Site:
 
         A `status` of None takes any.
         """
-        if arguments[0] in ("run", "serve", "follow", "demo"):
+        if arguments[0] == "run":
+            (log := self.folder / "refused.log").write_text("")
+            process = Forked(self.command(*arguments)[3:], self.folder, self.env, log, spare_count=1)
+            try:
+                done = subprocess.CompletedProcess(arguments, process.wait(280), "", log.read_text())
+            finally:
+                process.kill()
+        elif arguments[0] in ("serve", "follow", "demo"):
             command = self.command(*arguments)
             done = subprocess.run(command, cwd=self.folder, env=self.env, capture_output=True, text=True, timeout=280)
         else:
@@ -129,8 +136,11 @@ class Site:
         texts = (stream.buffer.getvalue().decode() for stream in (out, errors))
         return subprocess.CompletedProcess(arguments, end.value.code or 0, *texts)
 
-    def start(self, wait=True):
-        self.process = Forked(self.command("run")[3:], self.folder, self.env, self.folder / "daemon.log")
+    def start(self, wait=True, options=(), **how):
+        """`how` is for `Forked`."""
+        self.process = Forked(
+            self.command("run", *options)[3:], self.folder, self.env, self.folder / "daemon.log", **how
+        )
         if wait:
             wait_for(lambda: self.health().get("status") == "ok" or self.process.poll() is not None, self.log)
             assert self.process.poll() is None, self.log()
@@ -146,10 +156,10 @@ class Site:
             self.process.wait()
 
     def child(self, word):
-        """The daemon's child process that has this word in its command line."""
+        """The daemon's child process that has this word as its name or in its command line."""
         for child in psutil.Process(self.process.pid).children():
             with suppress(psutil.Error):
-                if any(part.endswith(word) for part in child.cmdline()):
+                if any(part.endswith(word) for part in (child.name(), *child.cmdline())):
                     return child
         return None
 
@@ -171,6 +181,12 @@ class Site:
         with closing(sqlite3.connect(self.database, timeout=30)) as connection:
             connection.row_factory = sqlite3.Row
             return [dict(row) for row in connection.execute(query, values)]
+
+    def publisher(self):
+        """One that waits for the broker, and is back as soon as that is."""
+        publisher = Publisher(self.settings.mqtt, wait_for_broker=True)
+        publisher._client.reconnect_delay_set(0.05, 0.05)
+        return publisher
 
     def send(self, cells):
         """Publish {cell id: Samples}, until the broker has accepted all."""
@@ -263,11 +279,15 @@ def postgres_server():
             server.wait()
 
 
-@pytest.fixture
-def postgres_url(postgres_server):
+def new_database(server, options=""):
     import psycopg
 
     name = f"lab_{os.urandom(4).hex()}"
-    with psycopg.connect(f"{postgres_server}/postgres", autocommit=True) as connection:
-        connection.execute(f"CREATE DATABASE {name}")
-    return f"{postgres_server}/{name}"
+    with psycopg.connect(f"{server}/postgres", autocommit=True) as connection:
+        connection.execute(f"CREATE DATABASE {name} {options}")
+    return f"{server}/{name}"
+
+
+@pytest.fixture
+def postgres_url(postgres_server):
+    return new_database(postgres_server)

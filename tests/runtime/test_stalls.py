@@ -1,0 +1,101 @@
+"""Work that stops moving is got past where it can be, and reported where it cannot."""
+
+import sqlite3
+import time
+from contextlib import closing
+
+from fadecast.lab.intake import store_samples
+from fadecast.pipeline import update
+from fadecast.runtime import deriving, log_watch
+from fadecast.runtime.silence import Listening, check_silence
+from fadecast.simulation.cycling import SimulatedCell, simulate
+from fadecast_storage import schema
+from fadecast_storage.tables import Pending
+from support.cycles import START_S, documents, sample
+from support.labs import receive, status, view
+from support.processes import wait_for
+
+CELL = simulate(SimulatedCell(), START_S, 1.1, 120)
+DEADLY = """
+import os
+from fadecast.pipeline import update
+plan = update.plan_update
+update.plan_update = lambda lab, connection, cell, *more: (
+    os.kill(os.getpid(), 9) if cell.cell_id.startswith("bad") else plan(lab, connection, cell, *more)
+)
+"""
+
+
+def test_cells_that_keep_killing_the_worker_are_set_aside_and_lose_nothing(make_site):
+    site = make_site().start(prepare=DEADLY, spare_count=8)
+    site.send({"bad": CELL[:-5], "bad too": CELL, "good": CELL})
+    site.settle(3 * len(CELL) - 5)
+    site.send({"bad": CELL})
+    site.settle(3 * len(CELL))
+    failed = "SELECT cell_id FROM cell_status WHERE warning LIKE '%working them out failed%' ORDER BY 1"
+    assert [row["cell_id"] for row in site.sql(failed)] == ["bad", "bad too"]
+    assert site.log().count("exited with status") == 6 and site.health()["status"] == "ok"
+    site.stop()
+    site.start().settle(3 * len(CELL))
+    assert len(site.sql("SELECT DISTINCT state, soh_percent, sample_count, warning FROM cell_status")) == 1
+
+
+def test_a_cell_whose_results_cannot_be_stored_holds_up_no_other_and_is_tried_again(lab, monkeypatch):
+    def commit(lab, updates, real=update.commit_updates):
+        assert all(one.cell.cell_id != "bad" for one in updates)
+        return real(lab, updates)
+
+    for name in ("bad", "good"):
+        store_samples(lab, name, CELL)
+    deriver = deriving.Deriver(lab, lambda _: None)
+    with monkeypatch.context() as broken:
+        broken.setattr(update, "commit_updates", commit)
+        broken.setattr(deriving, "_RETRY_S", 0.0)
+        assert deriver.derive(Pending.WINDOWS, 60) and not deriver.derive(Pending.WINDOWS, 60)
+    assert status(lab, "good")["soh_percent"] and "failed" in status(lab, "bad")["warning"]
+    deriver.retry_due()
+    deriver.derive(Pending.WINDOWS, 60)
+    assert status(lab, "bad") | {"cell_id": "good"} == status(lab, "good")
+
+
+def test_a_stuck_worker_fails_the_health_check_and_is_replaced(make_site):
+    site = make_site().start(prepare="import fadecast.runtime.supervisor as s; s.STUCK_S, s.HUNG_S = 0.5, 2.5")
+    wait_for(lambda: site.child("worker")).suspend()
+    wait_for(lambda: "finished nothing" in str(site.health()), site.log)
+    site.send({"c": CELL[:5]})
+    site.settle(5)
+    assert "being killed" in site.log()
+
+
+def test_an_open_cursor_that_grows_the_log_is_reported_until_it_is_closed(lab, monkeypatch):
+    def write_and_look():
+        for n in range(3):
+            with lab.db.write() as connection:
+                schema.set_fact(connection, "filler", f"{n}{time.time()}" * 10_000)
+            watch.look()
+        return watch.warning
+
+    monkeypatch.setattr(log_watch, "LARGE_BYTES", 100_000)
+    monkeypatch.setattr(log_watch, "PATIENCE_S", 0.0)
+    watch = log_watch.LogWatch(lab.db)
+    assert write_and_look() is None
+    with closing(sqlite3.connect(lab.db.path)) as someone, closing(someone.execute("SELECT * FROM facts")):
+        assert "cursor" in write_and_look()
+    assert write_and_look() is None
+
+
+def test_a_step_of_the_clock_neither_raises_nor_ends_a_silence(lab, monkeypatch):
+    clock = {"time": time.time(), "monotonic": 0.0}
+    for name in clock:
+        monkeypatch.setattr(f"time.{name}", lambda name=name: clock[name])
+
+    def lasting_after(seconds, step_s=0.0):
+        clock.update(time=clock["time"] + seconds + step_s, monotonic=clock["monotonic"] + seconds)
+        check_silence(lab, listening.since_s(time.time()))
+        return [row["kind"] for row in view(lab, "alerts", "id") if not row["cleared_at"]]
+
+    listening = Listening()
+    assert lasting_after(9000) == []
+    receive(lab, documents(sample(time.time())))
+    assert lasting_after(5, step_s=7200) == lasting_after(3000) == []
+    assert lasting_after(700) == lasting_after(5, step_s=-10_000) == ["silent"]
