@@ -10,7 +10,8 @@ from fadecast.lab.raw import all_samples
 from fadecast.readers import ReadOptions
 from fadecast.samples import join_samples
 from fadecast.workspace import open_lab
-from support.exports import CYCLERS, START_S, assert_same, export_text, read, short_test, write
+from support.binaries import write_mpr
+from support.exports import CYCLERS, START_S, assert_same, export_text, read, short_test, write, write_workbook
 from support.processes import Site, wait_for
 
 
@@ -137,3 +138,39 @@ def test_an_ambiguous_file_waits_for_midnight_and_holds_up_no_other(daemon, foll
     append(path, b"04/05/2024 00:00:00,1,3.3\n")
     follower.poll()
     expect(daemon, "waits", read(path, date_order="dmy"))
+
+
+def _write_book(path, samples):
+    write_workbook(path, {"a": [line.split(",") for line in export_text("Arbin", samples).splitlines()]})
+
+
+@pytest.mark.parametrize(("name", "save"), [("book.xlsx", _write_book), ("binary.mpr", write_mpr)])
+def test_a_file_that_is_rewritten_whole_sends_each_row_once(daemon, follow, tmp_path, name, save):
+    (folder := tmp_path / "rig").mkdir()
+    follower, test, path = follow(quiet_s=0), short_test(), folder / name
+    for rows in (20, 40, 60):
+        save(path, test[:rows])
+        whole = path.read_bytes()
+        for content in (whole[: len(whole) // 2], whole):  # it is also seen half written
+            write(path, content)
+            follower.poll()
+        assert follow.publisher.rows == rows and not follower.problems
+        follower = follow(quiet_s=0) if rows == 40 else follower
+    expect(daemon, path.stem, read(path))
+    save(path, short_test(70, start_s=START_S + 9000))
+    follower.poll()
+    assert follow.publisher.rows == 130
+
+
+def test_what_is_not_followed_is_named_once(follow, tmp_path):
+    for folder in "ab":
+        (tmp_path / folder).mkdir()
+        write(tmp_path / folder / "twin.csv", export_text("Arbin", short_test()))
+    write(tmp_path / "fade.csv", "cycle,capacity_ah\n1,2.0\n2,1.9\n")
+    write_mpr(tmp_path / "running.mpr", short_test(), is_finished=False)
+    follower = follow(quiet_s=0)
+    for _ in range(2):
+        follower.poll()
+    assert follow.publisher.rows == 60
+    for words in ("fade.csv: passed over", "b/twin.csv: a/twin.csv is cell twin", "running.mpr: waiting"):
+        assert sum(line.startswith(words) for line in follow.said) == 1

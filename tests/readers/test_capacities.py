@@ -174,8 +174,9 @@ def test_tables_join_where_they_agree_and_are_told_apart_where_they_do_not(tmp_p
 def test_measured_tables_read_as_pandas_reads_them():
     for path in data_folder("fade").glob("*.parquet"):
         curves = {curve.cell_id: curve for curve in read_capacities(path)}
-        for name, rows in pd.read_parquet(path).groupby("cell"):
+        frame, columns = pd.read_parquet(path), ["cycle", "day", "throughput_ah", "capacity_ah", "is_checkup"]
+        values = frame[columns].to_numpy(float)
+        for name, rows in frame.groupby("cell").indices.items():
             curve = curves.pop(name)
-            for column in ("cycle", "day", "throughput_ah", "capacity_ah", "is_checkup"):
-                np.testing.assert_allclose(getattr(curve, column), rows[column], err_msg=f"{path.name} {name}")
+            assert np.array_equal([getattr(curve, column) for column in columns], values[rows].T, True), name
         assert not curves

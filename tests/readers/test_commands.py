@@ -107,3 +107,28 @@ def test_paced_cells_begin_together_and_no_sample_goes_early():
         assert time_s.tolist() == test.time_s.tolist()
         late_s = at_s - (time_s - time_s[0]) / 1000
         assert late_s.min() > -1e-9 and late_s.max() <= 0.1
+
+
+def test_a_command_that_needs_samples_points_a_capacity_table_to_import(site, tmp_path):
+    (folder := tmp_path / "in").mkdir()
+    path = write(folder / "a.csv", "cycle,capacity_ah\n1,2.0\n2,1.9\n")
+    site.start()
+    for command in (("convert", path), ("replay", path), ("follow", folder, "--once")):
+        status, _, errors = site.call(*command)
+        assert status == 1 and "holds no samples" in errors and "fadecast import" in errors
+
+
+def test_the_settings_keep_options_for_a_pattern_and_the_command_line_wins(site, tmp_path):
+    settings = write(
+        tmp_path / "kept.toml",
+        '[[files]]\npattern = "*.log"\ndischarge_positive = true\n[[files]]\npattern = "RIG*.txt"\n'
+        'start = 2024-05-21T01:00:00\ntimezone = "Europe/Oslo"\ncolumns = { current = "load" }\n'
+        'units = { current = "mA", time = "s" }\n',
+    )
+    path = write(tmp_path / "rig2.txt", "time,load,voltage\n1,500,3.3\n")
+    for more, amperes in (((), 0.5), (("--unit", "current=A"), 500.0)):
+        out = site.call("--config", settings, "convert", path, *more)[1]
+        assert out.splitlines()[1] == f"0.0,3.3,{amperes},{START_S - 24 * 3600 - 50 * 60 + 1},"
+    write(settings, '[[files]]\npattern = "*"\nunits = { current = "V" }\n')
+    status, _, errors = site.call("--config", settings, "convert", path)
+    assert status == 2 and "files.0" in errors and "mA" in errors

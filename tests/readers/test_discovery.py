@@ -5,6 +5,7 @@ import pytest
 
 from fadecast.errors import FadecastError
 from fadecast.readers import ReadOptions, read_cells
+from fadecast.readers.discovery import discover, stop
 from fadecast.readers.recording import DEFAULT_START_S
 from fadecast.samples import join_samples
 from support.data import data_folder
@@ -69,3 +70,34 @@ def test_the_three_calce_workbooks_are_one_life(tmp_path):
     assert len(time_s) == 1091 + 383 + 383
     assert (np.diff(time_s) >= 0).all()
     assert np.ptp(time_s) / 3600 == pytest.approx(48.8, abs=0.1)  # 16 August 13:45 to 18 August 14:35
+
+
+def test_the_battery_data_formats_names_join_one_cells_files(tmp_path):
+    for name, rows in (("A1__20240521_001", TEST[:30]), ("A1__20240522_002", TEST[30:]), ("A2__20240521_001", TEST)):
+        write(tmp_path / f"Lab__{name}.bdf.csv", export_text("Battery Data Format", rows))
+    assert times_by_cell(tmp_path) == dict.fromkeys(("Lab__A1", "Lab__A2"), TEST.time_s.tolist())
+
+
+def test_folders_are_searched_to_any_depth_passing_over_what_is_not_data(tmp_path):
+    files = {
+        "2024/may/a.csv": export_text("Arbin", TEST[:30]),
+        "2024/june/a.csv": export_text("Arbin", TEST[30:]),
+        "cell7/data.csv": export_text("Arbin", TEST),
+        "rig1/ch1.csv": export_text("Arbin", TEST),
+        "rig2/ch1.csv": export_text("Arbin", short_test(start_s=START_S + 360)),
+        ".old/b.csv": export_text("Arbin", TEST),
+        "README.txt": "Time, current and voltage were logged.\nAsk the lab, if in doubt.\n",
+        "cells.csv": "name,mass_g,bought\na,45.1,2024\nb,45.3,2024\n",
+        "rig1/plot.png": "",
+    }
+    for name, content in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        write(tmp_path / name, content)
+    (tmp_path / "rig1/up").symlink_to(tmp_path)
+    found = discover([tmp_path], ReadOptions(), stop)
+    cells = {cell.cell_id: len(cell.recordings) for cell in found.cells}
+    assert cells == {"a": 2, "cell7": 1, "rig1-ch1": 1, "rig2-ch1": 1}
+    assert all(name in str(found.passed_over) for name in ("README.txt", "cells.csv", "plot.png"))
+    write(tmp_path / "rig1/odd.csv", "x,y,z\n" + "1,0.5,3.3\n" * 9)
+    with pytest.raises(FadecastError, match=r"odd\.csv.*--column"):
+        discover([tmp_path], ReadOptions(), stop)

@@ -1,18 +1,23 @@
 """The options that every command which reads files shares."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from math import isnan
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from fadecast.cli.console import console, printable, settings_of
 from fadecast.errors import UsageError
 
 if TYPE_CHECKING:
     from zoneinfo import ZoneInfo
 
     from fadecast.readers import ReadOptions
+    from fadecast.settings import FileOptions
 
 
+_ROLES_WITH_UNITS = ("time", "current", "voltage", "temperature", "capacity")
 _ROLES = (
     *("date", "time", "current", "voltage", "temperature", "state", "cell", "step"),
     *("capacity", "cycle", "day", "throughput", "group", "checkup"),
@@ -34,6 +39,7 @@ Columns = Annotated[
 ]
 Units = Annotated[list[str] | None, _option("ROLE=UNIT", "A column's unit, like current=mA. Repeatable.")]
 Decimal = Annotated[str | None, _option("point|comma", "The decimal mark, where 1,234 could be either.")]
+Encoding = Annotated[str | None, _option("NAME", "The code page of text that is not Unicode, like cp1251.")]
 DischargePositive = Annotated[
     bool, typer.Option("--discharge-positive", help="The file's current is positive on discharge.")
 ]
@@ -44,32 +50,57 @@ AllCells = Annotated[bool, typer.Option("--all-cells", help="Keep the Severson c
 
 
 def read_options(context: typer.Context) -> "ReadOptions":
-    """Whichever of the options above the command has, checked."""
+    """Whichever of the options above the command has, checked, with those that the settings keep for patterns."""
+    given = context.params
+    if given.get("until_day") is not None and not given["until_day"] >= 0:
+        raise UsageError("--until-day must be a number of days, 0 or more.")
+    pairs = {"columns": _pairs("--column", given["column"]), "units": _pairs("--unit", given["unit"])}
+    options, by_pattern = _checked(given | pairs), []
+    for number, kept in enumerate(_kept_options(context)):
+        try:
+            by_pattern.append((kept.pattern, _checked(kept.model_dump(mode="json"))))
+        except UsageError as error:
+            raise UsageError(f"files.{number} in the settings: {str(error).removeprefix('--')}") from None
+    return replace(options, by_pattern=tuple(by_pattern))
+
+
+def _kept_options(context: typer.Context) -> "list[FileOptions]":
+    try:
+        return settings_of(context).files
+    except UsageError as error:
+        if context.command.name != "convert" or context.obj:
+            raise
+        # `convert` needs no settings, and this folder's config.toml may be another program's.
+        console(stderr=True).print(printable(f"ignored: {str(error).splitlines()[0]}"), soft_wrap=True)
+        return []
+
+
+def _checked(given: Mapping[str, Any]) -> "ReadOptions":
     from fadecast.ingest.topics import cell_id_problem
     from fadecast.readers import ReadOptions
     from fadecast.readers.dates import ORDERS
     from fadecast.readers.units import SCALES, unit_named
 
-    given = context.params
     if given["cell"] is not None and (problem := cell_id_problem(given["cell"])):
         raise UsageError(f"--cell: {problem}.")
-    if given.get("until_day") is not None and not given["until_day"] >= 0:
-        raise UsageError("--until-day must be a number of days, 0 or more.")
     for name, choices in (("date_order", tuple(ORDERS)), ("decimal", ("point", "comma"))):
         if given[name] not in (None, *choices):
             raise UsageError(f"--{name.replace('_', '-')} must be one of {', '.join(choices)}.")
-    units = _pairs("--unit", given["unit"], ("time", "current", "voltage", "temperature", "capacity"))
+    for option, pairs, roles in (("--column", given["columns"], _ROLES), ("--unit", given["units"], _ROLES_WITH_UNITS)):
+        for role in set(pairs).difference(roles):
+            raise UsageError(f"{option} {role}={pairs[role]}: the role must be one of {', '.join(roles)}.")
+    units = {role: unit_named(unit) or "" for role, unit in given["units"].items()}
     for role, unit in units.items():
-        units[role] = unit_named(unit) or ""
-        if units[role] not in SCALES[role]:
-            raise UsageError(f"--unit {role}={unit}: use one of {', '.join(SCALES[role])}.")
+        if unit not in SCALES[role]:
+            raise UsageError(f"--unit {role}={given['units'][role]}: use one of {', '.join(SCALES[role])}.")
     zone = _zone(given["timezone"])
     return ReadOptions(
         cell_id=given["cell"],
-        columns=_pairs("--column", given["column"], _ROLES),
+        columns=given["columns"],
         units=units,
         discharge_positive=given["discharge_positive"],
         decimal={"point": ".", "comma": ","}.get(given["decimal"]),
+        encoding=_encoding(given["encoding"]),
         date_order=given["date_order"],
         zone=zone,
         start_s=_start_s(given["start"], zone),
@@ -78,14 +109,22 @@ def read_options(context: typer.Context) -> "ReadOptions":
     )
 
 
-def _pairs(option: str, texts: list[str] | None, roles: tuple[str, ...]) -> dict[str, str]:
+def _pairs(option: str, texts: list[str] | None) -> dict[str, str]:
     pairs = {}
     for text in texts or ():
         role, equals, value = text.partition("=")
-        if not equals or role.lower() not in roles:
-            raise UsageError(f"{option} {text}: write ROLE=..., where ROLE is one of {', '.join(roles)}.")
+        if not equals:
+            raise UsageError(f"{option} {text}: write ROLE=..., like {option} current=...")
         pairs[role.lower()] = value
     return pairs
+
+
+def _encoding(name: str | None) -> str | None:
+    try:
+        b"\xff\0\0\0".decode(name or "ascii", "replace")
+    except (LookupError, ValueError):
+        raise UsageError(f"--encoding: {name!r} is not known. Use a name such as cp1251, gbk or shift_jis.") from None
+    return name
 
 
 def _zone(name: str | None) -> "ZoneInfo | None":

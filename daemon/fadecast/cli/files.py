@@ -32,6 +32,7 @@ def import_files(
     column: shared.Columns = None,
     unit: shared.Units = None,
     decimal: shared.Decimal = None,
+    encoding: shared.Encoding = None,
     discharge_positive: shared.DischargePositive = False,
     end_to_end: shared.EndToEnd = False,
     all_cells: shared.AllCells = False,
@@ -73,6 +74,7 @@ def replay(
     column: shared.Columns = None,
     unit: shared.Units = None,
     decimal: shared.Decimal = None,
+    encoding: shared.Encoding = None,
     discharge_positive: shared.DischargePositive = False,
     end_to_end: shared.EndToEnd = False,
     all_cells: shared.AllCells = False,
@@ -107,6 +109,7 @@ def convert(
     column: shared.Columns = None,
     unit: shared.Units = None,
     decimal: shared.Decimal = None,
+    encoding: shared.Encoding = None,
     discharge_positive: shared.DischargePositive = False,
 ) -> None:
     """Print any readable file as Battery Data Format CSV.
@@ -154,6 +157,7 @@ def follow(
     column: shared.Columns = None,
     unit: shared.Units = None,
     decimal: shared.Decimal = None,
+    encoding: shared.Encoding = None,
     discharge_positive: shared.DischargePositive = False,
 ) -> None:
     """Publish the new rows of a folder's files as they grow.

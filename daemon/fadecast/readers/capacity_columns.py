@@ -119,7 +119,7 @@ def _with_unit(field: Field) -> Field:
 
 
 def _cell_name(field: Field) -> str:
-    name = _AROUND_A_NAME.sub("", field.heading).strip(" _-/,:")
+    name = _AROUND_A_NAME.sub("", field.heading.replace("（", "(").replace("）", ")")).strip(" _-/,:")
     return name or field.heading
 
 

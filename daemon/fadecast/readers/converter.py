@@ -60,8 +60,7 @@ class Converter:
 
     def _read(self, block: Block, index: int, role: str) -> Floats:
         unit = self.plan.units[role]
-        with np.errstate(over="ignore"):
-            return self.numbers.read(block[index], role, unit) * SCALES[role][unit]
+        return self.numbers.read(block[index], role, unit) * SCALES[role][unit]
 
     def _check_still_holds(self, block: Block) -> None:
         plan = self.plan

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import zip_longest
 from operator import itemgetter
 
@@ -63,7 +64,11 @@ def named(role: str, fields: Sequence[Field], form: Format, options: ReadOptions
         return
     own_units = SCALES.get(_QUANTITY_OF.get(role, role), {})
     taken = {name.strip().casefold() for name in options.columns.values()}
-    for pattern in map(re.compile, f"{form.names.get(role, '')} {COMMON[role]}".split()):
+    any_name, patterns = _patterns(f"{form.names.get(role, '')} {COMMON[role]}")
+    fields = [field for field in fields if any_name.fullmatch(field.key)]
+    if _QUANTITY_OF.get(role, role) == "temperature":  # probe 1 comes first, wherever its column is
+        fields.sort(key=lambda field: re.sub(r"\D", "", field.key).zfill(9))
+    for pattern in patterns if fields else ():
         for field in fields:
             if not pattern.fullmatch(field.key) or field.heading.casefold() in taken:
                 continue
@@ -71,6 +76,11 @@ def named(role: str, fields: Sequence[Field], form: Format, options: ReadOptions
             if field.unit in own_units or not (is_vague or field.unit in _ALL_UNITS):
                 taken.add(field.heading.casefold())
                 yield field
+
+
+@cache
+def _patterns(names: str) -> tuple[re.Pattern[str], list[re.Pattern[str]]]:
+    return re.compile("|".join(names.split())), list(map(re.compile, names.split()))
 
 
 def first_named(role: str, fields: Sequence[Field], form: Format, options: ReadOptions) -> Field | None:

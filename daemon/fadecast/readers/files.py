@@ -38,6 +38,7 @@ _MAGIC = {  # the modules of `binary`
     "arbin": re.compile(b"\0\1\0\0Standard (Jet|ACE) DB"),
     "matlab": re.compile(rb"MATLAB \d"),
 }
+_DAMAGE = (OSError, EOFError, KeyError, ValueError, OverflowError, RuntimeError, zipfile.BadZipFile, zlib.error)
 _SUMMARY_SHEET = re.compile(r"statis|step|cycle|info|global", re.I)  # these may repeat the headings of the records
 
 
@@ -171,7 +172,7 @@ def plain_errors() -> Iterator[None]:
     """What the file system, gzip, zip, pyarrow and h5py raise for a missing or damaged file."""
     try:
         yield
-    except (OSError, EOFError, KeyError, ValueError, NotImplementedError, zipfile.BadZipFile, zlib.error) as error:
+    except _DAMAGE as error:
         if isinstance(error, OSError) and error.filename:
             raise FadecastError(f"cannot open it: {error.strerror}.") from None
         raise FadecastError(f"it is damaged or cut short ({error}). Copy or export it again.") from None

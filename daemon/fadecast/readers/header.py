@@ -46,11 +46,16 @@ class Header:
     rows_above_data: int
     fields: list[Field]
 
+    @property
+    def is_indented(self) -> bool:
+        """Neware indents its records by two fields, under rows that sum up each cycle and step."""
+        keys = {split_heading(heading)[0] for heading in self.headings}
+        return not "".join(self.headings[:2]).strip() and not keys.isdisjoint(("datapoint", "recordid"))
+
     def records(self, rows: list[AnyRow]) -> list[AnyRow]:
         """Without repeats of the header, and without rows that sum up others."""
-        if not "".join(self.headings[:2]).strip() and {"datapoint", "recordid"} & set(map(_key, self.headings)):
-            # Neware indents its records by two fields, under rows that sum up each cycle and step.
-            rows = [row for row in rows if not "".join(map(str, row[:2])).strip()]
+        if self.is_indented:
+            return [row for row in rows if not "".join(map(str, row[:2])).strip() and row != self.headings]
         return [row for row in rows if not isinstance(row[0], str) or row[0][:1].isdigit() or self._is_record(row)]
 
     def _is_record(self, row: Sequence[object]) -> bool:
@@ -134,7 +139,9 @@ def missing_columns(fields: list[Field], options: ReadOptions) -> NoHeaderError:
         is_stated = column.unit if column else any(one.unit for one in fields)
         if not (is_stated or role in options.units or role in form.units):
             text += f" Give the unit of {role} too: {unit_options(role)}."
-    if "current" in missing and "voltage" in missing:
+    if (empty := first_named("capacity", fields, form, options)) and empty.values and not empty.example:
+        text = f"its column {empty.heading!r} begins with no capacities, and " + text
+    elif "current" in missing and "voltage" in missing:
         text += " A capacity table needs a column capacity_ah and one of cycle, day or date."
     return NoHeaderError(text)
 
@@ -191,7 +198,3 @@ def _is_mostly_numbers(row: Row) -> bool:
 def _is_series_row(row: Row) -> bool:
     """A list of cells or of settings begins each row with a name instead."""
     return len(row) >= 2 and bool(_STARTS_AS_NUMBER.match(row[0])) and _is_mostly_numbers(row)
-
-
-def _key(heading: str) -> str:
-    return split_heading(heading)[0]

@@ -124,6 +124,8 @@ def _cycles(file: Any, index: int, *names: str) -> Iterator[list[Any]]:
         return
     for references in zip(*(cycles[name][()].ravel() for name in names), strict=True):
         stored = [file[reference] for reference in references]
+        if not all(isinstance(column, h5py.Dataset) for column in stored):
+            raise FadecastError("it is damaged: a cycle's column is not an array. Download it again.")
         columns = [np.asarray(column[()], dtype=np.float64).ravel() for column in stored]
         if "MATLAB_empty" not in stored[0].attrs and columns[1].any():
             yield columns

@@ -1,6 +1,7 @@
 """A cell's id from its file's name, for files that do not name their cells."""
 
 import re
+import unicodedata
 from pathlib import Path
 
 from fadecast.errors import FadecastError
@@ -38,6 +39,12 @@ def core_of(name: str) -> str:
     """What the names of a test's records and summaries share: `ch7` for ch7_raw and ch7_StatisticByCycle."""
     words = re.findall(r"[^\W_]+", re.sub(r"_wb_\d+", "", name.casefold()))
     return " ".join(word for word in words if not _KINDS_OF_FILE.fullmatch(word))
+
+
+def tidy_name(text: str) -> str:
+    """A name from a table, so that the same name typed with another space or accent is the same cell."""
+    visible = re.sub(r"\x1b\[[\d;]*m|[\0-\b\x0e-\x1b\x7f\u200b\u200e\u200f\ufeff]", "", text)
+    return " ".join(unicodedata.normalize("NFC", visible).split())
 
 
 def checked(cell_id: str) -> str:

@@ -15,6 +15,7 @@ from fadecast.samples import DAY_S, Floats
 
 Column = list[str] | Floats  # text, or numbers from a typed file
 
+_BEYOND_ANY_VALUE = 1e30  # instruments write 9.9e37 for an overflow
 _NUMBER = re.compile(r"(\(?)([-+]?)\s*([.,]?\d[\d.,' ]*?(?:e[-+]?\d+)?)\s*(-?)\)?\s*([^\d\s.,:()-]*)", re.I)
 _EITHER_WAY = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is about one, or about a thousand
 _GROUPED = re.compile(r"\d{1,3}([.,' ]\d{2,3})*[.,' ]\d{3}")
@@ -31,19 +32,21 @@ class Numbers:
 
     mark: str | None = None
 
-    def learn(self, column: Column, in_volts: bool) -> None:
+    def learn(self, column: Column, is_small: bool) -> None:
         if self.mark is None and isinstance(column, list):
             for match in filter(None, map(_NUMBER.fullmatch, map(str.strip, column))):
                 marks = re.findall("[.,]", match[3])
-                # No cell has a thousand volts, so there even 3,512 is clear.
-                if marks and marks.count(marks[-1]) == 1 and (in_volts or not _EITHER_WAY.fullmatch(match[3])):
+                # No cell has a thousand volts or ampere-hours, so there even 3,512 is clear.
+                if marks and marks.count(marks[-1]) == 1 and (is_small or not _EITHER_WAY.fullmatch(match[3])):
                     self.mark = marks[-1]
                     return
 
     def read(self, column: Column, role: str, unit: str) -> Floats:
         """The values in `unit`, with NaN for any that is not a number."""
-        if not isinstance(column, list):
-            return column
+        values = self._parse(column, role, unit) if isinstance(column, list) else column
+        return np.where(np.abs(values) < _BEYOND_ANY_VALUE, values, nan)
+
+    def _parse(self, column: list[str], role: str, unit: str) -> Floats:
         try:
             if self.mark != ",":
                 return np.array(list(map(float, column)))
@@ -86,17 +89,26 @@ class Numbers:
             return nan
 
 
+def grouping_mark(column: Column) -> str | None:
+    """The mark in 1.037, if the same column also has a whole number such as 930 and no true fraction."""
+    texts = {text.strip() for text in column if re.search(r"\d", text)} if isinstance(column, list) else set()
+    grouped = set(filter(_EITHER_WAY.fullmatch, texts))
+    whole, marks = texts - grouped, {text[-4] for text in grouped}
+    is_plain = all(text.isdigit() for text in whole) and max(map(len, whole), default=0) == 3
+    return marks.pop() if is_plain and len(marks) == 1 else None
+
+
 def rough_number(text: str) -> float:
     """A lone value, for when only its size matters. NaN if it is no number."""
     numbers = Numbers()
-    numbers.learn([text], in_volts=True)
+    numbers.learn([text], is_small=True)
     return float(numbers.read([text], "date", "s")[0])
 
 
 def rough_numbers(texts: Sequence[str]) -> Floats:
     """A column's first values, for when only their sizes matter."""
     numbers = Numbers()
-    numbers.learn(list(texts), in_volts=True)
+    numbers.learn(list(texts), is_small=True)
     return numbers.read(list(texts), "date", "s")
 
 

@@ -113,14 +113,14 @@ def _settle_dates(plan: Plan) -> None:
 def _first_dates_s(plan: Plan) -> Floats:
     assert plan.stamps is not None
     numbers, block = plan.new_numbers(), Block({part.index: list(part.values) for part in plan.sheet.fields})
-    numbers.learn(block[plan.stamps.date.index], in_volts=True)
+    numbers.learn(block[plan.stamps.date.index], is_small=True)
     return plan.stamps.read(block, numbers)
 
 
 def _settle_start(plan: Plan) -> None:
     label, options = plan.layout.format.start_label, plan.options
     # Gamry gives the day and the time on two lines.
-    preamble = re.sub(r"(?i)\W+date\W+time\W+label\W+", " ", plan.sheet.preamble)
+    preamble = re.sub(r"(?i)\W+date\b.*\n\W*time\W+label\W+", " ", plan.sheet.preamble)
     found = re.search(rf"(?:{label})\W+(\d[^\t;\n]*\d(?: ?[ap]m)?)", preamble, re.I) if label else None
     start_s = nan
     if found and options.start_s is None and dates.is_date(found[1]):

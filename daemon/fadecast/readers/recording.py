@@ -41,6 +41,7 @@ class ReadOptions:
     units: Mapping[str, str] = field(default_factory=dict)  # role: its unit
     discharge_positive: bool = False
     decimal: str | None = None
+    encoding: str | None = None
     date_order: str | None = None  # dmy, mdy or ymd
     zone: ZoneInfo | None = None
     start_s: float | None = None

@@ -24,6 +24,7 @@ class Sheet:
     preamble: str = ""  # the text above the header
     is_resaved: bool = False  # a spreadsheet has rewritten it, so the cycler's habits prove nothing
     modified_s: float = 0.0
+    code_page: str | None = None  # the guess, for text that is not Unicode
 
     def whole(self, fields: Sequence[Field | None], report: Report, most_rows: int) -> Block:
         """These columns from first row to last."""

@@ -111,14 +111,19 @@ def settle_order(evidence: dates.OrderEvidence, sheet: Sheet, options: ReadOptio
     if options.date_order or not evidence.is_open:
         return options.date_order or min(evidence.possible), []
     days = {order: day for order, day in dates.readings(evidence.latest).items() if order in evidence.possible}
-    above = [dates.readings(text) for text in _DATE_IN_TEXT.findall(sheet.preamble)]
-    spelt_out = {day for other in above if len(other) == 3 for day in other.values()}
+    above = {text: dates.readings(text) for text in _DATE_IN_TEXT.findall(sheet.preamble)}
+    spelt_out = {day for text, other in above.items() if re.search("[A-Za-z]", text) for day in other.values()}
+    alike = [other for text, other in above.items() if other and _marks(text) == _marks(evidence.latest)]
     form = format_of(sheet.fields)
-    habit = form.month_first and evidence.is_daily and not sheet.is_resaved and "/" in evidence.latest
+    is_american = not sheet.is_resaved or any(one.example.upper().endswith((" AM", " PM")) for one in sheet.fields)
+    habit = form.month_first and evidence.is_daily and is_american and "/" in evidence.latest
     written_then = [order for order, day in days.items() if abs(sheet.modified_s / DAY_S - day) < 2]
     for reason, orders in (
         ("like the date above the table", [order for order, day in days.items() if day in spelt_out]),
-        ("like the date above the table", [order for order in days if all(order in o for o in above if o)]),
+        (
+            "like the date above the table",
+            [order for order in days if alike and all(order in other for other in alike)],
+        ),
         ("as is usual with dots", ["dmy"] * ("." in evidence.latest)),
         ("because the file was written then", written_then),
         (f"as {form.name} writes them", ["mdy"] * habit),
@@ -129,6 +134,10 @@ def settle_order(evidence: dates.OrderEvidence, sheet: Sheet, options: ReadOptio
         return min(days), []
     choices = (f"{datetime.fromtimestamp(day * DAY_S, UTC):%d %B %Y} (--date-order {o})" for o, day in days.items())
     raise UnfinishedError(f"day and month are ambiguous: {evidence.latest} could be {' or '.join(choices)}.")
+
+
+def _marks(text: str) -> set[str]:
+    return set(text) & set("-/.")
 
 
 def _is_serial(value: float) -> bool:

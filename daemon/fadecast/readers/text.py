@@ -6,6 +6,7 @@ import gzip
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import repeat
 from pathlib import Path
 from typing import BinaryIO
 
@@ -27,6 +28,7 @@ _MARKS = (
 )
 _NOT_BLANK = re.compile(r"[^\s,;|\"`\x00\x1a]")
 _OPEN_QUOTE = re.compile(r'(^|[\t;,|])"([^"]|"")*$')
+_NO_NUMBER_FIRST = re.compile(r"^(?![ \t]*\d)", re.M)
 _LINES_IN_A_FIELD = 4
 _SPACES_OUTSIDE_STAMPS = re.compile(r"\s+(?!\d\d?:\d\d|[AP]M\b|\s)")
 _SPACES_OUTSIDE_HEADINGS = re.compile(r"(?<![/\s])\s+(?![(\[/\s])")
@@ -60,6 +62,8 @@ class Cursor:
             raise FadecastError("it has a line of several megabytes, so it is damaged or is not a table.")
         above = max(0, self.dialect.header.rows_above_data - self.lines_seen)
         self.lines_seen += len(lines)
+        if block := self._regular_block(lines[above:]):
+            return block
         rows = self._split(lines[above:])
         self.last_row = rows[-1] if rows else self.last_row
         return self._block(rows, report)
@@ -76,6 +80,19 @@ class Cursor:
                 report.count("left out: the last line is cut short", 1)
                 rows = []
         return self._block(rows, report)
+
+    def _regular_block(self, lines: list[str]) -> Block | None:
+        """The quick way, for lines that are all plain records of one width: one split, and a slice a column."""
+        separator, header = self.dialect.separator, self.dialect.header
+        counts = set(map(str.count, lines, repeat(separator)))
+        if separator == " " or header.is_indented or len(counts) != 1 or '"' in (text := separator.join(lines)):
+            return None
+        width, values = counts.pop() + 1, text.split(separator)
+        spare = (values[index::width] for index in range(len(header.headings), width))
+        if width <= max(self.indexes) or any(map(any, spare)) or _NO_NUMBER_FIRST.search("\n".join(values[::width])):
+            return None
+        self.last_row = values[-width:]
+        return {index: values[index::width] for index in self.indexes}
 
     def _block(self, rows: list[Row], report: Report) -> Block:
         records, width = self.dialect.header.records(rows), len(self.dialect.header.headings)
@@ -107,7 +124,7 @@ def read_dialect(head: bytes, is_whole: bool, options: ReadOptions) -> Dialect:
     if not head.strip():
         raise UnfinishedError("it is empty.")
     dialects, errors = [], []
-    for encoding in _encodings(head):
+    for encoding in [options.encoding] if options.encoding else _encodings(head):
         text = head.decode(encoding, errors="replace")
         lines, held = _lines(text)
         lines += _lines(held + "\n")[0] if is_whole else []
@@ -124,7 +141,7 @@ def read_dialect(head: bytes, is_whole: bool, options: ReadOptions) -> Dialect:
             if encoding.startswith("utf"):
                 break
     if dialects:
-        return dialects[0]
+        return dialects[-1]
     if "\0" in head[:4096].decode(_encodings(head)[0], errors="replace"):
         raise FadecastError("it is a binary file of a kind that cannot be read. Export the test as text or xlsx.")
     raise errors[0]
@@ -180,7 +197,8 @@ def text_sheet(path: Path, options: ReadOptions, is_growing: bool = False) -> tu
             yield cursor.held_row(report)
 
     is_resaved, modified_s = dialect.separator == ";", path.stat().st_mtime
-    return Sheet(dialect.header.fields, blocks, "", dialect.preamble, is_resaved, modified_s), dialect
+    code_page = None if options.encoding or dialect.encoding.startswith("utf") else dialect.encoding
+    return Sheet(dialect.header.fields, blocks, "", dialect.preamble, is_resaved, modified_s, code_page), dialect
 
 
 def _unzipped(raw: BinaryIO) -> BinaryIO | gzip.GzipFile:
@@ -218,4 +236,6 @@ def _encodings(head: bytes) -> list[str]:
     for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
         if head[start:400:2].count(0) > len(head[:400]) * 0.4:
             return [encoding]
-    return ["utf-8-sig", "cp1252", "gb18030"]
+    text = head.decode(errors="replace")
+    is_damaged_utf8 = len(re.findall(r"[\xa0-\xff]", text)) > 2 * text.count("\ufffd")
+    return ["utf-8-sig"] if is_damaged_utf8 else ["utf-8-sig", "cp1252", "gb18030"]

@@ -17,5 +17,6 @@ class FileOptions(Section):
     columns: dict[str, str] = {}
     units: dict[str, str] = {}
     decimal: Literal["point", "comma"] | None = None
+    encoding: str | None = None
     discharge_positive: bool = False
     end_to_end: bool = False
