@@ -58,19 +58,21 @@ def print_scores(title, rows):
 
 def print_calls(found, families):
     """Each data set's chances come from odds that were fitted to the other families."""
-    print("\n| Share of the shorter life | Pairs | Called | Right | Called, mean of sets | Right, mean of sets |")
+    print("\n| Share of the shorter life | Pairs forecast | Called | Right | Called, by set | Right, by set |")
     print("|---|---|---|---|---|---|")
     chance = {}
     for name, own in found.items():
         odds = pairs.fit_odds([other for key, other in found.items() if families[key] != families[name]])
         chance[name] = chances(odds, own.contrast)
     for stage in pairs.STAGES:
-        sets = {name: values[found[name].stage == stage] for name, values in chance.items() if len(values)}
+        sets = {name: p[(found[name].stage == stage) & np.isfinite(p)] for name, p in chance.items()}
+        sets = {name: p for name, p in sets.items() if len(p)}
+        every = sum((own.stage == stage).sum() for own in found.values())
         right, wrong, count = np.array([((p >= 0.9).sum(), (p <= 0.1).sum(), len(p)) for p in sets.values()]).T
         called = right + wrong
         shares = [called.sum() / count.sum(), right.sum() / max(called.sum(), 1), np.mean(called / count)]
         shares.append(np.mean(right[called > 0] / called[called > 0]))
-        print(f"| {stage:.0%} | {count.sum()} | {' | '.join(f'{share:.1%}' for share in shares)} |")
+        print(f"| {stage:.0%} | {count.sum()} of {every} | {' | '.join(f'{share:.1%}' for share in shares)} |")
         if stage == 0.5:
             each = ", ".join(f"{n} {r}/{c}/{all_}" for n, r, c, all_ in zip(sets, right, called, count, strict=True))
     print(f"\nRight/called/pairs at 50 %: {each}")
@@ -89,7 +91,7 @@ def print_costs(model, data):
 
 
 def score_all(data_sets):
-    by_lab, found, outlived = {lab: {} for lab in scores.LABS}, {}, {}
+    by_lab, found, outlived, early = {lab: {} for lab in scores.LABS}, {}, {}, []
     for data, model in scores.held_out_models(data_sets):
         outlived[data.name] = scores.outlived(model, data)
         if data.score_at_percent:
@@ -97,11 +99,14 @@ def score_all(data_sets):
             strangers = others[data_sets.index(data) % len(others)]
             for lab, rows in by_lab.items():
                 rows[data.name] = scores.score(model, data, lab, strangers)
-            found[data.name] = pairs.draw_pairs(model, data, most_groups=80)
+            early.append(scores.score(model, data, "none", stages=[0.1]))
+            found[data.name] = pairs.draw_pairs(model, data, most_groups=40)
     print("Median error, median width of the 90 % interval (how often it held), in %. Each family is held out.")
     overall = {lab: scores.overall(list(rows.values())) for lab, rows in by_lab.items()}
     print_scores("Peers", overall)
     print(f"\nGiven a date: {min(score.dated.min() for score in overall.values()):.1f} % or more at every stage")
+    first = scores.overall([score for score in early if score.forecasts])
+    print(f"At 10 % of life with no peers: {first.error[0]:.0f}, {first.width[0]:.0f} ({first.held[0]:.0f})")
     for lab in ("none", "3", "10", "replicate"):
         print_scores(f"Peers: {lab}", by_lab[lab])
     print("\nUnfinished cells that outlived the interval: {} of {} forecasts".format(*np.sum([*outlived.values()], 0)))

@@ -46,8 +46,11 @@ def without_glitches(curve: FadeCurve) -> tuple[Floats, Floats]:
     age, health = curve.age, curve.health_percent
     if (size := -(-len(age) // _MOST_POINTS)) > 1:
         size |= 1  # an odd block has a middle
-        skip = len(age) % size
-        age, health = age[skip + size // 2 :: size], _middle(health[skip:].reshape(-1, size))
+        # The ends stay as they are, so that the start does not shift and the newest cycles count at once.
+        blocks = slice(_MEDIAN_CYCLES, len(age) - _MEDIAN_CYCLES - (len(age) - 2 * _MEDIAN_CYCLES) % size)
+        head, tail = slice(blocks.start), slice(blocks.stop, None)
+        age = np.concatenate([age[head], age[blocks][size // 2 :: size], age[tail]])
+        health = np.concatenate([health[head], _middle(health[blocks].reshape(-1, size)), health[tail]])
     if curve.checkups:
         # Only a dip that the next check-up undoes is known to be a glitch.
         floor = np.minimum(health[:-2], health[2:]) - 1

@@ -12,6 +12,9 @@ from fadecast.model.general import shape as figures
 from fadecast.model.general.network import Network
 from fadecast.samples import Floats
 
+_KNOTS = np.array([-2.5, -1.2, 0, 1.2, 2.5])  # outlooks by a straight line, between which the network sets a slope
+_LEAST_SLOPE = 0.15
+OWN_OUTPUTS = 2 * (len(_KNOTS) + 2)
 ANSWERS = 5
 LENT = 2  # the column of a summary that has the peers' share of the say
 
@@ -20,12 +23,33 @@ def mean(networks: Sequence[Network], inputs: Floats) -> Floats:
     return sum((network(inputs) for network in networks[1:]), networks[0](inputs)) / len(networks)
 
 
+def ramps(shapes: Floats, rate: Floats, final_loss: Floats) -> Floats:
+    """The outlook by a straight line, cut into the stretches between _KNOTS. Each grows with the final loss."""
+    straight = np.log(np.maximum(final_loss - shapes[:, figures.LOSS], figures.LEAST_HEADROOM) / rate)
+    past = np.logaddexp(0, 3 * (straight[:, None] - _KNOTS)) / 3
+    stretches = -np.diff(past, prepend=straight[:, None], append=0, axis=1)
+    # The outlook is anchored at the second knot.
+    stretches[:, 1] -= _KNOTS[1] - _KNOTS[0]
+    stretches[:, 0] -= _KNOTS[0]
+    return np.asarray(stretches)
+
+
+def bend(outputs: Floats, stretches: Floats) -> tuple[Floats, Floats]:
+    """The outlook and log scale from a network's outputs, and the slope of each stretch.
+
+    Slopes are positive, so a lower threshold is always reached later.
+    """
+    count = stretches.shape[1]
+    slopes = _LEAST_SLOPE + 0.6 * np.exp(np.minimum(outputs[:, 2 : 2 + count], 2))
+    outlook = outputs[:, 0] + _KNOTS[1] + (slopes * stretches).sum(axis=1)
+    scale = outputs[:, 1] - 1 + (outputs[:, 2 + count :] * np.tanh(stretches)).sum(axis=1)
+    return np.stack([outlook, scale], axis=1), slopes - _LEAST_SLOPE
+
+
 def alone(networks: Sequence[Network], shapes: Floats, final_loss: Floats) -> Floats:
     """From each shape by itself: the outlook, and the log of its scale of error."""
-    inputs, straight = figures.inputs(shapes, final_loss)
-    result = mean(networks, inputs)
-    result[:, 0] += straight
-    return result
+    inputs, rate = figures.inputs(shapes)
+    return bend(mean(networks, inputs), ramps(shapes, rate, final_loss))[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +64,10 @@ class Testimony:
 def testimony(own: Floats, matched: Floats, last: Floats, facts: Floats) -> Testimony:
     """`own`, `matched` and `last` come from `alone`, for the cell and for each peer at its match and its last point."""
     same_group, then, at_health, now, end, unlike, unlike_at_same_age = np.moveaxis(facts, -1, 0)
-    outlook, scale = own[:, :1] + 0 * then, own[:, 1:] + 0 * then
+    outlook, scale = own[:, :1] + 0 * then, own[:, 1:] + 0 * then  # one for each peer, and NaN for padding
     life = np.where(np.isfinite(end), end, now * (1 + np.exp(last[..., 0])))
     left = np.maximum(life - then, 1e-3 * life)
+    life = then + left
     seen = np.nan_to_num(np.clip((now - then) / left, 0, 1))
     at_health = np.clip(at_health, then / 2, np.minimum(then * 2, then + 0.9 * left))
     theirs = np.log(left / then)

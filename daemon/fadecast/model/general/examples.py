@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -58,7 +58,7 @@ def draw_examples(data_sets: Sequence[DataSet], seed: int, count: int = 2000) ->
     return examples
 
 
-@cache
+@lru_cache(maxsize=1024)
 def _whole(cell: Cell) -> tuple[FadeCurve, tuple[Floats, Floats], Floats]:
     curve = usable(cell.curve)
     return curve, without_glitches(curve), figures.present_shape(curve)

@@ -17,9 +17,13 @@ from fadecast.samples import Floats
 
 _FOLDS = 5
 # A life that is only bracketed counts for less: such tests are mostly of a few families, and mostly of storage.
-_VAGUE_WEIGHT = 0.15
-_QUANTILES = np.array([0.04, 0.47, 0.93])
-_OWN_DECAY = 0.02  # strong, since the families are few and a network would soon learn to tell them apart
+_VAGUE_WEIGHT = 0.2
+_OWN_DECAY = 0.03  # strong, since the families are few and a network would soon learn to tell them apart
+# An interval fitted to all ages alike holds too often in mid-life and too seldom at a quarter of life and near the
+# end. These weights by share of life, and the quantiles that go with them, bring each of those stages near 90 %.
+_STAGE_WEIGHT = {0: 0.6, 0.1: 1.2, 0.2: 3, 0.3: 1.8, 0.5: 0.45, 0.75: 0.6, 0.9: 2, 1: 1}
+_QUANTILES = np.array([0.06, 0.51, 0.885])
+_WIDER_WITH_PEERS, _WIDER_NEAR_END = 0.02, 0.022
 
 
 def fit(data_sets: Sequence[DataSet], seed: int = 0) -> GeneralModel:
@@ -69,10 +73,8 @@ def fit_examples(examples: Sequence[Example], seed: int = 0, without: Sequence[s
     said = evidence.testimony(own, theirs[:, :, 0], theirs[:, :, 1], facts)
     judges = [_fit_judge(own, said, truth, weight, rng) for _ in range(2)]
     summary = evidence.summary(own, said, *evidence.pooled(evidence.mean(judges, said.inputs), said.answers, said.seen))
-    bounds = [_fit_bounds(summary, truth, weight, rng) for _ in range(2)]
-    return GeneralModel(
-        families, own_networks, judges, bounds, _whitening(own_networks[0], shapes, final_loss), FIRST_ODDS
-    )
+    bounds = [_fit_bounds(summary, truth, weight, rng) for _ in range(3)]
+    return GeneralModel(families, own_networks, judges, bounds, _whitening(own_networks[0], shapes), FIRST_ODDS)
 
 
 def _fit_own(shapes: Floats, final_loss: Floats, truth: Floats, weight: Floats, rng: np.random.Generator) -> Network:
@@ -80,17 +82,21 @@ def _fit_own(shapes: Floats, final_loss: Floats, truth: Floats, weight: Floats, 
     # The same shapes, a little deeper or shallower, are as plausible as the measured ones.
     depth, shapes = np.exp(rng.normal(0, 0.25, len(shapes))), shapes.copy()
     shapes[:, figures.IN_PERCENT] *= depth[:, None]
-    inputs, straight = figures.inputs(shapes, final_loss * depth)
+    inputs, rate = figures.inputs(shapes)
+    stretches = evidence.ramps(shapes, rate, final_loss * depth)
     weight = weight / weight.mean()
 
     def slope(outputs: Floats, rows: slice) -> Floats:
-        inverse = np.exp(-outputs[:, 1])
-        low, high = (truth[rows].T - straight[rows] - outputs[:, 0]) * inverse
+        own, slopes = evidence.bend(outputs, stretches[rows])
+        inverse = np.exp(-own[:, 1])
+        low, high = (truth[rows].T - own[:, 0]) * inverse
         narrow = 1 / np.expm1(np.clip(high - low, 1e-6, 30))
         by_low, by_high = (np.tanh(low / 2) + 1) / 2 + narrow, (np.tanh(high / 2) - 1) / 2 - narrow
-        return np.stack([(by_low + by_high) * inverse, by_low * low + by_high * high] * -weight[rows], axis=1)
+        by_outlook, by_scale = np.array([(by_low + by_high) * inverse, by_low * low + by_high * high]) * -weight[rows]
+        by_slopes = by_outlook[:, None] * slopes * stretches[rows]
+        return np.column_stack([by_outlook, by_scale, by_slopes, by_scale[:, None] * np.tanh(stretches[rows])])
 
-    return train(inputs, 2, slope, rng, decay=_OWN_DECAY, steps=1200)
+    return train(inputs, evidence.OWN_OUTPUTS, slope, rng, decay=_OWN_DECAY, steps=1200)
 
 
 def _past(guess: Floats, truth: Floats, blur: float = 0) -> Floats:
@@ -118,17 +124,21 @@ def _fit_judge(
 
 def _fit_bounds(summary: Floats, truth: Floats, weight: Floats, rng: np.random.Generator) -> Network:
     """By quantile regression."""
+    stage = 1 / (1 + np.exp(truth[:, 0]))
+    weight = weight * np.interp(stage, list(_STAGE_WEIGHT), list(_STAGE_WEIGHT.values()))
+    wider = _WIDER_WITH_PEERS * summary[:, evidence.LENT] + _WIDER_NEAR_END * np.clip(-summary[:, 0] / 2, 0, 1)
+    quantiles = _QUANTILES + wider[:, None] * [-1, 0, 1.5]
 
     def slope(outputs: Floats, rows: slice) -> Floats:
         reach = np.exp(outputs[:, 1:])
-        pull = (_past(evidence.interval(outputs, summary[rows, 0]), truth[rows]) - _QUANTILES) * [3, 1, 3]
-        pull *= (2 * weight[rows] / reach.mean(axis=1))[:, None]
+        pull = _past(evidence.interval(outputs, summary[rows, 0]), truth[rows]) - quantiles[rows]
+        pull *= (6 * weight[rows] / reach.mean(axis=1))[:, None]
         return np.stack([pull.sum(axis=1), -pull[:, 0] * reach[:, 0], pull[:, 2] * reach[:, 1]], axis=1)
 
     return train(summary, 3, slope, rng, decay=0.003, steps=1200, noise=0.05)
 
 
-def _whitening(network: Network, shapes: Floats, final_loss: Floats) -> Floats:
-    inputs = network.standard(figures.inputs(shapes, final_loss)[0])
+def _whitening(network: Network, shapes: Floats) -> Floats:
+    inputs = network.standard(figures.inputs(shapes)[0])
     whitening = np.linalg.cholesky(np.linalg.inv(np.cov(inputs.T) + 0.05 * np.eye(inputs.shape[1])))
     return np.asarray(whitening / np.quantile(np.linalg.norm(inputs @ whitening, axis=1), 0.995))

@@ -12,7 +12,7 @@ from fadecast.model.general.prognosis import EndAge, forecast
 from fadecast.samples import Bools, Floats
 
 STAGES = (0.25, 0.5, 0.75)
-FIRST_ODDS = np.array([0.3, 0.3, 0.3, 0.5, 2.0])
+FIRST_ODDS = np.array([1.0, 0.0, 0.5, 0.5, 2.0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,16 +56,16 @@ def draw_pairs(model: GeneralModel, data: DataSet, most_groups: int, seed: int =
 
 
 def fit_odds(data_sets: list[Pairs]) -> Floats:
-    """By likelihood, in which a data set counts as the square root of its number of pairs."""
+    """By likelihood, in which data sets count equally unless they have very few pairs."""
     from scipy.optimize import minimize
 
     tables = [pairs.contrast[np.isfinite(pairs.contrast[:, 0])] for pairs in data_sets]
     if not any(map(len, tables)):
         return FIRST_ODDS
     contrast = np.concatenate(tables)
-    weight = np.concatenate([np.full(len(table), max(len(table), 1) ** -0.5) for table in tables])
+    weight = np.concatenate([np.full(len(table), 1 / max(len(table), 30)) for table in tables])
 
     def loss(odds: Floats) -> float:
-        return float(-weight @ np.log(chances(odds, contrast) + 1e-9) + np.sum((odds - FIRST_ODDS) ** 2))
+        return float(-weight @ np.log(chances(odds, contrast) + 1e-9) + 0.01 * np.sum((odds - FIRST_ODDS) ** 2))
 
     return np.asarray(minimize(loss, FIRST_ODDS).x)

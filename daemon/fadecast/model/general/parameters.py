@@ -56,11 +56,15 @@ def from_bytes(data: bytes) -> GeneralModel:
 
 def _check(model: GeneralModel) -> None:
     """A file that decodes could still stop every forecast, or make them all NaN. So try each network."""
-    inputs, _ = figures.inputs(np.ones((1, len(figures.NAMES))), np.array([20.0]))
+    inputs, _ = figures.inputs(np.ones((1, len(figures.NAMES))))
     own = np.ones((1, 2))
     said = evidence.testimony(own, own[None], own[None], np.arange(1.0, 8).reshape(1, 1, 7))
     summary = evidence.summary(own, said, said.seen, said.seen, np.ones(1))
-    parts = [(model.own, inputs, 2), (model.judges, said.inputs[0], 1 + evidence.ANSWERS), (model.bounds, summary, 3)]
+    parts = [
+        (model.own, inputs, evidence.OWN_OUTPUTS),
+        (model.judges, said.inputs[0], 1 + evidence.ANSWERS),
+        (model.bounds, summary, 3),
+    ]
     for networks, given, outputs in parts:
         if not networks or not all(
             network.outputs == outputs

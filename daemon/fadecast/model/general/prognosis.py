@@ -13,6 +13,7 @@ from fadecast.model.general.peers import Peer, Track, match, prepare, time_to
 from fadecast.samples import Floats
 
 _WAY = np.array([0.06, 0.14, 0.25, 0.38, 0.52, 0.67, 0.83, 1])  # shares of the headroom, for the future curve
+_LAGS = np.linspace(0, 0.25, 24)  # shares of the time run, or of the time left if that is shorter
 _TOO_WIDE = 6.0  # the high end over the low end
 _LEAST_SHARE = 0.01  # a peer with less of the say is not named
 
@@ -61,6 +62,8 @@ def forecast(
     levels = present + _WAY * (threshold_percent - present)
     own_way = evidence.alone(model.own, shape.repeat(len(levels), axis=0), 100 - levels)
     own, pace = own_way[-1:], np.exp(own_way[:, 0] - own_way[-1, 0])
+    if not curve.checkups:
+        own = _steadied(model, curve, line, own, 100 - threshold_percent)
 
     ready = [(peer, prepare(peer.curve) if isinstance(peer.curve, FadeCurve) else peer.curve) for peer in peers]
     known = [peer for peer, track in ready if track]
@@ -84,7 +87,7 @@ def forecast(
     pace = np.concatenate([[0], np.maximum.accumulate(np.minimum(pace, 1)) * 0.98 + 0.02 * _WAY])
     ages, future = now + elapsed * np.exp(outlook)[:, None] * pace, np.concatenate([[present], levels])
     end = EndAge(*ages[:, -1].tolist())
-    inputs = model.own[0].standard(figures.inputs(shape, 100 - levels[-1:])[0])
+    inputs = model.own[0].standard(figures.inputs(shape)[0])
     return Prognosis(
         end,
         future,
@@ -94,6 +97,18 @@ def forecast(
         unfamiliar=bool(np.linalg.norm(inputs @ model.whitening) > 1),
         leaned_on=leaned_on,
     )
+
+
+def _steadied(
+    model: GeneralModel, curve: FadeCurve, line: tuple[Floats, Floats], own: Floats, final_loss: float
+) -> Floats:
+    """The outlook averaged over the last few moments, so that noise does not move the date."""
+    lags = _LAGS * min(np.exp(own[0, 0]), 1)
+    shapes = figures.shapes(curve, line, curve.age[-1] - lags * (curve.age[-1] - curve.age[0]))
+    outlook, scale = evidence.alone(model.own, shapes, np.full(len(lags), final_loss)).T
+    left = np.maximum((1 - lags) * np.exp(outlook) - lags, np.exp(own[0, 0]) / 3)
+    weights = 1 - _LAGS / (_LAGS[-1] + _LAGS[1])
+    return np.array([[np.average(values, weights=weights) for values in (np.log(left), scale)]])
 
 
 def _ended(age: Floats, health: Floats, threshold: float) -> Prognosis:

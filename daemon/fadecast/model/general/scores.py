@@ -21,7 +21,7 @@ _LEAD = 1.5  # a running replicate has run this many times as long as the cell
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """In percent, with a value for each of STAGES, or NaN. Error and width are medians, as shares of true life."""
+    """In percent, with a value for each stage, or NaN. Error and width are medians, as shares of true life."""
 
     error: Floats
     width: Floats
@@ -38,23 +38,25 @@ def held_out_models(data_sets: Sequence[DataSet], seed: int = 0) -> Iterator[tup
         yield from ((data, model) for data in data_sets if data.family == family)
 
 
-def score(model: GeneralModel, data: DataSet, lab: str, strangers: DataSet | None = None, seed: int = 0) -> Score:
+def score(
+    model: GeneralModel, data: DataSet, lab: str, strangers: DataSet | None = None, stages: Sequence[float] = STAGES
+) -> Score:
     """Forecast each cell that ended at each stage, with the peers that `lab`, one of LABS, names.
 
     A number is that many other finished cells of the data set, at random. `strangers` gives three of its cells.
     """
-    rng, threshold = np.random.default_rng(seed), data.score_at_percent or 0
+    rng, threshold = np.random.default_rng(0), data.score_at_percent or 0
     ended = [(cell, end) for cell in data.cells if (end := observed_end(cell.curve, threshold))]
     pool = list(strangers.cells) if strangers and lab == "strangers" else [cell for cell, _ in ended]
     tracks = {cell: prepare(cell.curve) for cell in pool if lab != "none"}
-    results: list[list[Floats]] = [[] for _ in STAGES]
+    results: list[list[Floats]] = [[] for _ in stages]
     for cell, end in ended:
         others = [pool[place] for place in rng.permutation(len(pool)) if pool[place] is not cell]
         if "replicate" in lab and not (others := [other for other in others if other.group == cell.group][:1]):
             continue
         others = others[: int(lab) if lab.isdigit() else {"none": 0, "strangers": 3}.get(lab)]
         peers = [Peer("", tracks[other], lab != "strangers" and other.group == cell.group) for other in others]
-        for stage, rows in zip(STAGES, results, strict=True):
+        for stage, rows in zip(stages, results, strict=True):
             if len((past := cell.curve.until(stage * end)).age) < 3:
                 continue
             if lab == "running replicate":

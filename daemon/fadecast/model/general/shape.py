@@ -33,6 +33,7 @@ _WOBBLE = (np.eye(_BINS) - np.array([_around(at, 0.1, 2)[0] for at in _CENTRES])
 NAMES = (*_LOSSES, *_RATES, "least_loss", "recovered", "wobble", "points", "checkups")
 LOSS, RECENT, STEADY = (NAMES.index(name) for name in ("loss", "rate_over_0.07", "rate_over_0.3"))
 LOSSES, RATES = slice(0, len(_LOSSES)), slice(len(_LOSSES), _LINEAR.shape[1])
+_NOISINESS = np.linalg.norm(_LINEAR[:, RATES], axis=0)  # of each rate, for a unit of noise in each bin
 IN_PERCENT = slice(0, NAMES.index("points"))
 
 
@@ -62,29 +63,29 @@ def present_shape(curve: FadeCurve) -> Floats:
     return np.asarray(shapes(curve, without_glitches(curve), curve.age[-1:])[0])
 
 
-def inputs(shape: Floats, final_loss: Floats) -> tuple[Floats, Floats]:
-    """The network's inputs for the way from each shape to a loss, and log(remaining / elapsed) by a straight line."""
-    loss, rates = shape[:, LOSS, None], shape[:, RATES]
+def inputs(shape: Floats) -> tuple[Floats, Floats]:
+    """The network's inputs for each shape, and its present rate of fade, which is never zero."""
+    loss, steady = shape[:, LOSS, None], shape[:, STEADY, None]
     least, recovered, wobble, points, checkups = shape[:, RATES.stop :].T[:, :, None]
-    headroom = np.maximum(final_loss[:, None] - loss, LEAST_HEADROOM)
     fallen = np.maximum(loss - least, 0)
-    # Rates are compared with a pace that is never zero, since a young cell may be flat or rising.
-    pace = np.hypot(np.maximum(shape[:, STEADY, None], 0), 0.15 * fallen + wobble + 0.1)
-    straight = np.log(headroom / np.hypot(np.maximum(shape[:, RECENT, None], 0), 0.5 * pace))
+    # A young cell may be flat or rising, so rates are compared with a pace that has a floor.
+    pace = np.hypot(np.maximum(steady, 0), 0.15 * fallen + wobble + 0.1)
+    # A rate over a short time counts only as far as it stands out from the curve's wobble.
+    change = shape[:, RATES] - steady
+    rates = steady + change * (pace**2 + change**2) / (pace**2 + change**2 + (3 * _NOISINESS * wobble) ** 2)
+    rate = np.hypot(np.maximum(rates[:, RECENT - RATES.start, None], 0), 0.5 * pace)
     columns = [
-        straight,
-        np.log(headroom / pace),
-        np.log(headroom + 0.3),
+        np.log(rate),
         np.log(pace),
         np.arcsinh(loss),
+        loss,
         np.arcsinh(least * 3),
-        np.log((fallen + 0.2) / (headroom + 0.2)),
+        np.log((fallen + 0.2) / pace),
         np.arcsinh(rates / pace),
         np.arcsinh(shape[:, LOSSES] / (fallen + 0.5)),
         np.arcsinh(10 * recovered / pace),
         np.arcsinh(30 * wobble / pace),
-        np.arcsinh(5 * wobble / headroom),
         1 / np.sqrt(points) * checkups,
         1 / np.sqrt(points) * (1 - checkups),
     ]
-    return np.concatenate(columns, axis=1), np.clip(straight[:, 0], -8, 1.5)
+    return np.concatenate(columns, axis=1), rate[:, 0]
