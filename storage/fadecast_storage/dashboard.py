@@ -3,16 +3,28 @@
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Integer, case, cast, column, func, or_, select, table, text, true
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Integer,
+    UnaryExpression,
+    case,
+    cast,
+    column,
+    func,
+    or_,
+    select,
+    table,
+    text,
+    true,
+)
 
 from fadecast_storage.queries import plain
 from fadecast_storage.records import ListedCell
-from fadecast_storage.tables import alert_log, cells, statuses, windows
-
-Group = Literal["all", "running", "ending", "quiet", "fast", "doubtful", "ended", "dated"]
-Sort = Literal["cell_id", "condition", "soh_percent", "eol_at", "last_seen"]
+from fadecast_storage.selection import Selection, Show
+from fadecast_storage.tables import alert_log, cells, statuses, table_points, windows
 
 DAY_S = 86_400
 RECENT_DAYS = 14  # a cell unheard of for longer is a past test, which needs nobody's attention
@@ -21,6 +33,7 @@ _STATUS = table("cell_status", column("cell_id"))
 _EOL_S = cells.c.first_s + statuses.c.eol_day * DAY_S
 _STATE = func.coalesce(statuses.c.state, "waiting")
 _ENDED = _STATE == "end_of_life"
+_OVER = _STATE.in_(["end_of_life", "stopped"])
 _CELLS = cells.outerjoin(statuses)
 _SORT_KEYS = {
     "cell_id": cells.c.cell_id,
@@ -36,20 +49,9 @@ class Moment:
     silent_s: float  # how long a cell may say nothing before it counts as quiet
 
 
-@dataclass(frozen=True, slots=True)
-class Selection:
-    group: Group = "all"
-    text: str = ""  # in the id, the type or the note
-    sort: Sort = "eol_at"
-    descending: bool = False
-    limit: int | None = None
-    offset: int = 0
-    cell_id: str | None = None
-
-
-def _groups(moment: Moment) -> dict[Group, ColumnElement[bool]]:
+def _filters(moment: Moment) -> dict[Show, ColumnElement[bool]]:
     recent = cells.c.last_s > moment.now_s - RECENT_DAYS * DAY_S
-    running = recent & ~_ENDED
+    running = recent & ~_OVER
     fading = select(alert_log.c.subject).where(alert_log.c.kind == "fade_faster", alert_log.c.cleared_s.is_(None))
     return {
         "all": true(),
@@ -60,25 +62,28 @@ def _groups(moment: Moment) -> dict[Group, ColumnElement[bool]]:
         "quiet": running & cells.c.daemon.is_not(None) & (cells.c.last_s < moment.now_s - moment.silent_s),
         "fast": running & cells.c.cell_id.in_(fading),
         # However old: a logger's wrong clock is one of the things that a warning tells of.
-        "doubtful": ~_ENDED & statuses.c.warning.is_not(None),
+        "doubtful": ~_OVER & statuses.c.warning.is_not(None),
+        "stopped": _STATE == "stopped",
         "ended": _ENDED,
     }
 
 
 def _matching(selection: Selection, moment: Moment) -> ColumnElement[bool]:
-    member = _groups(moment)[selection.group]
+    member = _filters(moment)[selection.show]
     if selection.cell_id is not None:
         member &= cells.c.cell_id == selection.cell_id
+    if selection.group_name is not None:
+        member &= cells.c.group_name == selection.group_name
     if not selection.text:
         return member
-    searched = cells.c.cell_id, cells.c.cell_type, cells.c.note
+    searched = cells.c.cell_id, cells.c.cell_type, cells.c.group_name, cells.c.note
     return member & or_(*(words.icontains(selection.text, autoescape=True) for words in searched))
 
 
-def group_counts(connection: Connection, moment: Moment) -> dict[Group, int]:
-    groups = _groups(moment)
-    query = select(*(func.count(case((member, 1))) for member in groups.values())).select_from(_CELLS)
-    return dict(zip(groups, connection.execute(query).one(), strict=True))
+def filter_counts(connection: Connection, moment: Moment) -> dict[Show, int]:
+    filters = _filters(moment)
+    query = select(*(func.count(case((member, 1))) for member in filters.values())).select_from(_CELLS)
+    return dict(zip(filters, connection.execute(query).one(), strict=True))
 
 
 def count_cells(connection: Connection, selection: Selection, moment: Moment) -> int:
@@ -88,15 +93,28 @@ def count_cells(connection: Connection, selection: Selection, moment: Moment) ->
 
 def _conditions(moment: Moment) -> dict[str, ColumnElement[bool]]:
     """One word for how a cell stands: the first that holds, and so the most urgent first."""
-    groups = _groups(moment)
+    filters = _filters(moment)
     return {
         "needs_type": _STATE == "needs_type",
-        **{name: groups[name] for name in ("quiet", "fast")},
-        **{name: groups[name] & groups["running"] for name in ("doubtful", "ending")},
-        "waiting": groups["running"] & (_STATE == "waiting"),
-        **{name: groups[name] for name in ("running", "ended")},
+        **{name: filters[name] for name in ("quiet", "fast")},
+        **{name: filters[name] & filters["running"] for name in ("doubtful", "ending")},
+        "waiting": filters["running"] & (_STATE == "waiting"),
+        **{name: filters[name] for name in ("running", "stopped", "ended")},
+        "undated": cells.c.is_table & cells.c.last_s.is_(None),
         "inactive": true(),
     }
+
+
+def _what_ends_next(running: ColumnElement[bool]) -> list[UnaryExpression[Any]]:
+    """Cells on test by their dates, then unfinished ones by the life they have left, then the latest to end."""
+    days_left = statuses.c.eol_day - func.coalesce((cells.c.last_s - cells.c.first_s) / DAY_S, statuses.c.day)
+    finished_s = case((_ENDED, _EOL_S), else_=cells.c.last_s)
+    keys = (
+        case((running, 0), (_OVER, 2), else_=1),
+        case((running, _EOL_S), (_OVER, -finished_s), else_=days_left),
+        statuses.c.remaining_cycles,
+    )
+    return [key.asc().nulls_last() for key in keys]
 
 
 def find_cells(connection: Connection, selection: Selection, moment: Moment) -> list[ListedCell]:
@@ -106,7 +124,7 @@ def find_cells(connection: Connection, selection: Selection, moment: Moment) -> 
     key = urgency if selection.sort == "condition" else _SORT_KEYS[selection.sort]
     order = [(key.desc() if selection.descending else key.asc()).nulls_last(), cells.c.cell_id.asc()]
     if selection.sort == "eol_at" and not selection.descending:
-        order.insert(0, case((conditions["running"], 0), else_=1).asc())  # what ends next, then what is over
+        order = [*_what_ends_next(conditions["running"]), cells.c.cell_id.asc()]
     condition = case(*((holds, name) for name, holds in conditions.items())).label("condition")
     query = (
         select(text("cell_status.*"), condition)
@@ -123,12 +141,12 @@ def find_cells(connection: Connection, selection: Selection, moment: Moment) -> 
 
 def endings_by_day(connection: Connection, moment: Moment, from_s: float) -> dict[int, int]:
     """How many running cells are forecast to end on each day from `from_s`. Overdue ones count on day 0."""
-    ends_s = connection.scalars(select(_EOL_S).select_from(_CELLS).where(_groups(moment)["dated"]))
+    ends_s = connection.scalars(select(_EOL_S).select_from(_CELLS).where(_filters(moment)["dated"]))
     return Counter(max(0, int((end_s - from_s) // DAY_S)) for end_s in ends_s)
 
 
 def measured_fade(connection: Connection, cell_ids: Sequence[str], most: int) -> dict[str, list[tuple[float, float]]]:
-    """Day and capacity in Ah, at about `most` windows of each cell however long it has run."""
+    """Day and capacity in Ah, about `most` times for each cell. A capacity table with no days gives cycles."""
     end_s = (windows.c.window_index + 1) * (DAY_S / 2)
     stride = 1 + cast((cells.c.last_s - cells.c.first_s) / (most * DAY_S / 2), Integer)
     query = (
@@ -137,7 +155,16 @@ def measured_fade(connection: Connection, cell_ids: Sequence[str], most: int) ->
         .where(cells.c.cell_id.in_(cell_ids), windows.c.window_index % stride == 0, windows.c.capacity_ah.is_not(None))
         .order_by(windows.c.window_index)
     )
+    points, others = table_points.c, table_points.alias()
+    last = select(func.max(others.c.position)).where(others.c.cell == cells.c.id).scalar_subquery()
+    tables = select(cells.c.id, cells.c.cell_id, last).where(cells.c.cell_id.in_(cell_ids), cells.c.is_table)
     fades = defaultdict(list)
     for cell_id, day, capacity_ah in connection.execute(query):
         fades[cell_id].append((day, capacity_ah))
+    for key, cell_id, count in connection.execute(tables).all():
+        series = select(statuses.c.series).where(statuses.c.cell == key).scalar_subquery()
+        wanted = (points.cell == key) & (func.coalesce(points.is_checkup, 0) == series)
+        spread = (points.is_checkup == 1) | (points.position % (1 + (count or 0) // most) == 0)
+        rows = select(func.coalesce(points.day, points.cycle), points.capacity_ah).where(wanted, spread)
+        fades[cell_id] = [(age, ah) for age, ah in connection.execute(rows.order_by(points.position))]
     return fades

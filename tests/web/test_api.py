@@ -8,12 +8,12 @@ import pytest
 
 from fadecast.lab import edits
 from fadecast.lab.retraining import record_no_model
+from fadecast.lab.wording import feature_words
 from fadecast.model.piecewise.fit import FEATURE_NAMES
 from fadecast.pipeline.alerts import Signal, apply_signals
 from fadecast.samples import DAY_S, Samples
 from fadecast.simulation.cycling import OXIDE_CELL, SimulatedCell, simulate, true_life_days
 from fadecast.web import schemas
-from fadecast.web.wording import feature_words
 from support.data import PROJECT
 from support.labs import LFP, OXIDE, load, receive, status, view
 

@@ -10,7 +10,7 @@ from fadecast.cli.status import figure, interval, moment
 
 if TYPE_CHECKING:
     from fadecast.model.results import Explanation
-    from fadecast_storage.records import CellStatus
+    from fadecast_storage.records import ListedCell
 
 
 def show(context: typer.Context, cell: Annotated[str, typer.Argument(metavar="CELL")]) -> None:
@@ -18,42 +18,68 @@ def show(context: typer.Context, cell: Annotated[str, typer.Argument(metavar="CE
 
     Example: fadecast show ch07
     """
-    from fadecast.lab.explaining import explain_cell, past_forecasts
-    from fadecast.lab.listing import status_of
+    from fadecast.lab.explaining import explain_cell
+    from fadecast.lab.life import thinned
+    from fadecast.lab.listing import status_of, view_rows
 
     with opened(context) as lab:
-        explanation, past = explain_cell(lab, cell), past_forecasts(lab, cell, 6)
+        explanation = explain_cell(lab, cell)
+        history = view_rows(lab, "forecast_history", "day, cycle", cell_id=cell)
         with lab.db.read() as connection:
             row = status_of(lab, connection, cell)
     out = console()
     out.print(table_of(["Cell", cell], [(name, text) for name, text in _facts(row) if text], left=2, wrap=True))
     if explanation:
         _print_explanation(explanation)
-    if past:
+    unit, form = ("cycle", ".0f") if row.day is None else ("day", ".1f")
+    if past := [one for one in history if one[f"eol_{unit}"] is not None and one["basis"] != "observed"]:
         out.print("\nHow the forecast has moved", style="bold")
-        lines = [[figure(day), figure(one.soh_percent), figure(one.eol_day), interval(one)] for day, one in past]
-        out.print(table_of(["On day", "Health %", "End day", "90 % interval"], lines, left=0))
+        lines = [
+            [
+                figure(one[unit], form),
+                figure(one["soh_percent"]),
+                figure(one[f"eol_{unit}"], form),
+                interval(one[f"eol_{unit}_low"], one[f"eol_{unit}_high"], form),
+            ]
+            for one in thinned(past, 7)
+        ]
+        out.print(table_of([f"On {unit}", "Health %", f"End {unit}", "90 % interval"], lines, left=0))
 
 
-def _facts(row: "CellStatus") -> Iterator[tuple[str, str | None]]:
+def _age(day: float | None, cycle: float | None, instant: str | None = None) -> str:
+    parts = (day is not None and f"day {day:.1f}", cycle and f"cycle {cycle:.0f}", instant and f"{moment(instant)} UTC")
+    return ", ".join(part for part in parts if isinstance(part, str))
+
+
+def _facts(row: "ListedCell") -> Iterator[tuple[str, str | None]]:
+    from fadecast.lab.wording import END_REASONS, STATES, left
+
     yield "Type", row.cell_type
-    yield "State", row.state.replace("_", " ") + (", excluded from training" if row.excluded else "")
+    yield "Group", row.group_name
+    state = f"{STATES[row.condition]} {END_REASONS.get(row.end_reason or '', '')}".strip()
+    yield "State", state + (", excluded from training" if row.excluded else "")
     yield "Note", row.note
-    yield "Samples", f"{row.sample_count:,}, the last on day {figure(row.day)} ({moment(row.last_seen)} UTC)"
+    yield "Samples", f"{row.sample_count:,}" if row.sample_count else "none; it is from a capacity table"
+    yield "Last seen", _age(row.day, row.cycle, row.last_seen)
     if row.capacity_ah is not None:
-        yield "Capacity", f"{row.capacity_ah:.4g} Ah, {row.soh_percent:.1f} % ({row.capacity_basis})"
-    if row.eol_day is not None:
-        yield "End of life", f"day {row.eol_day:.1f} ({moment(row.eol_at)} UTC), at {row.eol_percent:g} %"
-    if row.basis in ("model", "trend") and row.eol_day_low is not None:
-        yield "90 % interval", f"day {interval(row)} ({moment(row.eol_at_low)[:10]} to {moment(row.eol_at_high)[:10]})"
-    if row.remaining_days is not None:
-        yield "Left", f"{row.remaining_days:.1f} days, {figure(row.remaining_cycles, '.0f')} cycles"
-    if row.knee_day is not None:
-        yield "Knee", f"day {row.knee_day:.1f}"
+        yield "Capacity", f"{row.capacity_ah:.4g} Ah, {figure(row.soh_percent)} % ({row.capacity_basis})"
+    if end := _age(row.eol_day, row.eol_cycle, row.eol_at):
+        yield "End of life", f"{end}, at {figure(row.eol_percent, 'g')} %"
+    ranges = {
+        "day {}": interval(row.eol_day_low, row.eol_day_high),
+        "cycle {}": interval(row.eol_cycle_low, row.eol_cycle_high, ".0f"),
+    }
+    if row.eol_at_low and row.eol_at_low != row.eol_at_high:
+        ranges["{}"] = f"{row.eol_at_low[:10]} " + (f"to {row.eol_at_high[:10]}" if row.eol_at_high else "or later")
+    name = "Ended between" if row.basis == "observed" else "90 % interval"
+    yield name, ", ".join(form.format(text) for form, text in ranges.items() if text != "-")
+    amounts = zip(left(row), ("{:.1f} days", "{:.0f} cycles"), strict=True)
+    yield "Left", ", ".join(form.format(amount) for amount, form in amounts if amount is not None)
+    yield "Knee", _age(row.knee_day, None)
     basis = {
         "model": f"model {row.model_id}",
-        "trend": "this cell's own trend alone, so it is rough",
-        "observed": "its measured discharges",
+        "trend": "its capacity curve, read by the general model",
+        "observed": "its measured capacity",
     }
     yield "Rests on", basis.get(row.basis)
     yield "Warning", row.warning
@@ -77,4 +103,4 @@ def _print_explanation(why: "Explanation") -> None:
         [one.cell_id, f"{one.weight:.0%}", f"{one.life_days:.1f}" + ("" if one.finished else " (forecast)")]
         for one in why.similar_cells
     ]
-    out.print(table_of(["Cell", "Weight", "Life, days"], similar))
+    out.print(table_of(["Cell", "Weight", "Days on test"], similar))

@@ -9,14 +9,14 @@ import typer
 
 from fadecast.cli.console import console, opened, printable, table_of
 from fadecast.errors import UsageError
+from fadecast_storage.selection import Selection, Show, Sort
 
 if TYPE_CHECKING:
-    from rich.table import Table
-
     from fadecast.workspace import Lab
     from fadecast_storage.database import Row
-    from fadecast_storage.records import CellStatus, Forecast
+    from fadecast_storage.records import ListedCell
 
+_MOST_WARNINGS = 20
 T = TypeVar("T")
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Limit = Annotated[int, typer.Option(min=1, max=1_000_000, help="How many to show, the newest first.")]
@@ -30,32 +30,60 @@ def moment(instant: str | None) -> str:
     return "-" if instant is None else instant[:16].replace("T", " ")
 
 
-def interval(row: "CellStatus | Forecast") -> str:
-    if row.eol_day_low is None or row.basis == "observed":
-        return "-"
-    return f"{row.eol_day_low:.1f}–{figure(row.eol_day_high)}"
+def interval(low: float | None, high: float | None, form: str = ".1f") -> str:
+    return "-" if low is None or low == high else f"{low:{form}}–{'' if high is None else format(high, form)}"
 
 
-_COLUMNS: dict[str, Callable[["CellStatus"], str]] = {
-    "Cell": lambda row: row.cell_id + (" !" if row.warning else ""),
-    "State": lambda row: row.state.replace("_", " ") + (" (trend)" if row.basis == "trend" else ""),
-    "Day": lambda row: figure(row.day),
-    "Health %": lambda row: ("~" if row.capacity_basis == "estimated" else "") + figure(row.soh_percent),
-    "End day": lambda row: figure(row.eol_day),
-    "90 % interval": interval,
-    "Days left": lambda row: figure(row.remaining_days),
-    "End date": lambda row: moment(row.eol_at)[:10],
-}
-_SPARE_COLUMNS = ("Last seen (UTC)", "Day", "Days left", "End date")  # a narrow terminal loses them in this order
+def _columns() -> dict[str, Callable[["ListedCell"], str]]:
+    from fadecast.lab.wording import STATES, left_words
+
+    def end_range(row: "ListedCell") -> str:
+        if row.eol_day is None and row.eol_cycle_low is not None:
+            return interval(row.eol_cycle_low, row.eol_cycle_high, ".0f")
+        return interval(row.eol_day_low, row.eol_day_high)
+
+    return {
+        "Cell": lambda row: row.cell_id + (" !" if row.warning else ""),
+        "Group": lambda row: row.group_name or "-",
+        "State": lambda row: STATES[row.condition],
+        "Day": lambda row: figure(row.day),
+        "Cycle": lambda row: figure(row.cycle, ".0f"),
+        "Health %": lambda row: ("~" if row.capacity_basis == "estimated" else "") + figure(row.soh_percent),
+        "End cycle": lambda row: figure(row.eol_cycle, ".0f"),
+        "End day": lambda row: figure(row.eol_day),
+        "90 % interval": end_range,
+        "Left": lambda row: left_words(row).replace("\N{NO-BREAK SPACE}", " ").replace("–", "-"),
+        "End date": lambda row: moment(row.eol_at)[:10],
+    }
 
 
-def status_table(rows: Sequence["CellStatus"], extra_columns: Mapping[str, Callable[["CellStatus"], str]]) -> "Table":
-    """Rows of `cell_status`. Each extra column is a heading and a function from a row to its text."""
-    columns = {heading: [text(row) for row in rows] for heading, text in {**_COLUMNS, **extra_columns}.items()}
-    for heading in _SPARE_COLUMNS:
-        if sum(2 + max(map(len, (name, *texts))) for name, texts in columns.items()) - 2 > console().width:
-            columns.pop(heading, None)
-    return table_of(list(columns), list(zip(*columns.values(), strict=True)), left=2)
+_TEXT_COLUMNS = ("Cell", "Group", "State")
+# A narrow terminal loses these in this order.
+_SPARE_COLUMNS = ("Last seen (UTC)", "Day", "Cycle", "Group", "End cycle", "Left", "End date")
+
+
+def status_table(rows: Sequence["ListedCell"], extra_columns: Mapping[str, Callable[["ListedCell"], str]]) -> str:
+    """Each extra column is a heading and a function from a row to its text. A column of blanks is left out.
+
+    It is plain text, since a rich table takes seconds to lay out thousands of rows.
+    """
+    from rich.cells import cell_len
+
+    columns = {name: [printable(text(row)) for row in rows] for name, text in {**_columns(), **extra_columns}.items()}
+    filled = [name for name, texts in columns.items() if set(texts) != {"-"} or name == "Cell"]
+    widths = {name: max(map(cell_len, (name, *columns[name]))) for name in filled}
+    room = console().width
+    for name in _SPARE_COLUMNS:
+        if sum(widths.values()) + 2 * len(widths) - 2 > room and (name != "End cycle" or "End day" in widths):
+            widths.pop(name, None)
+
+    def padded(name: str, text: str) -> str:
+        gap = " " * (widths[name] - cell_len(text))
+        return text + gap if name in _TEXT_COLUMNS else gap + text
+
+    lines = zip(*([padded(name, text) for text in (name, *columns[name])] for name in widths), strict=True)
+    heading, *body = ("  ".join(line).rstrip() for line in lines)
+    return "\n".join([heading, "─" * min(len(heading), room), *body])
 
 
 def _read(context: typer.Context, read: Callable[["Lab"], list[T]]) -> list[T]:
@@ -78,39 +106,55 @@ def _view(context: typer.Context, view: str, order_by: str, newest: int | None =
 
 def status(
     context: typer.Context,
+    show: Annotated[Show, typer.Option(help="Which cells, as on the dashboard.")] = "all",
+    search: Annotated[str, typer.Option(metavar="TEXT", help="Text in the id, type, group or note.")] = "",
+    group: Annotated[str | None, typer.Option(metavar="NAME", help="One group of replicates.")] = None,
+    sort: Annotated[Sort | None, typer.Option(help="Default: eol_at, or cell_id for JSON and CSV.")] = None,
+    descending: Annotated[bool, typer.Option("--descending", help="Sort the other way.")] = False,
+    limit: Annotated[int | None, typer.Option(min=1, max=10**9, metavar="N", help="Only the first N.")] = None,
     as_json: AsJson = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV that is safe to open in a spreadsheet.")] = False,
 ) -> None:
-    """List every cell's health and end of life, the soonest first.
+    """List each cell's health and end of life. Cells on test come first, the soonest to end at the top.
 
-    Example: fadecast status --csv > lab.csv
+    Example: fadecast status --show ending
     """
-    from msgspec import to_builtins
-
-    from fadecast.lab.listing import soonest_first, statuses
+    from fadecast.lab.listing import listed
+    from fadecast.spreadsheet import csv_text
+    from fadecast_storage.records import CellStatus
 
     if as_json and as_csv:
         raise UsageError("Choose one of --json and --csv.")
-    rows = _read(context, statuses)
+    # Bytes of another encoding reach here as characters that no database takes.
+    words, name = (text.encode(errors="replace").decode() for text in (search, group or ""))
+    order = sort or ("cell_id" if as_json or as_csv else "eol_at")
+    selection = Selection(show, words, order, descending, limit, group_name=name or None)
+    rows = _read(context, lambda lab: listed(lab, selection))
+    fields = CellStatus.__struct_fields__
     if as_json:
-        print(json.dumps(to_builtins(rows), indent=2))
+        print(json.dumps([{field: getattr(row, field) for field in fields} for row in rows], indent=2))
     elif as_csv:
-        from fadecast.spreadsheet import csv_text
-
-        sys.stdout.buffer.write(csv_text(rows, rows[0].__struct_fields__).encode() if rows else b"")
-    elif not rows:
-        print("No cells yet. Publish a sample, or try `fadecast import` or `fadecast demo`.")
+        sys.stdout.buffer.write(csv_text(rows, fields).encode() if rows else b"")
+    elif rows:
+        print(status_table(rows, {"Last seen (UTC)": lambda row: moment(row.last_seen)}))
+        _print_warnings(rows)
+    elif show != "all" or search or group:
+        print("No cell matches.")
     else:
-        rows = soonest_first(rows)
-        out = console()
-        out.print(status_table(rows, {"Last seen (UTC)": lambda row: moment(row.last_seen)}))
-        warned: dict[str, list[str]] = {}
-        for row in rows:
-            if row.warning:
-                warned.setdefault(row.warning, []).append(row.cell_id)
-        for warning, names in warned.items():
-            more = f" and {len(names) - 5} more" if len(names) > 5 else ""
-            out.print(printable(f"! {', '.join(names[:5])}{more}: {warning}"), style="yellow")
+        print("No cells yet. Publish a sample, or try `fadecast import` or `fadecast demo`.")
+
+
+def _print_warnings(rows: Sequence["ListedCell"]) -> None:
+    warned: dict[str, list[str]] = {}
+    for row in rows:
+        if row.warning:
+            warned.setdefault(row.warning, []).append(row.cell_id)
+    out = console()
+    for warning, names in list(warned.items())[:_MOST_WARNINGS]:
+        more = f" and {len(names) - 5} more" if len(names) > 5 else ""
+        out.print(printable(f"! {', '.join(names[:5])}{more}: {warning}"), style="yellow")
+    if len(warned) > _MOST_WARNINGS:
+        out.print(f"! {len(warned) - _MOST_WARNINGS} more warnings. `fadecast show CELL` gives each.", style="yellow")
 
 
 def _print_log(rows: Sequence["Row"], as_json: bool, columns: Mapping[str, str], none: str) -> None:
@@ -130,8 +174,10 @@ def alerts(context: typer.Context, limit: Limit = 30, as_json: AsJson = False) -
 
     Example: fadecast alerts --limit 100
     """
+    from fadecast.lab.listing import latest_alerts
+
     columns = {"When (UTC)": "happened_at", "Cell": "cell_id", "Kind": "kind", "Message": "message", "MQTT": "mqtt"}
-    _print_log(_view(context, "alerts", "id", limit), as_json, columns, "No alerts.")
+    _print_log(_read(context, lambda lab: latest_alerts(lab, limit)), as_json, columns, "No alerts.")
 
 
 def refusals(

@@ -7,9 +7,10 @@ from sqlalchemy import Connection
 from fadecast.errors import NotFoundError
 from fadecast.workspace import Lab
 from fadecast_storage import cells, dashboard, queries
-from fadecast_storage.dashboard import Moment, Selection
+from fadecast_storage.dashboard import Moment
 from fadecast_storage.database import Row
 from fadecast_storage.records import CellStatus, ListedCell
+from fadecast_storage.selection import Selection
 
 
 def moment_of(lab: Lab) -> Moment:
@@ -21,13 +22,23 @@ def cell_ids(lab: Lab) -> list[str]:
         return [cell.cell_id for cell in cells.all_cells(connection)]
 
 
-def statuses(lab: Lab) -> list[CellStatus]:
+def listed(lab: Lab, selection: Selection) -> list[ListedCell]:
     with lab.db.read() as connection:
-        return queries.cell_status(connection)
+        return dashboard.find_cells(connection, selection, moment_of(lab))
 
 
-def soonest_first(rows: list[CellStatus]) -> list[CellStatus]:
-    return sorted(rows, key=lambda row: (row.remaining_days is None, row.remaining_days))
+def statuses(lab: Lab) -> list[ListedCell]:
+    """Every cell, with what ends next first."""
+    return listed(lab, Selection())
+
+
+def soonest_first(rows: list[ListedCell]) -> list[ListedCell]:
+    return rows
+
+
+def latest_alerts(lab: Lab, count: int, **matching: object) -> list[Row]:
+    """By when they happened, which after an import or an outage is not the order in which they were raised."""
+    return view_rows(lab, "alerts", "happened_at, id", count, **matching)
 
 
 def status_of(lab: Lab, connection: Connection, cell_id: str) -> ListedCell:
@@ -38,7 +49,7 @@ def status_of(lab: Lab, connection: Connection, cell_id: str) -> ListedCell:
 
 
 def nominal_ah(status: CellStatus) -> float | None:
-    """From the database, since `serve` may run with other settings than the daemon did."""
+    """The capacity at 100 % health. From the database, since `serve` may have other settings than the daemon."""
     return 100 * status.capacity_ah / status.soh_percent if status.capacity_ah and status.soh_percent else None
 
 

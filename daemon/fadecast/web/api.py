@@ -1,17 +1,22 @@
 """The JSON API. Answers go out through msgspec, which is quick and writes NaN as null."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
+from types import SimpleNamespace
 from typing import Annotated
 
 import msgspec
 import numpy as np
 from fastapi import APIRouter, Query, Response
 
+from fadecast.lab.cycle_curves import CycleCurves, cycle_curves
 from fadecast.lab.explaining import explain_cell
-from fadecast.lab.listing import moment_of, nominal_ah, status_of
+from fadecast.lab.life import life_of
+from fadecast.lab.listing import latest_alerts, moment_of, nominal_ah, status_of
 from fadecast.lab.models import model_document
 from fadecast.lab.raw import recent_samples
+from fadecast.lab.track_record import track_record
 from fadecast.samples import DAY_S
 from fadecast.spreadsheet import csv_text
 from fadecast.web import schemas
@@ -31,13 +36,19 @@ def _json(document: object) -> Response:
     return Response(msgspec.json.encode(document, enc_hook=np.generic.item), media_type="application/json")
 
 
+def _csv(name: str, rows: Sequence[object], columns: Sequence[str]) -> Response:
+    headers = {"Content-Disposition": f'attachment; filename="fadecast-{name}.csv"'}
+    # Excel needs the byte-order mark to read UTF-8.
+    return Response(csv_text(rows, columns).encode("utf-8-sig"), media_type="text/csv", headers=headers)
+
+
 @router.get("/lab", response_model=schemas.LabSummary)
 def summary(lab: TheLab) -> Response:
-    """How many cells each group has, and when channels come free."""
+    """How many cells each filter has, and when channels come free."""
     moment = moment_of(lab)
     today_s = moment.now_s // DAY_S * DAY_S
     with lab.db.read() as connection:
-        counts = dashboard.group_counts(connection, moment)
+        counts = dashboard.filter_counts(connection, moment)
         by_day = dashboard.endings_by_day(connection, moment, today_s)
     endings = {datetime.fromtimestamp(today_s + day * DAY_S, UTC).date(): by_day[day] for day in sorted(by_day)}
     return _json({"counts": counts, "endings": endings})
@@ -59,11 +70,7 @@ def cells_csv(lab: TheLab, wanted: Wanted) -> Response:
     """Every matching cell. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     with lab.db.read() as connection:
         rows = dashboard.find_cells(connection, wanted, moment_of(lab))
-    headers = {"Content-Disposition": 'attachment; filename="fadecast-cells.csv"'}
-    # Excel needs the byte-order mark to read UTF-8.
-    return Response(
-        csv_text(rows, ListedCell.__struct_fields__).encode("utf-8-sig"), media_type="text/csv", headers=headers
-    )
+    return _csv("cells", rows, ListedCell.__struct_fields__)
 
 
 @router.get("/cell", response_model=schemas.Cell)
@@ -74,6 +81,35 @@ def cell(lab: TheLab, cell_id: Id) -> Response:
         views = {view: queries.read_view(connection, view, "day", cell_id=cell_id) for view in _CELL_VIEWS}
     explanation = explain_cell(lab, cell_id)
     return _json({"status": status, "nominal_ah": nominal_ah(status), "explanation": explanation, **views})
+
+
+@router.get("/life", response_model=schemas.Life)
+def life(lab: TheLab, cell_id: Id) -> Response:
+    """One cell's cycles, forecasts and features, thinned for charts."""
+    with lab.db.read() as connection:
+        return _json({"status": status_of(lab, connection, cell_id), **life_of(connection, cell_id)})
+
+
+@router.get("/cycles.csv", response_class=Response, responses={200: {"content": {"text/csv": {}}}})
+def cycles_csv(lab: TheLab, cell_id: Id) -> Response:
+    """Every row that one cell has in the cycles view."""
+    with lab.db.read() as connection:
+        status_of(lab, connection, cell_id)
+        rows = queries.read_view(connection, "cycles", "day, cycle", cell_id=cell_id)
+        return _csv("cycles", [SimpleNamespace(**row) for row in rows], queries.columns_of(connection, "cycles"))
+
+
+@router.get("/curves", response_model=list[CycleCurves])
+def curves(lab: TheLab, cell_id: Id, cycle: Annotated[tuple[int, ...], Query(max_length=8)] = ()) -> Response:
+    """The voltage curve and dQ/dV of up to eight cycles, or of five from across the life."""
+    return _json(cycle_curves(lab, cell_id, cycle))
+
+
+@router.get("/track_record", response_model=schemas.TrackRecord)
+def record(lab: TheLab, wanted: Wanted) -> Response:
+    """How right past forecasts were, for the 200 matching cells that ended last."""
+    found = track_record(lab, wanted)
+    return _json({"stages": found.stages, "forecasts": [one for cell in found.cells for one in cell.forecasts]})
 
 
 @router.get("/samples", response_model=schemas.RecentSamples)
@@ -105,5 +141,4 @@ def model(lab: TheLab, model_id: Id) -> Response:
 @router.get("/alerts", response_model=schemas.ViewRows)
 def alerts(lab: TheLab, limit: Limit = 100) -> Response:
     """Rows of the alerts view, newest first."""
-    with lab.db.read() as connection:
-        return _json(queries.read_view(connection, "alerts", "id", limit))
+    return _json(latest_alerts(lab, limit))

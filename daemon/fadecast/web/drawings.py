@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from fadecast.lab.listing import nominal_ah
+from fadecast.lab.wording import seconds_of
 from fadecast.samples import DAY_S
-from fadecast.web.wording import seconds_of
 from fadecast_storage.records import CellStatus
 
 Points = Sequence[tuple[float, float]]
@@ -28,13 +28,14 @@ class Sparkline:
 
 
 def sparkline(status: CellStatus, measured_ah: Points, curve: Points) -> Sparkline | None:
-    """`measured_ah` is day and capacity. `curve` is day and forecast state of health."""
+    """`measured_ah` is day and capacity, and `curve` day and forecast health. A cell with no days goes by cycles."""
     nominal = nominal_ah(status)
-    if nominal is None or not status.day or status.soh_percent is None or status.eol_percent is None:
+    age, end = (status.cycle, status.eol_cycle) if status.day is None else (status.day, status.eol_day)
+    if nominal is None or not age or status.soh_percent is None or status.eol_percent is None:
         return None
-    today, bottom = (status.day, status.soh_percent), status.eol_percent
+    today, bottom = (age, status.soh_percent), status.eol_percent
     past = [*((day, 100 * ah / nominal) for day, ah in measured_ah if day < today[0]), today]
-    end_day = max(today[0], status.eol_day or 0)
+    end_day = max(today[0], end or 0)
     future = [today, *(point for point in curve[:: 1 + len(curve) // SPARK_POINTS] if today[0] < point[0] < end_day)]
     if end_day > today[0]:
         future.append((end_day, bottom))

@@ -1,26 +1,26 @@
-"""The three pages. All text is rendered and escaped here; scripts only refresh it and draw charts."""
+"""The pages: what each reads from the lab."""
 
 import math
 from collections import defaultdict
 from dataclasses import replace
-from pathlib import Path
 from typing import Annotated
 
 from fastapi import APIRouter, Query
 from fastapi.responses import HTMLResponse
-from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from sqlalchemy import Connection
 
 from fadecast.features.regions import SHARE_NAMES
 from fadecast.lab.explaining import explain_cell
-from fadecast.lab.listing import moment_of, status_of
+from fadecast.lab.listing import latest_alerts, moment_of, status_of
 from fadecast.lab.models import model_document
+from fadecast.lab.track_record import MOST_CELLS, track_record
 from fadecast.samples import DAY_S
-from fadecast.web import drawings, wording
+from fadecast.web import drawings
 from fadecast.web.parameters import NO_NUL, Id, TheLab, Wanted
+from fadecast.web.rendering import html
 from fadecast_storage import dashboard, queries
-from fadecast_storage.dashboard import Selection
 from fadecast_storage.records import ListedCell
+from fadecast_storage.selection import Selection
 
 router = APIRouter(include_in_schema=False)
 
@@ -32,24 +32,12 @@ _ATTENTION = (
     Selection("quiet", sort="last_seen", descending=True, limit=3),
     Selection("fast", limit=3),
     Selection("doubtful", sort="last_seen", descending=True, limit=3),
-    Selection("ended", descending=True, limit=3),
+    Selection("ended", limit=3),
 )
-
-_templates = Environment(
-    loader=FileSystemLoader(Path(__file__).with_name("templates")),
-    autoescape=True,
-    undefined=StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-)
-_templates.globals["link"] = wording.link
-_templates.filters |= {
-    name: getattr(wording, name) for name in ("number", "counted", "date", "distance", "feature_words", "score_words")
-}
 
 
 def render(template: str, status_code: int = 200, **values: object) -> HTMLResponse:
-    return HTMLResponse(_templates.get_template(f"{template}.html").render(values, template=template), status_code)
+    return HTMLResponse(html(template, **values), status_code)
 
 
 @router.get("/")
@@ -57,13 +45,11 @@ def lab_page(lab: TheLab, wanted: Wanted, page: Annotated[int, Query(ge=1)] = 1)
     moment = moment_of(lab)
     today_s = moment.now_s // DAY_S * DAY_S
     with lab.db.read() as connection:
-        counts = dashboard.group_counts(connection, moment)
+        counts = dashboard.filter_counts(connection, moment)
         if not counts["all"]:
             refusals = queries.read_view(connection, "refusals", "id", 3)
             return render("empty", mqtt=lab.settings.mqtt, refusals=refusals)
-        attention = {
-            s.group: dashboard.find_cells(connection, s, moment) if counts[s.group] else [] for s in _ATTENTION
-        }
+        attention = {s.show: dashboard.find_cells(connection, s, moment) if counts[s.show] else [] for s in _ATTENTION}
         total = dashboard.count_cells(connection, wanted, moment)
         page = max(min(page, math.ceil(total / PAGE_ROWS)), 1)
         wanted = replace(wanted, limit=PAGE_ROWS, offset=(page - 1) * PAGE_ROWS)
@@ -71,7 +57,7 @@ def lab_page(lab: TheLab, wanted: Wanted, page: Annotated[int, Query(ge=1)] = 1)
         soonest = dashboard.find_cells(connection, Selection("dated", limit=_TIMELINE_ROWS), moment)
         endings = dashboard.endings_by_day(connection, moment, today_s)
         sparklines = _sparklines(connection, rows)
-        alerts = queries.read_view(connection, "alerts", "id", 5)
+    alerts = latest_alerts(lab, 5)
     timeline = drawings.timeline(today_s, endings, soonest) if soonest else None
     table = {"wanted": wanted, "rows": rows, "total": total, "page": page, "sparklines": sparklines}
     return render(
@@ -83,8 +69,8 @@ def _sparklines(connection: Connection, rows: list[ListedCell]) -> list[drawings
     cell_ids = [row.cell_id for row in rows]
     measured = dashboard.measured_fade(connection, cell_ids, drawings.SPARK_POINTS)
     curves = defaultdict(list)
-    for point in queries.read_view(connection, "forecast_curve", "day", cell_id=cell_ids):
-        curves[point["cell_id"]].append((point["day"], point["soh_percent"]))
+    for point in queries.read_view(connection, "forecast_curve", "day, cycle", cell_id=cell_ids):
+        curves[point["cell_id"]].append((point["cycle" if point["day"] is None else "day"], point["soh_percent"]))
     return [drawings.sparkline(row, measured[row.cell_id], curves[row.cell_id]) for row in rows]
 
 
@@ -92,13 +78,26 @@ def _sparklines(connection: Connection, rows: list[ListedCell]) -> list[drawings
 def cell_page(lab: TheLab, cell_id: Id) -> HTMLResponse:
     with lab.db.read() as connection:
         cell = status_of(lab, connection, cell_id)
-        alerts = queries.read_view(connection, "alerts", "id", 10, cell_id=cell_id)
+        knee_cycle = queries.cycle_on(connection, cell_id, cell.knee_day) if cell.knee_day else None
         regions = queries.read_view(connection, "region_bounds", "variable", cell_type=cell.cell_type)
     bounds = {row["variable"]: [row[f"bound_{place}"] for place in range(1, 5)] for row in regions}
     model = model_document(lab, cell.model_id) if cell.model_id else None
-    shares = SHARE_NAMES if bounds else ()
-    explanation = explain_cell(lab, cell_id)
-    return render("cell", cell=cell, alerts=alerts, bounds=bounds, shares=shares, model=model, explanation=explanation)
+    return render(
+        "cell",
+        cell=cell,
+        knee_cycle=knee_cycle,
+        alerts=latest_alerts(lab, 10, cell_id=cell_id),
+        bounds=bounds,
+        shares=SHARE_NAMES if bounds else (),
+        model=model,
+        explanation=explain_cell(lab, cell_id),
+        record=track_record(lab, Selection(cell_id=cell_id)),
+    )
+
+
+@router.get("/track-record")
+def track_record_page(lab: TheLab, wanted: Wanted) -> HTMLResponse:
+    return render("track_record", record=track_record(lab, wanted), wanted=wanted, most_cells=MOST_CELLS)
 
 
 @router.get("/models")

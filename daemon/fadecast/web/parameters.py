@@ -5,7 +5,7 @@ from typing import Annotated
 from fastapi import Depends, Query, Request
 
 from fadecast.workspace import Lab
-from fadecast_storage.dashboard import Group, Selection, Sort
+from fadecast_storage.selection import Selection, Show, Sort
 
 NO_NUL = r"^[^\x00]*$"  # PostgreSQL refuses that character
 
@@ -16,12 +16,13 @@ def _lab(request: Request) -> Lab:
 
 
 def _selection(
-    show: Annotated[Group, Query(description="A group of cells.")] = "all",
-    q: Annotated[str, Query(description="Text in the id, type or note.", max_length=1000, pattern=NO_NUL)] = "",
+    show: Annotated[Show, Query(description="Which cells, by how they stand.")] = "all",
+    q: Annotated[str, Query(description="Text in the id, type, group or note.", max_length=1000, pattern=NO_NUL)] = "",
+    group: Annotated[str, Query(description="One group of replicates.", pattern=NO_NUL)] = "",
     sort: Sort = "eol_at",
     descending: bool = False,
 ) -> Selection:
-    return Selection(show, q.strip(), sort, descending)
+    return Selection(show, q.strip(), sort, descending, group_name=group or None)
 
 
 TheLab = Annotated[Lab, Depends(_lab)]

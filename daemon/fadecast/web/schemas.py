@@ -4,7 +4,8 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from fadecast_storage.dashboard import Group
+from fadecast.lab.track_record import StageScore
+from fadecast_storage.selection import Show
 
 ViewRows = list[dict[str, Any]]
 
@@ -41,7 +42,7 @@ class Cells(BaseModel):
 
 
 class LabSummary(BaseModel):
-    counts: dict[Group, int]
+    counts: dict[Show, int]
     endings: dict[str, int] = Field(description="How many running cells are forecast to end on each date.")
 
 
@@ -57,6 +58,16 @@ class Cell(BaseModel):
     window_features: ViewRows
 
 
+class Life(BaseModel):
+    """Each list holds the cell's rows of the view of that name, thinned evenly if there are many."""
+
+    status: CellStatus
+    cycles: ViewRows
+    forecast_curve: ViewRows
+    forecast_history: ViewRows
+    window_features: ViewRows
+
+
 class RecentSamples(BaseModel):
     """The columns of an MQTT message: Unix seconds, A, V and °C."""
 
@@ -64,6 +75,11 @@ class RecentSamples(BaseModel):
     current: list[float]
     voltage: list[float]
     temperature: list[float | None]
+
+
+class TrackRecord(BaseModel):
+    stages: list[StageScore]
+    forecasts: ViewRows = Field(description="From track_record: each cell's last forecast in each 5 % of its life.")
 
 
 class Models(BaseModel):

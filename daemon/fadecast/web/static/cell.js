@@ -1,55 +1,101 @@
-// The cell page's four charts.
+// The cell page's charts.
 
-import { axis, band, column, dots, keepDrawn, line, plot, rule } from "./charts.js";
+import { axis, band, column, dots, keepDrawn, line, plot, ramp, remember, rule } from "./charts.js";
 
-const id = new URLSearchParams(location.search).get("id");
-const chooser = document.getElementById("feature");
+const TITLES = { day: "Day", cycle: "Cycle", throughput_ah: "Throughput, Ah" };
+const asked = new URLSearchParams(location.search);
+const id = new URLSearchParams({ id: asked.get("id") });
+const [axes, chooser, numbers] = ["axis", "feature", "numbers"].map((name) => document.getElementById(name));
+const present = (values) => values.filter((value) => value != null).sort((a, b) => a - b);
+let along = asked.get("axis");
 
-function capacity({ status, nominal_ah, discharges, forecast_curve }) {
-  const points = (name, rows, ...style) => {
-    const percent = rows.map((row) => nominal_ah && (100 * row.capacity_ah) / nominal_ah);
-    return dots(name, column(rows, "day"), percent, ...style);
+// Where a row, which has a day or a cycle, lies on the chosen axis. Beyond the last cycle the recent pace goes on.
+function placing(cycles) {
+  return (row) => {
+    if (row[along] != null) return row[along];
+    const by = row.cycle != null ? "cycle" : "day";
+    const known = cycles.filter((cycle) => cycle[by] != null && cycle[along] != null);
+    if (row[by] == null || known.length < 2) return null;
+    const next = known.findIndex((cycle) => cycle[by] >= row[by]);
+    const [a, b] = next < 0 ? [known[Math.floor(0.9 * (known.length - 1))], known.at(-1)] : known.slice(Math.max(next - 1, 0));
+    return a[along] + ((b[along] - a[along]) * (row[by] - a[by])) / (b[by] - a[by] || 1);
   };
-  const measured = points("Measured", discharges.filter((row) => row.is_comparable), "ink", { size: 3.5 });
-  const [day, middle, low, high] = ["day", "soh_percent", "soh_low", "soh_high"].map((name) => column(forecast_curve, name));
-  const shapes = [rule("y", status.eol_percent, `End of life, ${status.eol_percent?.toFixed(0)} %`, "red")];
-  if (status.knee_day != null) shapes.push(rule("x", status.knee_day, "Knee", "violet"));
-  // Cut-short cycles and the far end of the band would otherwise set the scale.
-  const top = [...measured.y, ...high].reduce((a, b) => Math.max(a, b), status.eol_percent) + 1;
-  const bottom = measured.y.reduce((a, b) => Math.min(a, b), status.eol_percent - 2) - 1;
-  plot(
-    "capacity",
-    [
-      band("90 % interval", day, low, high),
-      points("Partial, or at another rate", discharges.filter((row) => !row.is_comparable), "muted", { symbol: "circle-open" }),
-      measured,
-      line("Forecast", day, middle, "blue", { width: 2.5 }),
-    ],
-    { xaxis: axis("Day", { rangemode: "tozero" }), yaxis: axis("% of nominal capacity", { range: [bottom, top] }), shapes },
-  );
 }
 
-function history({ status, forecast_history }) {
-  const rows = forecast_history.filter((row) => row.basis !== "observed");
-  const [day, end, low, high] = ["day", "eol_day", "eol_day_low", "eol_day_high"].map((name) => column(rows, name));
-  const forecast = { ...line("Predicted end", day, end, "blue"), mode: "lines+markers", marker: { size: 3 } };
-  plot("history", [band("90 % interval", day, low, high), forecast], {
-    xaxis: axis("Day of the forecast"),
-    yaxis: axis("End of life, day"),
-    shapes: status.basis === "observed" ? [rule("y", status.eol_day, "Observed", "red", "end")] : [],
-    showlegend: false,
+function capacity({ status, cycles, forecast_curve }, place) {
+  const points = (name, rows, percent, ...style) => dots(name, column(rows, along), rows.map(percent), ...style);
+  const health = (row) => row.soh_percent ?? (status.capacity_ah && (row.discharge_ah * status.soh_percent) / status.capacity_ah);
+  // A database of an earlier format names no reference cycles until its cells have been worked out again.
+  const mark = cycles.some((row) => row.is_reference) ? "is_reference" : "is_full";
+  const references = cycles.filter((row) => row[mark]);
+  const measured = points("Measured", references, health, "ink", { size: references.length > 60 ? 3.5 : 6 });
+  const others = points("Other cycles", cycles.filter((row) => !row[mark]), health, "muted", { size: 3, opacity: 0.4 });
+  const [middle, low, high] = ["soh_percent", "soh_low", "soh_high"].map((name) => column(forecast_curve, name));
+  const ahead = forecast_curve.map(place);
+  const shapes = [rule("y", status.eol_percent, `End of life, ${+status.eol_percent?.toFixed(1)} %`, "red")];
+  if (status.knee_day != null) shapes.push(rule("x", place({ day: status.knee_day }), "Knee", "violet"));
+  // What was measured keeps at least a sixth of the width, and sets the height together with the threshold.
+  const now = place(cycles.at(-1) ?? status);
+  const end = forecast_curve.length ? (place({ day: status.eol_day, cycle: status.eol_cycle }) ?? ahead.at(-1)) : now;
+  const right = Math.min(Math.max(1.03 * now, end + 0.35 * (end - now)), 6 * now);
+  const heights = present([...measured.y, status.eol_percent - 2]);
+  plot("capacity", [band("90 % interval", ahead, low, high), others, measured, line("Forecast", ahead, middle, "blue", { width: 2.5 })], {
+    xaxis: axis(TITLES[along], { range: [0, right] }),
+    yaxis: axis("Health, %", references.length ? { range: [heights[0] - 1, heights.at(-1) + 1.5] } : {}),
+    shapes,
+    uirevision: along,
   });
 }
 
-function features({ window_features }) {
+function history({ status, forecast_history }, place) {
+  const rows = forecast_history.filter((row) => row.basis !== "observed");
+  const unit = along === "day" || status.eol_cycle == null ? "day" : "cycle";
+  const [end, low, high] = ["", "_low", "_high"].map((suffix) => column(rows, `eol_${unit}${suffix}`));
+  const [issued, latest] = [rows.map(place), status[`eol_${unit}`] ?? end.findLast((value) => value != null)];
+  const forecast = { ...line("Predicted end", issued, end, "blue"), mode: "lines+markers", marker: { size: 3 } };
+  const reach = present([...end, ...low, ...high, latest]);
+  plot("history", [band("90 % interval", issued, low, high), forecast], {
+    xaxis: axis(`${TITLES[along]} when issued`),
+    yaxis: axis(`End of life, ${unit}`, { range: [0.9 * reach[0], Math.min(1.05 * reach.at(-1), 2.5 * latest)] }),
+    shapes: status.basis === "observed" ? [rule("y", latest, "Observed", "red", "end")] : [],
+    showlegend: false,
+    uirevision: along,
+  });
+}
+
+// One figure of each cycle. The odd cut-short cycle is drawn, but does not set the scale.
+function trend(chart, title, cycles, name, scale, tone) {
+  const values = cycles.map((row) => row[name] && scale * row[name]);
+  const sorted = present(values);
+  const [low, high] = [0.02, 0.98].map((share) => sorted[Math.round(share * (sorted.length - 1))]);
+  const margin = Math.max(0.25 * (high - low), 0.001 * high);
+  plot(chart, [dots(title, column(cycles, along), values, tone, { size: 3.5 })], {
+    xaxis: axis(TITLES[along]),
+    yaxis: axis(title, { range: [low - margin, high + margin] }),
+    uirevision: along,
+  });
+}
+
+function features({ window_features }, place) {
   const name = chooser.value.replace(/^change_(.*)/, "$1_change");
   const percent = window_features.map((row) => (row[name] == null ? null : 100 * row[name]));
-  const trace = line("Share", column(window_features, "day"), percent, "green");
+  const trace = line("Share", window_features.map(place), percent, "green");
   plot("features", [{ ...trace, mode: "lines+markers", marker: { size: 3 } }], {
-    xaxis: axis("Day"),
+    xaxis: axis(TITLES[along]),
     yaxis: axis("% of a 12 h window"),
-    uirevision: name,
+    uirevision: name + along,
   });
+}
+
+function life(data) {
+  const buttons = [...axes.elements];
+  for (const button of buttons) button.disabled = !data.cycles.some((row) => row[button.value] != null);
+  const usable = buttons.filter((button) => !button.disabled);
+  const chosen = usable.find((button) => button.value === along) ?? usable[0] ?? buttons[0];
+  [along, chosen.checked] = [chosen.value, true];
+  for (const chart of [capacity, history, features]) chart(data, placing(data.cycles));
+  trend("efficiency", "Efficiency, %", data.cycles, "coulombic_efficiency", 100, "green");
+  trend("resistance", "Resistance, mΩ", data.cycles, "resistance_ohm", 1000, "violet");
 }
 
 function samples(recent) {
@@ -66,8 +112,35 @@ function samples(recent) {
   plot("samples", traces, layout);
 }
 
-const redraw = keepDrawn(id, ["api/cell", "api/samples"], (cell, recent) => {
-  for (const chart of [capacity, history, features]) chart(cell);
-  samples(recent);
-});
+const wanted = () => new URLSearchParams(location.search).get("cycles")?.match(/\d{1,9}/g)?.slice(0, 8) ?? [];
+
+function curves(cycles) {
+  const traces = (x, y) =>
+    cycles.flatMap(({ cycle, charge, discharge }, i) => {
+      const both = (name) => [...(charge?.[name] ?? []), null, ...discharge[name]];
+      return line(`Cycle ${cycle}`, both(x), both(y), ramp(i, cycles.length), { width: 1.6 });
+    });
+  const layout = (x, y) => ({ xaxis: axis(x), yaxis: axis(y), showlegend: true });
+  plot("voltage", traces("capacity_ah", "voltage_v"), layout("Capacity, Ah", "Voltage, V"));
+  plot("dqdv", traces("dqdv_voltage_v", "dqdv_ah_per_v"), layout("Voltage, V", "dQ/dV, Ah/V"));
+  const missing = wanted().filter((number) => !cycles.some(({ cycle }) => cycle === +number));
+  const none = cycles.length ? "" : "No whole cycle yet.";
+  document.getElementById("missing").textContent = missing.length ? `No samples of cycle ${missing.join(", ")}.` : none;
+}
+
+const redraw = keepDrawn(() => `api/life?${id}`, life);
 chooser.addEventListener("change", redraw);
+axes.addEventListener("change", (event) => {
+  remember("axis", (along = event.target.value));
+  redraw();
+});
+keepDrawn(() => `api/samples?${id}`, samples);
+if (numbers) {
+  numbers.value = wanted().join(", ");
+  const reload = keepDrawn(() => [`api/curves?${id}`, ...wanted()].join("&cycle="), curves);
+  numbers.form.addEventListener("submit", (event) => {
+    event.preventDefault();
+    remember("cycles", numbers.value);
+    reload();
+  });
+}

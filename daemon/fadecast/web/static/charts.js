@@ -1,9 +1,15 @@
-// What the cell and model pages share: Plotly in the page's own colours, redrawn when the data changes.
+// What the pages with charts share: Plotly in the page's own colours, redrawn when the data changes.
 
 import { get } from "./live.js";
+import "./saving.js";
 
 const dark = matchMedia("(prefers-color-scheme: dark)");
-const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`).trim();
+const colour = (tone) => getComputedStyle(document.body).getPropertyValue(`--${tone}`).trim() || tone;
+const resized = new ResizeObserver((changes) => changes.forEach(({ target }) => target.data && Plotly.Plots.resize(target)));
+// From blue for the first of several lines to red for the last.
+export const ramp = (i, count) => `hsl(${205 + Math.round((165 * i) / Math.max(count - 1, 1))}, 70%, ${dark.matches ? 68 : 48}%)`;
+// Plotly reads tags and templates in names, and users' text must stay text.
+export const plain = (text) => text.replace(/[&<>%]/g, (mark) => `&#${mark.charCodeAt()};`);
 export const column = (rows, name) => rows.map((row) => row[name]);
 
 export function axis(title, more = {}) {
@@ -20,7 +26,7 @@ export function dots(name, x, y, tone, style = {}) {
 }
 
 // One closed shape for each unbroken run, so that a stretch with no forecast stays empty.
-export function band(name, x, low, high) {
+export function band(name, x, low, high, tone = "blue") {
   const outline = [];
   let run = [];
   for (let i = 0; i <= x.length; i++) {
@@ -31,7 +37,7 @@ export function band(name, x, low, high) {
     }
   }
   const shape = { x: column(outline, 0), y: column(outline, 1), mode: "none", hoverinfo: "skip" };
-  return { name, ...shape, fill: "toself", fillcolor: colour("blue-wash") };
+  return { name, ...shape, fill: "toself", fillcolor: colour(`${tone}-wash`) };
 }
 
 // A dotted line across the whole plot, at a value of "x" or "y".
@@ -59,32 +65,42 @@ export function plot(id, traces, layout) {
     plot_bgcolor: colour("card"),
     margin: { l: 50, r: 8, t: 8, b: 40 },
     legend: { orientation: "h", x: 0, y: 1.01, yanchor: "bottom", traceorder: "normal", itemsizing: "constant" },
+    autosize: true,
     hoverlabel: { namelength: -1 },
     uirevision: "kept", // a refresh leaves the reader's zoom alone
     dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom", // a finger scrolls the page
   };
-  Plotly.react(element, shown, { ...style, ...layout }, { displayModeBar: false, responsive: true });
+  Plotly.react(element, shown, { ...style, ...layout }, { displayModeBar: false });
+  resized.observe(element);
 }
 
-// Draw from these API routes now, and whenever the page's revision changes. Returns a function that redraws.
-export function keepDrawn(id, routes, draw) {
-  let documents, drawnRevision;
-  const redraw = () => documents && draw(...documents);
-  async function load() {
-    const { revision } = document.body.dataset;
-    if (revision === drawnRevision) return;
+// Keep a choice in the address, so that the view can be bookmarked.
+export function remember(name, value) {
+  const url = new URL(document.URL);
+  url.searchParams.set(name, value);
+  history.replaceState(null, "", url);
+}
+
+// Draw what `address()` answers now, and again when it or the page's revision changes. Returns a function that redraws.
+export function keepDrawn(address, draw) {
+  const version = () => document.body.dataset.revision + address();
+  let answered, drawnVersion;
+  async function load(always) {
+    const wanted = version();
+    if (wanted === drawnVersion) return always && draw(answered);
+    let fresh;
     try {
-      const answers = await Promise.all(routes.map((route) => get(`${route}?${new URLSearchParams({ id })}`)));
-      if (answers.some((answer) => !answer.ok)) return;
-      documents = await Promise.all(answers.map((answer) => answer.json()));
+      const answer = await get(address());
+      fresh = answer.ok && (await answer.json());
     } catch {
       return; // the page says when the server is away, and the next refresh tries again
     }
-    drawnRevision = revision;
-    redraw();
+    if (!fresh || wanted !== version()) return;
+    [answered, drawnVersion] = [fresh, wanted];
+    draw(answered);
   }
-  document.addEventListener("refreshed", load);
-  dark.addEventListener("change", redraw);
+  document.addEventListener("refreshed", () => load(false));
+  dark.addEventListener("change", load);
   load();
-  return redraw;
+  return () => load(true);
 }

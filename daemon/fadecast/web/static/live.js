@@ -32,6 +32,8 @@ function show(page) {
   if (page.body.dataset.page !== document.body.dataset.page) return location.reload();
   for (const part of document.querySelectorAll("[data-live]")) {
     const fresh = page.getElementById(part.id);
+    const folds = part.querySelectorAll("details");
+    fresh?.querySelectorAll("details").forEach((fold, i) => (fold.open = folds[i]?.open));
     if (!fresh || part.isEqualNode(fresh)) continue;
     const focused = part.contains(document.activeElement) && document.activeElement.textContent;
     const scrolled = part.querySelector(".scroll")?.scrollLeft;

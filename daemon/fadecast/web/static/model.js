@@ -4,7 +4,7 @@ import { axis, dots, keepDrawn, line, plot, rule } from "./charts.js";
 
 const { model: id, feature } = document.getElementById("fit").dataset;
 
-keepDrawn(id, ["api/model"], ({ submodels, feature_means, training_rows }) => {
+keepDrawn(() => `api/model?${new URLSearchParams({ id })}`, ({ submodels, feature_means, training_rows }) => {
   const x = submodels.flatMap(({ low, high }) => [low, high, null]);
   const y = submodels.flatMap(({ low, high, intercept, weights }) => {
     const at = (first) => weights.reduce((sum, weight, i) => sum + weight * (i ? feature_means[i] : first), intercept);

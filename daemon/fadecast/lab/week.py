@@ -1,0 +1,38 @@
+"""What a lab's weekly meeting asks: what ended, what comes free, and what needs attention."""
+
+from dataclasses import dataclass
+
+from fadecast.lab.listing import moment_of
+from fadecast.lab.wording import seconds_of
+from fadecast.samples import DAY_S
+from fadecast.workspace import Lab
+from fadecast_storage import dashboard
+from fadecast_storage.records import ListedCell
+from fadecast_storage.selection import Selection, Show
+
+
+@dataclass(frozen=True, slots=True)
+class Week:
+    days: int  # looked back, and ahead
+    counts: dict[Show, int]
+    ended: list[ListedCell]
+    ending: list[ListedCell]
+    attention: list[ListedCell]
+
+
+def week_of(lab: Lab, days: int) -> Week:
+    moment = moment_of(lab)
+    with lab.db.read() as connection:
+        counts = dashboard.filter_counts(connection, moment)
+        ended, dated, on_test = (
+            dashboard.find_cells(connection, selection, moment)
+            for selection in (Selection("ended"), Selection("dated"), Selection("running", sort="condition"))
+        )
+    reach_s = days * DAY_S
+    return Week(
+        days,
+        counts,
+        [cell for cell in ended if cell.eol_at and seconds_of(cell.eol_at) > moment.now_s - reach_s],
+        [cell for cell in dated if cell.eol_at and seconds_of(cell.eol_at) < moment.now_s + reach_s],
+        [cell for cell in on_test if cell.warning or cell.condition in ("quiet", "fast")],
+    )

@@ -1,0 +1,133 @@
+"""Figures and names as people say them, so that the terminal, the pages and the report tell one story."""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+
+from fadecast_storage.records import CellStatus, ListedCell
+
+BLANK = "–"
+STATES = {  # by a cell's `condition`
+    "needs_type": "needs a type",
+    "quiet": "quiet",
+    "fast": "fading fast",
+    "doubtful": "warning",
+    "ending": "ending",
+    "waiting": "waiting",
+    "running": "running",
+    "stopped": "stopped",
+    "ended": "end of life",
+    "undated": "undated",
+    "inactive": "inactive",
+}
+END_REASONS = {"fade": "by fade", "sudden_loss": "by a sudden loss", "short": "by a short circuit"}
+_OFF_TEST = ("stopped", "ended", "undated", "inactive")
+_VARIABLES = {
+    "current": ("current", "C"),
+    "voltage": ("voltage", "V"),
+    "temperature": ("temperature", "°C"),
+    "power": ("power", "C·V"),
+    "abs_current": ("absolute current", "C"),
+    "abs_power": ("absolute power", "C·V"),
+}
+
+
+def seconds_of(instant: str) -> float:
+    return datetime.fromisoformat(instant).timestamp()
+
+
+def number(value: float | None, decimals: int = 0, unit: str = "") -> str:
+    if value is None or math.isnan(value):
+        return BLANK
+    return f"{value:,.{decimals}f}\N{NO-BREAK SPACE}{unit}".strip().replace("-", "−")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def date(instant: str | None, weekday: bool = False) -> str:
+    """The year is left out while it goes without saying."""
+    if instant is None:
+        return BLANK
+    at = datetime.fromisoformat(instant)
+    if abs((at - datetime.now(UTC)).days) > 150:
+        return f"{at.day} {at:%b %Y}"
+    return f"{at:%a} {at.day} {at:%b}" if weekday else f"{at.day} {at:%b}"
+
+
+def distance(instant: str | None) -> str:
+    """How long ago, or how far ahead."""
+    if instant is None:
+        return BLANK
+    ahead_s = seconds_of(instant) - time.time()
+    minutes = abs(ahead_s) / 60
+    if minutes < 2:
+        return "just now"
+    days = minutes / 1440
+    span = f"{minutes:.0f} min" if minutes < 90 else f"{minutes / 60:.0f} h" if days < 2 else f"{days:.0f} days"
+    if days > 730:
+        span = f"{days / 365.25:.0f} years"
+    return f"in {span}" if ahead_s > 0 else f"{span} ago"
+
+
+def left(cell: ListedCell) -> tuple[float | None, float | None]:
+    """Days and cycles to go. For a cell on test they count from now, so they agree with its date if it is quiet."""
+    days, cycles = cell.remaining_days, cell.remaining_cycles
+    if cell.condition in ("stopped", "ended"):
+        return None, None
+    if not days or cell.last_seen is None or cell.condition in _OFF_TEST:
+        return days, cycles
+    unseen_hours = max(time.time() - seconds_of(cell.last_seen), 0) // 3600
+    share = max(1 - unseen_hours / 24 / days, 0)
+    return days * share, cycles and cycles * share
+
+
+def left_words(cell: ListedCell, unit: str = "d") -> str:
+    days, cycles = left(cell)
+    if days == 0 or (days is None and cycles == 0):
+        return "overdue"
+    return number(cycles, 0, "cycles") if days is None else number(days, 1, unit)
+
+
+def span(low: str, high: str) -> str:
+    """Two ends of an interval, already in words."""
+    return "" if low in (BLANK, high) else f"{low} or later" if high == BLANK else f"{low} to {high}"
+
+
+def end_words(cell: CellStatus) -> tuple[str, str]:
+    """The end of life and its interval: as dates where the cell has them, else as days or cycles."""
+    if cell.eol_at:
+        low, high = cell.eol_at_low, cell.eol_at_high
+        if low and high and date(low) == date(high):
+            return date(cell.eol_at, weekday=True), span(low[11:16], high[11:16])
+        return date(cell.eol_at, weekday=True), span(date(low), date(high))
+    if cell.eol_day is not None:
+        return f"day {number(cell.eol_day)}", span(number(cell.eol_day_low), number(cell.eol_day_high))
+    if cell.eol_cycle is not None:
+        return f"cycle {number(cell.eol_cycle)}", span(number(cell.eol_cycle_low), number(cell.eol_cycle_high))
+    return BLANK, ""
+
+
+def first_sentence(text: str) -> tuple[str, str]:
+    """And the rest."""
+    first, stop, rest = text.partition(". ")
+    return first + stop.strip(), rest
+
+
+def feature_words(name: str, bounds: Mapping[str, Sequence[float]]) -> str:
+    """One of the paper's 74 features, such as voltage_2_3."""
+    if name in ("time", "sqrt_time"):
+        return "Days on test" if name == "time" else "Square root of days on test"
+    variable, low, high = name.removeprefix("change_").rsplit("_", 2)
+    words, unit = _VARIABLES[variable]
+    limits = (number(bounds[variable][int(place) - 1], 1 if unit == "°C" else 2) for place in (low, high))
+    kind = "Change in share" if name.startswith("change_") else "Share"
+    return f"{kind} of time with {words} from {' to '.join(limits)}\N{NO-BREAK SPACE}{unit}"
+
+
+def score_words(name: str) -> str:
+    spelt = {"eol": "end-of-life", "rmse": "RMSE", "p95": "95th percentile", "percent": "(%)"}
+    words = " ".join(spelt.get(word, word) for word in name.replace("delta_q", "ΔQ").split("_"))
+    return words[:1].upper() + words[1:]
