@@ -1,5 +1,6 @@
 """Cells' own rows, which double as the queue of derived work."""
 
+import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -42,7 +43,9 @@ def lock_or_make(connection: Connection, names: Sequence[str], max_cells: int) -
         room = max_cells - connection.execute(select(func.count()).select_from(cells)).scalar_one()
         if missing := missing[: max(room, 0)]:
             statement = insert_into(connection, cells).on_conflict_do_nothing()
-            connection.execute(statement, [{"cell_id": name} for name in missing])
+            # SQLite may give a deleted cell's key to a new one, which work planned for the old one must not match.
+            revision = time.time_ns() // 1000
+            connection.execute(statement, [{"cell_id": name, "revision": revision} for name in missing])
             found |= rows_of(missing)
     return found
 

@@ -1,4 +1,7 @@
-"""Raw samples: each stored once, in blocks that never cross a window's edge."""
+"""Raw samples: each stored once, in blocks that never cross a window's edge.
+
+A block names the imports that brought it, so that one can be undone. Blocks are joined only if they name the same.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -6,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
 
-from fadecast_storage import codec
+from fadecast_storage import codec, imports
 from fadecast_storage.cells import lock_or_make
 from fadecast_storage.codec import Ticks
 from fadecast_storage.database import Row
@@ -19,6 +22,7 @@ _SMALL_BLOCK = 1024  # samples; an open window's larger blocks are left alone un
 class Stored:
     new_count: int = 0
     no_room: list[str] = field(default_factory=list)  # cells past the limit on their number
+    tables: list[str] = field(default_factory=list)  # cells that are capacity tables, and so take no samples
     too_old: dict[str, int] = field(default_factory=dict)  # samples in windows that retention has emptied
 
 
@@ -31,13 +35,20 @@ class Arrival:
     guessed_time_unit: str | None
 
 
+@dataclass(frozen=True, slots=True)
+class Block:
+    ticks: Ticks
+    imports: str | None
+
+
 def store(
     connection: Connection,
     batches: Mapping[str, Ticks],
     max_cells: int,
     arrivals: Mapping[str, Arrival] | None = None,
+    brought_by: str | None = None,
 ) -> Stored:
-    """Add each cell's samples, in any order, skipping those already there.
+    """Add each cell's samples, in any order, skipping those already there. `brought_by` names their imports.
 
     The work depends on the batch and on the windows that it overlaps, never on the length of a cell's history.
     """
@@ -49,20 +60,25 @@ def store(
         if (cell := found.get(cell_id)) is None:
             result.no_room.append(cell_id)
             continue
+        if cell.is_table:
+            result.tables.append(cell_id)
+            continue
         change = {"key": cell.id, "newest_us": cell.newest_us, "last_s": cell.last_s, "pending": cell.pending}
-        count = 0
+        count, has_shared = 0, False
         for index, ticks in by_window(codec.in_order(batch)):
             if cell.pruned_from <= index < cell.pruned_until:
                 result.too_old[cell_id] = result.too_old.get(cell_id, 0) + len(ticks)
                 continue
             if cell.newest_us is not None and ticks[0, 0] <= cell.newest_us:
-                ticks = _unseen(connection, cell.id, index, ticks)
+                ticks, shared = _unseen(connection, cell.id, index, ticks, brought_by)
+                has_shared |= shared
             if len(ticks):
-                new_blocks.append(block_row(cell.id, index, ticks))
+                new_blocks.append(block_row(cell.id, index, ticks, brought_by))
                 _note_block(change, new_blocks[-1], cell.open_window)
                 count += len(ticks)
         result.new_count += count
-        changes.append(change | {"sample_count": cell.sample_count + count, "revision": cell.revision + (count > 0)})
+        revision = cell.revision + (count > 0 or has_shared)
+        changes.append(change | {"sample_count": cell.sample_count + count, "revision": revision})
         if arrivals:
             came = arrivals[cell_id]
             changes[-1] |= {"daemon": came.daemon, "guessed_time_unit": came.guessed_time_unit}
@@ -96,7 +112,7 @@ def by_window(ticks: Ticks) -> Iterator[tuple[int, Ticks]]:
         yield int(part[0, 0]) // WINDOW_US, part
 
 
-def block_row(cell: int, index: int, ticks: Ticks) -> Row:
+def block_row(cell: int, index: int, ticks: Ticks, brought_by: str | None) -> Row:
     return {
         "cell": cell,
         "window_index": index,
@@ -104,33 +120,51 @@ def block_row(cell: int, index: int, ticks: Ticks) -> Row:
         "first_us": int(ticks[0, 0]),
         "last_us": int(ticks[-1, 0]),
         "data": codec.encode(ticks),
+        "imports": brought_by,
     }
 
 
-_OF_WINDOW = select(blocks.c.id, blocks.c.data).where(
+_OF_WINDOW = select(blocks.c.id, blocks.c.data, blocks.c.imports).where(
     blocks.c.cell == bindparam("cell"), blocks.c.window_index == bindparam("index")
 )
 _OVERLAPPING = _OF_WINDOW.where(blocks.c.last_us >= bindparam("first"), blocks.c.first_us <= bindparam("last"))
 
 
-def _unseen(connection: Connection, cell: int, index: int, ticks: Ticks) -> Ticks:
+def _unseen(connection: Connection, cell: int, index: int, ticks: Ticks, brought_by: str | None) -> tuple[Ticks, bool]:
+    """The ticks that are not stored yet, and whether any that are have gained a second source."""
     span = {"cell": cell, "index": index, "first": int(ticks[0, 0]), "last": int(ticks[-1, 0])}
-    parts = [codec.decode(data) for _, data in connection.execute(_OVERLAPPING, span)]
-    if not parts:
-        return ticks
-    known = np.concatenate(parts)
-    return codec.without(ticks, known[(known[:, 0] >= span["first"]) & (known[:, 0] <= span["last"])])
+    found = {key: Block(codec.decode(data), by) for key, data, by in connection.execute(_OVERLAPPING, span)}
+    if not found:
+        return ticks, False
+    shared = [_share(connection, cell, key, block, ticks, brought_by) for key, block in found.items()]
+    if any(shared) and (packing := plan_packing(cell, index, load_blocks(connection, cell, index), closed=False)):
+        pack(connection, [packing])
+    known = np.concatenate([block.ticks for block in found.values()])
+    return codec.without(ticks, known[(known[:, 0] >= span["first"]) & (known[:, 0] <= span["last"])]), any(shared)
 
 
-def load_blocks(connection: Connection, cell: int, index: int) -> dict[int, Ticks]:
+def _share(connection: Connection, cell: int, key: int, block: Block, ticks: Ticks, brought_by: str | None) -> bool:
+    """Set apart those of an imported block's samples that have come again, so that its undoing leaves them."""
+    if (both := imports.joined(block.imports, brought_by)) == block.imports:
+        return False
+    rest = codec.without(block.ticks, ticks)
+    if len(rest) == len(block.ticks):
+        return False
+    index = int(ticks[0, 0]) // WINDOW_US
+    parts = (rest, block.imports), (codec.without(block.ticks, rest), both)
+    pack(connection, [Packing([key], [block_row(cell, index, part, by) for part, by in parts if len(part)])])
+    return True
+
+
+def load_blocks(connection: Connection, cell: int, index: int) -> dict[int, Block]:
     rows = connection.execute(_OF_WINDOW, {"cell": cell, "index": index})
-    return {block_id: codec.decode(data) for block_id, data in rows}
+    return {key: Block(codec.decode(data), by) for key, data, by in rows}
 
 
-def merged(parts: Mapping[int, Ticks]) -> Ticks:
+def merged(parts: Mapping[int, Block]) -> Ticks:
     if len(parts) == 1:
-        return next(iter(parts.values()))
-    return codec.in_order(np.concatenate([np.empty((0, 4), np.int64), *(parts[key] for key in sorted(parts))]))
+        return next(iter(parts.values())).ticks
+    return codec.in_order(np.concatenate([np.empty((0, 4), np.int64), *(parts[key].ticks for key in sorted(parts))]))
 
 
 def load_window(connection: Connection, cell: int, index: int) -> Ticks:
@@ -139,22 +173,27 @@ def load_window(connection: Connection, cell: int, index: int) -> Ticks:
 
 @dataclass(frozen=True)
 class Packing:
-    """One block that takes the place of several."""
+    """Blocks that take the place of others."""
 
     old_ids: list[int]
-    block: Row
+    new_blocks: list[Row]
 
 
-def plan_packing(cell: int, index: int, parts: Mapping[int, Ticks], closed: bool) -> Packing | None:
-    loose = {key: ticks for key, ticks in parts.items() if closed or len(ticks) < _SMALL_BLOCK}
-    return Packing(list(loose), block_row(cell, index, merged(loose))) if len(loose) > 1 else None
+def plan_packing(cell: int, index: int, parts: Mapping[int, Block], closed: bool) -> Packing | None:
+    alike: dict[str | None, dict[int, Block]] = {}
+    for key, block in parts.items():
+        if closed or len(block.ticks) < _SMALL_BLOCK:
+            alike.setdefault(block.imports, {})[key] = block
+    loose = {by: found for by, found in alike.items() if len(found) > 1}
+    new_blocks = [block_row(cell, index, merged(found), by) for by, found in loose.items()]
+    return Packing([key for found in loose.values() for key in found], new_blocks) if loose else None
 
 
 def pack(connection: Connection, packings: Sequence[Packing]) -> None:
     if packings:
         old = [{"old": block_id} for packing in packings for block_id in packing.old_ids]
         connection.execute(delete(blocks).where(blocks.c.id == bindparam("old")), old)
-        connection.execute(insert(blocks), [packing.block for packing in packings])
+        connection.execute(insert(blocks), [block for packing in packings for block in packing.new_blocks])
 
 
 _COUNTS = (
@@ -172,19 +211,7 @@ def window_counts(connection: Connection, cell: int) -> dict[int, int]:
 
 def fragmented_windows(connection: Connection, cell: int) -> list[int]:
     query = select(blocks.c.window_index).where(blocks.c.cell == cell, blocks.c.sample_count < _SMALL_BLOCK)
-    return list(connection.scalars(query.group_by(blocks.c.window_index).having(func.count() > 1)))
-
-
-def remove_window(connection: Connection, cell: int, index: int) -> Ticks:
-    """Take a window's samples out of a cell, to be stored elsewhere or otherwise in the same transaction."""
-    ticks = load_window(connection, cell, index)
-    connection.execute(delete(blocks).where(blocks.c.cell == cell, blocks.c.window_index == index))
-    connection.execute(
-        update(cells)
-        .where(cells.c.id == cell)
-        .values(sample_count=cells.c.sample_count - len(ticks), revision=cells.c.revision + 1)
-    )
-    return ticks
+    return list(connection.scalars(query.group_by(blocks.c.window_index, blocks.c.imports).having(func.count() > 1)))
 
 
 def prune(connection: Connection, keep_windows: int, max_cells: int = 200) -> int:

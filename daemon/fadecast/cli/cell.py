@@ -1,4 +1,4 @@
-"""`fadecast cell`: notes, exclusion from training, and mending what was stored."""
+"""`fadecast cell`: notes, groups, exclusion from training, and mending what was stored."""
 
 import math
 from datetime import UTC, datetime
@@ -7,11 +7,13 @@ from typing import Annotated, Literal
 import typer
 
 from fadecast.cli.console import opened, printable
+from fadecast.cli.importing import DryRun, say
 from fadecast.errors import UsageError
 
 app = typer.Typer(no_args_is_help=True, help="Annotate or mend a stored cell.\n\nExample: fadecast cell exclude ch07")
 
 Cell = Annotated[str, typer.Argument(metavar="CELL")]
+Cells = Annotated[list[str], typer.Argument(metavar="CELL...")]
 Time = Annotated[str | None, typer.Option(metavar="TIME", help="ISO 8601; UTC unless it has a zone.")]
 
 
@@ -60,6 +62,121 @@ def include(context: typer.Context, cell: Cell) -> None:
     Example: fadecast cell include ch07
     """
     _set_excluded(context, cell, False, "counts for training again")
+
+
+@app.command()
+def group(context: typer.Context, name: Annotated[str, typer.Argument(metavar="NAME")], cells: Cells) -> None:
+    """Put cells in a group of replicates. A cell is in at most one.
+
+    Example: fadecast cell group "supplier B" ch07 ch08 ch09
+    """
+    from fadecast.lab import edits
+
+    with opened(context) as lab:
+        edits.set_group(lab, cells, name)
+    print(printable(f"In group {name}: {', '.join(cells)}."))
+
+
+@app.command()
+def ungroup(
+    context: typer.Context,
+    cells: Cells,
+    by_pattern: Annotated[bool, typer.Option("--by-pattern", help="Let the settings choose their groups.")] = False,
+) -> None:
+    """Take cells out of their groups.
+
+    Example: fadecast cell ungroup ch07
+    """
+    from fadecast.lab import edits
+
+    with opened(context) as lab:
+        edits.set_group(lab, cells, None, by_pattern)
+    print(printable(f"{'Grouped by the settings' if by_pattern else 'In no group'}: {', '.join(cells)}."))
+
+
+@app.command()
+def stop(context: typer.Context, cell: Cell) -> None:
+    """Record that a test was ended before the cell was. Nothing is removed.
+
+    Example: fadecast cell stop ch07
+    """
+    from fadecast.lab import edits
+
+    with opened(context) as lab:
+        edits.set_stopped(lab, cell, True)
+    print(printable(f"{cell} is marked as stopped. Its data is kept."))
+
+
+@app.command()
+def resume(context: typer.Context, cell: Cell) -> None:
+    """Undo `stop`.
+
+    Example: fadecast cell resume ch07
+    """
+    from fadecast.lab import edits
+
+    with opened(context) as lab:
+        edits.set_stopped(lab, cell, False)
+    print(printable(f"{cell} is no longer marked as stopped."))
+
+
+@app.command()
+def rename(
+    context: typer.Context,
+    old: Annotated[str, typer.Argument(metavar="OLD")],
+    new: Annotated[str, typer.Argument(metavar="NEW")],
+) -> None:
+    """Give a cell another id. It keeps its data, forecasts and alerts.
+
+    Example: fadecast cell rename ch07 lot4-01
+    """
+    from fadecast.lab import edits
+
+    with opened(context) as lab:
+        was = edits.rename(lab, old, new)
+    print(printable(f"{old} is now {new}."))
+    if (type_name := lab.settings.type_of(new)) != was.cell_type:
+        print(printable(f"By the settings, that id has {f'the type {type_name}' if type_name else 'no type'}."))
+    if was.daemon is not None:
+        print(printable(f"Samples that still come as {old} start a new cell."))
+
+
+@app.command()
+def merge(
+    context: typer.Context,
+    source: Annotated[str, typer.Argument(metavar="FROM")],
+    target: Annotated[str, typer.Argument(metavar="INTO")],
+    dry_run: DryRun = False,
+    force: Annotated[bool, typer.Option("--force", help="Merge even if their samples conflict.")] = False,
+) -> None:
+    """Join two parts of one test that were stored under different ids.
+
+    Example: fadecast cell merge ch07-restart ch07
+    """
+    from fadecast.lab import merging
+
+    with opened(context) as lab:
+        merging.merge(lab, source, target, say, dry_run, force)
+    say("Nothing was changed." if dry_run else f"Merged {source} into {target}.")
+
+
+@app.command()
+def delete(
+    context: typer.Context,
+    cell: Cell,
+    yes: Annotated[bool, typer.Option("--yes", help="Without this, it only says what would be removed.")] = False,
+) -> None:
+    """Remove a cell and all its data for good.
+
+    Example: fadecast cell delete ch07 --yes
+    """
+    from fadecast.lab import undoing
+
+    with opened(context) as lab:
+        undoing.delete_cell(lab, cell, say, dry_run=not yes)
+    if not yes:
+        raise UsageError("Nothing was removed. This cannot be undone, so add --yes if you mean it.")
+    say(f"Deleted {cell}.")
 
 
 @app.command()

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from fadecast.cli import cell, demo, evaluate, files, models, operations, serve, show, status
+from fadecast.cli import cell, demo, evaluate, files, importing, models, operations, serve, show, status
 from fadecast.cli.console import printable
 from fadecast.errors import FadecastError
 
@@ -50,7 +50,7 @@ for command in (
     status.status,
     show.show,
     status.alerts,
-    files.import_files,
+    importing.import_files,
     files.replay,
     files.convert,
     files.follow,
@@ -65,6 +65,7 @@ for command in (
 ):
     app.command(command.__name__.removesuffix("_files"))(command)
 app.add_typer(models.app, name="models")
+app.add_typer(importing.app, name="imports")
 app.add_typer(cell.app, name="cell")
 
 

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from sqlalchemy import Connection
@@ -10,11 +10,13 @@ from sqlalchemy import Connection
 from fadecast.errors import FadecastError, UsageError
 from fadecast.ingest.fields import CURRENT_UNITS, VOLTAGE_UNITS, to_celsius
 from fadecast.ingest.topics import cell_id_problem
+from fadecast.lab.intake import store_ticks
 from fadecast.pipeline.alerts import KINDS
 from fadecast.pipeline.update import catch_up
 from fadecast.settings import Source
+from fadecast.settings.groups import group_name_problem
 from fadecast.workspace import Lab, find_cell
-from fadecast_storage import alerts, cells, codec, derived, samples
+from fadecast_storage import alerts, cells, codec, derived, mending, samples
 from fadecast_storage.records import Cell
 from fadecast_storage.tables import WINDOW_US
 
@@ -34,6 +36,51 @@ def set_note(lab: Lab, cell_id: str, text: str) -> None:
     annotate(lab, cell_id, note=text.encode(errors="replace").decode() or None)
 
 
+def set_stopped(lab: Lab, cell_id: str, stopped: bool) -> None:
+    """A stopped cell's test was ended by choice. Samples that still come are stored."""
+    with lab.db.write() as connection:
+        cell = find_cell(connection, cell_id, lock=True)
+        cells.change(connection, cell.id, {"stopped": stopped})
+        cells.mark_pending(connection, [cell.id])
+        if stopped:
+            alerts.clear(connection, cell.cell_id, "silent", time.time())
+    catch_up(lab, cell.cell_id)
+
+
+def set_group(lab: Lab, cell_ids: Sequence[str], name: str | None, by_pattern: bool = False) -> None:
+    """With no name the cells are in no group, or with `by_pattern` in the one that the settings give them."""
+    if name is not None and (problem := group_name_problem(name)):
+        raise UsageError(f"{name[:60]!r}: {problem}.")
+    given = None if by_pattern else name or ""
+    with lab.db.write() as connection:
+        found = [find_cell(connection, cell_id, lock=True) for cell_id in sorted(set(cell_ids))]
+        for cell in found:
+            group_name = lab.settings.group_of(cell.cell_id, given)
+            cells.change(connection, cell.id, {"given_group": given, "group_name": group_name})
+        cells.mark_pending(connection, [cell.id for cell in found])
+    for cell in found:
+        catch_up(lab, cell.cell_id)
+
+
+def rename(lab: Lab, cell_id: str, new_id: str) -> Cell:
+    """Returns the cell as it was."""
+    with lab.db.write() as connection:
+        cell = find_cell(connection, cell_id, lock=True)
+        _check_is_free(connection, new_id, "Choose another name, or join the two with `fadecast cell merge`.")
+        mending.rename(connection, cell, new_id)
+        cells.change(connection, cell.id, {"group_name": lab.settings.group_of(new_id, cell.given_group)})
+        cells.mark_pending(connection, [cell.id])
+    catch_up(lab, new_id)
+    return cell
+
+
+def _check_is_free(connection: Connection, cell_id: str, fix: str) -> None:
+    if problem := cell_id_problem(cell_id):
+        raise UsageError(f"{cell_id[:60]!r}: {problem}.")
+    if cells.get(connection, cell_id):
+        raise FadecastError(f"There is already a cell called {cell_id!r}. {fix}")
+
+
 def rebuild(lab: Lab, cell_id: str) -> bool:
     """False if retention has taken some of its samples, whose windows stay as they were."""
     with lab.db.write() as connection:
@@ -48,18 +95,31 @@ def _queue_rebuild(connection: Connection, cell: Cell) -> None:
     cells.mark_pending(connection, [cell.id])
 
 
+def start_over(connection: Connection, cell: Cell, from_window: int) -> None:
+    """After samples have changed or gone, drop what was concluded from them."""
+    mending.find_newest(connection, cell.id)
+    mending.forget_forecasts(connection, cell.id, from_window)
+    if cell.pruned_until == cell.pruned_from:  # else the first cycles are not there to be read again
+        cells.change(connection, cell.id, {"found": None})
+    _queue_rebuild(connection, cell)
+
+
+def clear_alerts(connection: Connection, cell: Cell) -> None:
+    """Those that still hold are raised again."""
+    for kind in KINDS:
+        alerts.clear(connection, cell.cell_id, kind, time.time())
+
+
 def split(lab: Lab, cell_id: str, old_name: str, at_s: float | None) -> int:
     """Move the samples before a time to a cell of their own. Returns how many moved."""
-    if problem := cell_id_problem(old_name):
-        raise UsageError(f"{old_name[:60]!r}: {problem}.")
     with lab.db.write() as connection:
         cell = find_cell(connection, cell_id, lock=True)
-        if cells.get(connection, old_name):
-            raise FadecastError(f"There is already a cell called {old_name!r}. Choose another name.")
+        _check_is_free(connection, old_name, "Choose another name.")
         until_s = _swap_time_s(connection, cell) if at_s is None else at_s
         moved = _move(lab, connection, cell, old_name, (-math.inf, until_s), lambda ticks: ticks)
-        for kind in KINDS:
-            alerts.clear(connection, cell_id, kind, time.time())
+        for key in (cell.id, find_cell(connection, old_name).id):
+            mending.recount_imports(connection, key)
+        clear_alerts(connection, cell)
     catch_up(lab, old_name)
     catch_up(lab, cell_id)
     return moved
@@ -111,17 +171,18 @@ def _move(
             f"Retention has taken some of those samples of {cell.cell_id!r}, so they cannot be changed. "
             "`fadecast cell exclude` keeps the cell out of training."
         )
-    count = 0
+    moved: dict[int, int] = {}
     for index in samples.window_counts(connection, cell.id):
         if (index + 1) * WINDOW_US <= span_s[0] * 1e6 or index * WINDOW_US >= span_s[1] * 1e6:
             continue
-        ticks = samples.remove_window(connection, cell.id, index)
-        chosen = (ticks[:, 0] / 1e6 >= span_s[0]) & (ticks[:, 0] / 1e6 < span_s[1])
-        for name, part in ((cell.cell_id, ticks[~chosen]), (target, convert(ticks[chosen]))):
-            if len(part) and samples.store(connection, {name: part}, lab.settings.storage.max_cells).no_room:
-                raise FadecastError("There is no room for another cell. Raise storage.max_cells.")
-        count += int(chosen.sum())
-    if not count:
+        for block in mending.remove_window(connection, cell.id, index):
+            chosen = (block.ticks[:, 0] / 1e6 >= span_s[0]) & (block.ticks[:, 0] / 1e6 < span_s[1])
+            if not chosen.all():
+                store_ticks(lab, connection, cell.cell_id, block.ticks[~chosen], block.imports)
+            if chosen.any():
+                store_ticks(lab, connection, target, convert(block.ticks[chosen]), block.imports)
+                moved[index] = moved.get(index, 0) + int(chosen.sum())
+    if not moved:
         raise FadecastError(f"{cell.cell_id!r} has no samples in that span of time, so nothing changed.")
-    _queue_rebuild(connection, cell)
-    return count
+    start_over(connection, cell, min(moved))
+    return sum(moved.values())

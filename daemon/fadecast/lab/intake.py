@@ -3,6 +3,7 @@
 import logging
 
 import numpy as np
+from sqlalchemy import Connection
 
 from fadecast.errors import FadecastError
 from fadecast.ingest.fields import EARLIEST_S, LATEST_S, MAX_READING
@@ -18,23 +19,37 @@ TOO_OLD = "retention (storage.keep_samples_days) has emptied their windows, so r
 
 
 def store_samples(lab: Lab, cell_id: str, samples: Samples) -> int:
-    """Commit one chunk, in any order, and return how many of its samples were new."""
-    if problem := cell_id_problem(cell_id):
-        raise FadecastError(f"{cell_id[:60]!r}: {problem}. Choose another with --cell.")
+    """Commit one chunk, in any order and as part of no import. Returns how many of its samples were new."""
     if not len(samples):
         return 0
+    ticks = checked_ticks(cell_id, samples)
+    with lab.db.write() as connection:
+        return store_ticks(lab, connection, cell_id, ticks, None)
+
+
+def checked_ticks(cell_id: str, samples: Samples) -> codec.Ticks:
+    if problem := cell_id_problem(cell_id):
+        raise FadecastError(f"{cell_id[:60]!r}: {problem}. Choose another with --cell.")
     values = np.array(samples.columns).T
     in_range = EARLIEST_S < values[:, 0].min() <= values[:, 0].max() < LATEST_S
     if not (in_range and np.abs(values[:, 1:3]).max() <= MAX_READING):
         raise FadecastError(f"{cell_id}: a time, current or voltage is out of all range. Check the units.")
-    ticks = codec.in_order(codec.to_ticks(values))
-    with lab.db.write() as connection:
-        result = stored.store(connection, {cell_id: ticks}, lab.settings.storage.max_cells)
+    return codec.in_order(codec.to_ticks(values))
+
+
+def store_ticks(lab: Lab, connection: Connection, cell_id: str, ticks: codec.Ticks, brought_by: str | None) -> int:
+    result = stored.store(connection, {cell_id: ticks}, lab.settings.storage.max_cells, brought_by=brought_by)
     if result.no_room:
         raise FadecastError(f"{cell_id}: {no_room(lab)}.")
+    if result.tables:
+        raise FadecastError(f"{is_table(cell_id)}.")
     for count in result.too_old.values():
         _throttle.warning(cell_id, f"{cell_id}: {count:,} samples were left out: {TOO_OLD}.")
     return result.new_count
+
+
+def is_table(cell_id: str) -> str:
+    return f"{cell_id} came as a capacity table and takes no samples; free its id with `fadecast cell rename`"
 
 
 def no_room(lab: Lab) -> str:

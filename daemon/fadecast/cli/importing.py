@@ -1,0 +1,137 @@
+"""`fadecast import`, and `fadecast imports`, which lists and undoes them."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fadecast.cli import file_options as shared
+from fadecast.cli.console import console, opened, printable, progress_bar, settings_of, table_of
+from fadecast.errors import FadecastError
+
+if TYPE_CHECKING:
+    from fadecast.lab.import_log import LoggedImport
+
+app = typer.Typer()
+
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Only say what would be removed.")]
+
+
+def say(line: str) -> None:
+    print(printable(line), flush=True)
+
+
+def import_files(
+    context: typer.Context,
+    paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="Files, or folders of them.")],
+    cell: shared.CellId = None,
+    until_day: shared.UntilDay = None,
+    timezone: shared.Timezone = None,
+    start: shared.Start = None,
+    date_order: shared.DateOrder = None,
+    column: shared.Columns = None,
+    unit: shared.Units = None,
+    decimal: shared.Decimal = None,
+    encoding: shared.Encoding = None,
+    discharge_positive: shared.DischargePositive = False,
+    end_to_end: shared.EndToEnd = False,
+    all_cells: shared.AllCells = False,
+    force: Annotated[bool, typer.Option("--force", help="Store samples even if they conflict with others.")] = False,
+) -> None:
+    """Store cycler files and capacity tables, and forecast from them, with no broker.
+
+    Example: fadecast import exports/ --timezone Europe/Oslo
+    """
+    from fadecast.cli.file_account import Account
+    from fadecast.lab.importing import Importer, RefusedError
+    from fadecast.runtime.children import catching_up
+    from fadecast.workspace import open_lab
+
+    settings, options, refused = settings_of(context), shared.read_options(context), 0
+    with progress_bar() as bar:
+        account = Account(bar, "stored")
+        found = account.discover(paths, options)
+        account.tell_curves(found.curves)
+
+        def refuse(source: str, error: RefusedError) -> None:
+            nonlocal refused
+            refused += 1
+            bar.console.print(printable(f"fadecast: {source}: {error}"), soft_wrap=True)
+
+        with open_lab(settings) as lab, catching_up(lab) as catch_up:
+            importer = Importer(lab, paths, force)
+            for one in found.cells:
+                is_dated = any(part.is_dated for part in one.recordings)
+                try:
+                    count = importer.add_samples(one.cell_id, account.chunks(one, until_day), is_dated)
+                except RefusedError as error:
+                    refuse(", ".join(part.source for part in one.recordings), error)
+                    continue
+                if count is not None:
+                    catch_up(one.cell_id)
+                    account.say(f"{one.cell_id}: {count:,} new samples stored")
+            for curve in found.curves:
+                try:
+                    count = importer.add_table(curve, until_day)
+                except RefusedError as error:
+                    refuse(curve.source, error)
+                    continue
+                catch_up(curve.cell_id)
+                account.say(f"{curve.cell_id}: {count:,} new capacities stored")
+            if importer.import_id is not None:
+                account.say(f"`fadecast imports undo {importer.import_id}` undoes this import.")
+    account.finish()
+    if refused:
+        raise FadecastError(f"{refused} cell{'s were' if refused > 1 else ' was'} refused; see above.")
+
+
+@app.callback(invoke_without_command=True)
+def imports(
+    context: typer.Context,
+    limit: Annotated[int, typer.Option(min=1, max=1_000_000, help="How many to list.")] = 50,
+    as_json: Annotated[bool, typer.Option("--json", help="For programs.")] = False,
+) -> None:
+    """List the imports that stored something, the newest first.
+
+    Example: fadecast imports --limit 5
+    """
+    if context.invoked_subcommand is not None:
+        return
+    from fadecast.lab.import_log import list_imports
+    from fadecast.workspace import EmptyLabError
+
+    try:
+        with opened(context) as lab:
+            found = list_imports(lab, limit)
+    except EmptyLabError:
+        found = []
+    if as_json:
+        print(json.dumps([asdict(one) for one in found], indent=2))
+    elif found:
+        headings = ("ID", "When (UTC)", "Files", "Cells", "Stored")
+        console().print(table_of(headings, [_row(one) for one in found], left=4))
+    else:
+        print("Nothing has been imported yet.")
+
+
+def _row(one: "LoggedImport") -> tuple[str, ...]:
+    names = ", ".join(one.cells[:3]) + f" and {len(one.cells) - 3:,} more" * (len(one.cells) > 3)
+    counts = [f"{n:,} {noun}" for n, noun in ((one.sample_count, "samples"), (one.capacity_count, "capacities")) if n]
+    stored = "undone" if one.undone_at else ", ".join(counts) or "nothing left"
+    paths = one.paths if len(one.paths) <= 100 else f"…{one.paths[-99:]}"
+    return str(one.id), one.imported_at[:16].replace("T", " "), paths, names, stored
+
+
+@app.command()
+def undo(context: typer.Context, number: Annotated[int, typer.Argument(metavar="ID")], dry_run: DryRun = False) -> None:
+    """Remove what an import stored. Samples that also came live, or in another import, stay.
+
+    Example: fadecast imports undo 3
+    """
+    from fadecast.lab.undoing import undo_import
+
+    with opened(context) as lab:
+        undo_import(lab, number, say, dry_run)
+    say("Nothing was changed." if dry_run else f"Import {number} is undone.")
