@@ -6,10 +6,10 @@ from contextlib import closing
 
 from fadecast.lab.intake import store_samples
 from fadecast.pipeline import update
-from fadecast.runtime import deriving, log_watch
+from fadecast.runtime import assistant, deriving, log_watch
 from fadecast.runtime.silence import Listening, check_silence
 from fadecast.simulation.cycling import SimulatedCell, simulate
-from fadecast_storage import schema
+from fadecast_storage import cells, schema
 from fadecast_storage.tables import Pending
 from support.cycles import START_S, documents, sample
 from support.labs import receive, status, view
@@ -99,3 +99,16 @@ def test_a_step_of_the_clock_neither_raises_nor_ends_a_silence(lab, monkeypatch)
     receive(lab, documents(sample(time.time())))
     assert lasting_after(5, step_s=7200) == lasting_after(3000) == []
     assert lasting_after(700) == lasting_after(5, step_s=-10_000) == ["silent"]
+
+
+def test_a_second_process_helps_with_a_long_queue_and_leaves_its_head_to_the_worker(lab, monkeypatch):
+    monkeypatch.setattr("os.cpu_count", lambda: 2)
+    names = [f"ch{n}" for n in range(deriving.SLICE_CELLS + 5)]
+    for name in names:
+        store_samples(lab, name, CELL[:60])
+    monkeypatch.setattr(assistant, "MANY_CELLS", len(names))
+    (second := assistant.Assistant(lab)).call_if_needed()
+    wait_for(lambda: sum(row["day"] is not None for row in view(lab, "cell_status")) == 5)
+    second.stop()
+    with lab.db.read() as connection:
+        assert cells.pending_count(connection, lab.daemon) == deriving.SLICE_CELLS

@@ -63,7 +63,7 @@ class Subscriber:
         self._version_5 = settings.protocol == "5" or (settings.protocol == "auto" and not settings.embedded)
         self._has_connected = False
         self._fatal: str | None = None
-        self._commit_after_s = self._committed_s = 0.0
+        self._commit_after_s = self._committed_s = self._stamped_s = 0.0
         self._throttle = Throttle(log)
         mqtt.make_client(settings, self._version_5)  # a wrong TLS file or secret stops the start
 
@@ -183,6 +183,9 @@ class Subscriber:
 
     def _hold(self, packets: list[Publish]) -> None:
         now_s, known = time.time(), self._unacknowledged
+        if now_s < self._stamped_s < now_s + 1:  # the stamps of a large read have run ahead of the clock
+            now_s = self._stamped_s
+        self._stamped_s = now_s + 2e-6 * (len(packets) + 1)
         for packet_id, topic, payload, retained in packets:
             now_s += 2e-6  # samples that are stamped on arrival must keep their order, and times are kept to 1 µs
             oversized = len(payload) > MAX_PAYLOAD_BYTES

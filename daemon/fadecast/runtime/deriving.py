@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 Report = Callable[[int | None], None]  # takes a cell's key before it is worked out, and None after
 
-_SLICE_CELLS = 200
+SLICE_CELLS = 100
 _RETRY_S = 3600.0
 _SET_ASIDE = "Its samples are stored, but working them out failed. It is tried again each hour. See the daemon's log."
 
@@ -27,12 +27,12 @@ class Deriver:
         self._aside_until_s = dict.fromkeys(deadly, time.monotonic() + _RETRY_S)
         self._unannounced = set(deadly)
 
-    def derive(self, level: Pending, seconds: float) -> bool:
-        """One slice of pending cells, in one commit. False if there were none."""
+    def derive(self, level: Pending, seconds: float, skip: int = 0) -> bool:
+        """One slice of pending cells, in one commit, leaving the first `skip` to others. False if there were none."""
         lab, updates, failed = self._lab, [], []
         until_s = time.monotonic() + seconds
         with lab.db.read() as connection:
-            for cell in cells.pending(connection, lab.daemon, level, _SLICE_CELLS):
+            for cell in cells.pending(connection, lab.daemon, level, skip + SLICE_CELLS)[skip:]:
                 if cell.id in self._aside_until_s:
                     failed.append(cell)
                     continue

@@ -57,6 +57,10 @@ def _main(job: str, *arguments: str) -> None:
                 from fadecast.runtime.worker import work
 
                 work(lab, stop, partial(_report, _take(1)), [int(key) for key in arguments])
+            elif job == "assistant":
+                from fadecast.runtime.assistant import assist
+
+                assist(lab, stop)
             elif job == "catch-up":
                 from fadecast.pipeline.update import catch_up
 

@@ -13,6 +13,7 @@ from sqlalchemy.exc import OperationalError
 
 from fadecast.ingest.decoder import Decoder
 from fadecast.logs import Throttle
+from fadecast.runtime.assistant import Assistant
 from fadecast.runtime.deriving import Deriver, Report
 from fadecast.runtime.silence import Listening, check_silence
 from fadecast.runtime.unpacking import drain_inbox
@@ -50,7 +51,7 @@ def work(lab: Lab, stop: threading.Event, report: Report, deadly: Sequence[int])
 class _Worker:
     def __init__(self, lab: Lab, deriver: Deriver) -> None:
         self._lab, self._decoder = lab, Decoder(lab.settings.mqtt.sources)
-        self._deriver, self._listening = deriver, Listening()
+        self._deriver, self._listening, self._assistant = deriver, Listening(), Assistant(lab)
         self._derived_s = self._tidied_s = self._earned_s = self._refreshed_s = time.monotonic()
         self._savings_s = _REFRESH_SAVINGS_S
 
@@ -72,6 +73,7 @@ class _Worker:
         return 0.0 if busy or behind else max(_IDLE_S, until_s - _SLICE_S - time.monotonic())
 
     def finish(self) -> None:
+        self._assistant.stop()
         until_s = time.monotonic() + _LAST_WORK_S
         while time.monotonic() < until_s and (
             drain_inbox(self._lab, self._decoder) or self._derive(Pending.WINDOWS) or self._derive(Pending.OPEN_WINDOW)
@@ -103,6 +105,8 @@ class _Worker:
             check_silence(lab, listening_since_s, now_s)
         if quiet:
             upkeep.return_free_space(lab.db)
+        else:
+            self._assistant.call_if_needed()
         self._deriver.retry_due()
         if days := lab.settings.storage.keep_samples_days:
             with lab.db.write() as connection:
