@@ -1,15 +1,18 @@
 """The daemon's ingest rate and memory, with full durability, on simulated samples.
 
 Each rate is that of emptying a queue which Mosquitto already holds, so the publisher takes no share of the
-machine. The daemon's clock stops when `cell_status` counts every sample.
+machine. The daemon's clock stops when `cell_status` counts every sample. The part with 20,000 channels runs in real
+time instead, and needs some gigabytes of disk.
+To run one part, or at another size: bench_daemon.py twenty_thousand=2000
 """
 
+import shutil
 import subprocess
 import sys
 import tempfile
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from statistics import median
 
@@ -17,28 +20,36 @@ import msgspec
 import paho.mqtt.client as mqtt
 import psutil
 
-from fadecast.ingest.publisher import Publisher
+from fadecast.features.spec import WINDOW_S
+from fadecast.lab.intake import store_samples
+from fadecast.runtime.deriving import Deriver
 from fadecast.simulation.cycling import SimulatedCell, simulate
+from fadecast.workspace import open_lab
+from fadecast_storage.samples import prune
+from fadecast_storage.tables import Pending, metadata
 from support.cycles import START_S, documents
+from support.labs import load
 from support.measures import print_machine, report
 from support.processes import Mosquitto, Site, wait_for
+from support.queues import publishing
 
 PATIENCE_S = 3600
 REPEATS = 3
+STEP_S = 10
+LOOSE_SAMPLES = 60  # ten minutes' worth, since an open window was last tidied
 
 
 def messages(samples, cell_count, batch=1):
     """Every cell sends the same samples, and the cells take turns."""
     parts = [documents(samples[at : at + batch]) for at in range(0, len(samples), batch)]
-    payloads = [msgspec.Raw(msgspec.json.encode(part if batch > 1 else part[0])) for part in parts]
-    return [(f"fadecast/cells/ch{cell}/samples", payload) for payload in payloads for cell in range(cell_count)]
+    payloads = [msgspec.json.encode(part if batch > 1 else part[0]) for part in parts]
+    topics = [b"fadecast/cells/ch%d/samples" % cell for cell in range(cell_count)]
+    return [(topic, payload) for payload in payloads for topic in topics]
 
 
 def publish(site, queue):
-    with Publisher(site.settings.mqtt) as publisher:
-        for topic, payload in queue:
-            publisher.publish(topic, payload)
-        publisher.flush()
+    with publishing(site.settings.mqtt.port) as send:
+        send(queue)
 
 
 @contextmanager
@@ -79,22 +90,21 @@ def idle_rate(site, queue):
 
 def daemon_rate(site, queue, samples_each=1):
     """Samples a second."""
-    total, daemon = site.sample_count() + len(queue) * samples_each, psutil.Process(site.process.pid)
+    total, daemon = stored(site) + len(queue) * samples_each, psutil.Process(site.process.pid)
     daemon.suspend()
     publish(site, queue)
     began_s = time.perf_counter()
     daemon.resume()
-    query = "SELECT total(sample_count) AS n FROM cells"
-    wait_for(lambda: site.sql(query)[0]["n"] >= total, site.log, PATIENCE_S, max_pause_s=0.1)
+    wait_for(lambda: stored(site) >= total, site.log, PATIENCE_S, max_pause_s=0.1)
     return len(queue) * samples_each / (time.perf_counter() - began_s)
 
 
-def settle(site, total):
-    def is_done():
-        time.sleep(0.5)
-        return site.health().get("backlog") == 0 and site.sample_count() >= total
+def count(site, condition):
+    return site.sql(f"SELECT count(*) AS n FROM cells WHERE {condition}")[0]["n"]
 
-    wait_for(is_done, site.log, PATIENCE_S)
+
+def stored(site):
+    return site.sql("SELECT total(sample_count) AS n FROM cells")[0]["n"]
 
 
 def rates(folder):
@@ -110,49 +120,122 @@ def rates(folder):
             hundred.append(daemon_rate(site, batches, 100))
     idle, one, hundred = map(median, (idle, one, hundred))
     baseline = f"an idle subscriber {idle:,.0f} messages/s"
-    report("One sample a message, 1,000 cells", f"{one:,.0f} samples/s, {baseline}", one / idle, at_least=0.5)
+    report("One sample a message, 1,000 cells", f"{one:,.0f} samples/s, {baseline}", one / idle, at_least=0.7)
     report("100 samples a message", f"{hundred:,.0f} samples/s, {baseline}", hundred / idle, at_least=10)
 
 
 def resident_mb(site):
-    daemon = psutil.Process(site.process.pid)
-    return sum(process.memory_info().rss for process in (daemon, *daemon.children())) / 1e6
+    daemon, total = psutil.Process(site.process.pid), 0
+    for process in (daemon, *daemon.children(recursive=True)):
+        with suppress(psutil.Error):
+            total += process.memory_info().rss
+    return total / 1e6
 
 
-def large_lab(folder, cell_count=5000):
-    """Samples two minutes apart keep the run short. What is kept for a window does not depend on their number."""
-    samples = simulate(SimulatedCell(), START_S, 11, 120)
+def aged_lab(folder, cell_count, days, ahead):
+    """Make a lab whose cells are `ahead` samples short of a window's end. Returns the samples still to come.
 
-    def send(site, from_day, to_day):
-        part = samples[(samples.time_s >= START_S + from_day * 86400) & (samples.time_s < START_S + to_day * 86400)]
-        total = site.sample_count() + cell_count * len(part)
-        publish(site, messages(part, cell_count, len(part)))
-        settle(site, total)
+    One cell is worked out and its rows are repeated. It keeps the raw samples of its last two windows, the newest of
+    them each in a block of its own, as they are after arriving one by one.
+    """
+    samples = simulate(SimulatedCell(), START_S, days + 0.5, STEP_S)
+    cut = int((samples.time_s < START_S + days * 86400).sum()) - ahead
+    with open_lab(Site(folder).settings) as made:
+        load(made, "ch0", samples[: cut - LOOSE_SAMPLES - 4320], samples[: cut - LOOSE_SAMPLES])
+        with made.db.write() as connection:
+            prune(connection, 1)
+        for at in range(cut - LOOSE_SAMPLES, cut):
+            store_samples(made, "ch0", samples[at : at + 1])
+        with made.db.write() as connection:
+            run = connection.exec_driver_sql
+            run("UPDATE cells SET daemon = ''")
+            run("UPDATE statuses SET published_version = version")
+            run("CREATE TEMP TABLE others (n INTEGER PRIMARY KEY)")
+            run("INSERT INTO others VALUES (?)", [(n,) for n in range(1, cell_count)])
+            for table in metadata.sorted_tables:
+                own = (
+                    {"id": "n + 1", "cell_id": "'ch' || n"}
+                    if table.name == "cells"
+                    else {"id": "NULL", "cell": "n + 1"}
+                )
+                if table.name == "cells" or "cell" in table.c:
+                    names = table.c.keys()
+                    run(f"CREATE TEMP TABLE first AS SELECT * FROM {table.name}")
+                    # Blocks lie in the order of their arrival, so those of one cell are far apart.
+                    rows = "first CROSS JOIN others" if table.name == "blocks" else "others CROSS JOIN first"
+                    values = ", ".join(own.get(name, name) for name in names)
+                    run(f"INSERT INTO {table.name} ({', '.join(names)}) SELECT {values} FROM {rows}")
+                    run("DROP TABLE first")
+    return samples[cut:]
 
-    with lab(folder / "large") as site:
-        send(site, 0, 1.01)
-        short_mb = resident_mb(site)
-        for day in range(1, 10, 3):
-            send(site, day + 0.01, day + 3.01)
-        long_mb = resident_mb(site)
-        report("5,000 cells, resident MB", "the daemon and its worker", long_mb, at_most=500)
-        report("The same after ten times the history", f"{short_mb:.0f} MB at first", long_mb / short_mb, at_most=1.2)
-        later = samples[samples.time_s >= START_S + 10.01 * 86400]
-        edge = int((later.time_s < START_S + 10.5 * 86400).sum())
-        within = daemon_rate(site, messages(later[:40], cell_count))
-        total = site.sample_count() + cell_count * (edge - 40)
-        publish(site, messages(later[40:edge], cell_count, edge))
-        settle(site, total)
-        began_s, total = time.perf_counter(), total + cell_count * 40
-        closing = daemon_rate(site, messages(later[edge : edge + 40], cell_count))
-        settle(site, total)
-        measured = f"{closing:,.0f} samples/s, otherwise {within:,.0f}"
-        measured += f"; every forecast was made within {time.perf_counter() - began_s:.0f} s"
-        report("Ingest while 5,000 windows close", measured, closing / within, at_least=0.5)
+
+def five_thousand(folder, cell_count=5000):
+    memory_mb, rates = {}, {}
+    for days in (1, 10):
+        later = aged_lab(folder / f"days{days}", cell_count, days, ahead=30)
+        with lab(folder / f"days{days}") as site:
+            for name, part in {"within": later[:30], "closing": later[30:60]}.items():
+                rates[name] = daemon_rate(site, messages(part, cell_count))
+            wait_for(lambda: not count(site, "pending = 2"), site.log, PATIENCE_S)
+            memory_mb[days] = min(time.sleep(0.5) or resident_mb(site) for _ in range(10))
+        shutil.rmtree(folder / f"days{days}")
+    report(f"{cell_count:,} cells, resident MB", "the daemon and its worker", memory_mb[10], at_most=500)
+    growth = memory_mb[10] / memory_mb[1]
+    report("The same with ten times the history", f"{memory_mb[1]:.0f} MB with one day", growth, at_most=1.2)
+    measured = f"{rates['closing']:,.0f} samples/s, otherwise {rates['within']:,.0f}"
+    report(f"Ingest while {cell_count:,} windows close", measured, rates["closing"] / rates["within"], at_least=0.5)
+
+
+def alone_s(folder, cell_count=200):
+    """What closing a window takes for each cell in one process that has nothing else to do."""
+    later = aged_lab(folder, cell_count, 10, ahead=0)
+    with open_lab(Site(folder).settings) as made:
+        for cell in range(cell_count):
+            store_samples(made, f"ch{cell}", later[:3])
+        deriver, began_s = Deriver(made, lambda _: None), time.perf_counter()
+        while deriver.derive(Pending.WINDOWS, 0.25):
+            pass
+        return (time.perf_counter() - began_s) / cell_count
+
+
+def twenty_thousand(folder, cell_count=20_000):
+    """In real time: each channel sends one sample every ten seconds, and all their windows close together."""
+    baseline_s, before = cell_count * alone_s(folder / "alone"), 2
+    later = aged_lab(folder / "live", cell_count, 10, ahead=before)
+    with lab(folder / "live") as site, publishing(site.settings.mqtt.port) as send:
+        at_first, sent, done = stored(site), [0], threading.Event()
+
+        def cyclers():
+            for step in range(len(later)):
+                turn = messages(later[step : step + 1], cell_count)
+                for part in range(100):
+                    if done.wait(max(began_s + (step + part / 100) * STEP_S - time.perf_counter(), 0)):
+                        return
+                    send(share := turn[part * cell_count // 100 : (part + 1) * cell_count // 100])
+                    sent[0] += len(share)
+
+        began_s, peak_mb, lag_s = time.perf_counter(), 0.0, 0.0
+        (sender := threading.Thread(target=cyclers)).start()
+        while count(site, f"open_window < {int(later.time_s[before] // WINDOW_S)}"):
+            assert site.process.poll() is None and time.perf_counter() - began_s < PATIENCE_S, site.log()
+            lag_s = max(lag_s, (sent[0] - stored(site) + at_first) / cell_count * STEP_S)
+            peak_mb = max(peak_mb, resident_mb(site))
+            time.sleep(1)
+        taken_s = time.perf_counter() - began_s - before * STEP_S
+        done.set()
+        sender.join()
+        wait_for(lambda: stored(site) == at_first + sent[0], site.log)
+        assert site.sql("SELECT count(eol_day) AS n FROM cell_status") == [{"n": cell_count}]
+    what = f"{cell_count:,} channels, a sample every {STEP_S} s"
+    baseline = f"one process with no ingest takes {baseline_s:.0f} s, so the ratio is {taken_s / baseline_s:.2f}"
+    report(f"{what}: seconds until every forecast is made", baseline, taken_s, at_most=300)
+    report("The same, peak resident MB", "the daemon and all its processes", peak_mb, at_most=1000)
+    report("The same, seconds that storing fell behind", f"{sent[0]:,} samples, all stored", lag_s, at_most=30)
 
 
 if __name__ == "__main__":
     print_machine()
-    with tempfile.TemporaryDirectory() as scratch:
-        for name in sys.argv[1:] or ("rates", "large_lab"):
-            {"rates": rates, "large_lab": large_lab}[name](Path(scratch))
+    parts = {part.__name__: part for part in (rates, five_thousand, twenty_thousand)}
+    for name, _, size in (argument.partition("=") for argument in sys.argv[1:] or parts):
+        with tempfile.TemporaryDirectory() as scratch:
+            parts[name](Path(scratch), *([int(size)] if size else []))

@@ -13,7 +13,7 @@ from pathlib import Path
 from unittest import mock
 
 _SERVER = multiprocessing.get_context("forkserver")
-_SERVER.set_forkserver_preload(
+PRELOADED = (  # more can be added until the first process starts
     [
         "alembic.command",
         "filelock",
@@ -25,6 +25,7 @@ _SERVER.set_forkserver_preload(
         "fadecast.web.server",
     ]
 )
+_SERVER.set_forkserver_preload(PRELOADED)
 
 
 class _Handle:
