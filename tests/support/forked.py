@@ -13,18 +13,17 @@ from pathlib import Path
 from unittest import mock
 
 _SERVER = multiprocessing.get_context("forkserver")
-PRELOADED = (  # more can be added until the first process starts
-    [
-        "alembic.command",
-        "filelock",
-        "fadecast.cli.main",
-        "fadecast.runtime.daemon",
-        "fadecast.runtime.jobs",
-        "fadecast.runtime.monitoring",
-        "fadecast.runtime.worker",
-        "fadecast.web.server",
-    ]
-)
+# More can be added until the first process starts.
+PRELOADED = [
+    "alembic.command",
+    "filelock",
+    "fadecast.cli.main",
+    "fadecast.runtime.daemon",
+    "fadecast.runtime.jobs",
+    "fadecast.runtime.monitoring",
+    "fadecast.runtime.worker",
+    "fadecast.web.server",
+]
 _SERVER.set_forkserver_preload(PRELOADED)
 
 
