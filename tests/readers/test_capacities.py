@@ -88,6 +88,20 @@ def test_a_wide_sheet_has_a_column_for_each_cell(table, above, row):
     assert curves["A"].capacity_ah == pytest.approx(FADE) and curves["B 2"].capacity_ah == pytest.approx(less)
 
 
+@pytest.mark.parametrize("heading", ["Cell ID", "Sample", "Serial number"])
+def test_cells_may_have_any_name_under_any_usual_heading(table, heading):
+    curves = table(f"{heading},Cycle,Capacity (Ah)", *(f"{c},{n},{ah}" for c in ("Max", "7") for n, ah in ROWS))
+    assert {name: curve.capacity_ah.tolist() for name, curve in curves.items()} == {"Max": FADE, "7": FADE}
+
+
+def test_names_in_an_unknown_code_page_are_asked_about(tmp_path):
+    path = write(tmp_path / "a.csv", "cell;cycle;capacity (mAh)\nЯчейка;1;1.010\nЯчейка;2;990\n".encode("cp1251"))
+    with pytest.raises(FadecastError, match="--encoding"):
+        read_capacities(path)
+    (curve,) = read_capacities(path, ReadOptions(encoding="cp1251"))
+    assert (curve.cell_id, curve.capacity_ah.tolist()) == ("Ячейка", [1.01, 0.99])
+
+
 def test_monthly_dates_are_not_taken_for_days_in_a_row(table):
     lines = "date,capacity_ah", *(f"01/0{n}/2024,{ah}" for n, ah in ROWS)
     with pytest.raises(FadecastError, match="--date-order dmy"):

@@ -94,6 +94,11 @@ def test_a_useless_date_gives_way_to_elapsed_time(table, date):
     assert np.diff(read(path).time_s).tolist() == [120] * 8
 
 
+def test_a_time_of_day_goes_on_past_midnight(table):
+    path = table("Time,I/A,U/V", *(f"{stamp(t, '%H:%M:%S')},1,3.3" for t in TEST.time_s))
+    assert set(np.diff(read(path).time_s)) == {36}
+
+
 def test_milliseconds_under_a_heading_in_seconds_are_corrected_by_dates_or_warned_of(table):
     test = cycling(5)
     rows = [(stamp(t), f"{(t - START_S) * 1000},{i},{v}") for t, i, v, _ in np.array(test.columns).T.tolist()]
@@ -140,6 +145,9 @@ def test_the_probe_on_the_cell_comes_first_and_the_air_last(table):
         ("CH1 Current (A),CH1 Voltage (V),CH1 Temp (C),CH2 Current (A),CH2 Voltage (V),CH2 Temp (C)", ["ch1", "ch2"]),
         ("I1/A,U1/V,T1/C,I2/A,U2/V,T2/C", ["1", "2"]),
         ("current_1_A,voltage_1_V,temp_1_C,current_2_A,voltage_2_V,temp_2_C", ["1", "2"]),
+        ("A1_current_A,A1_voltage_V,A1_temp_C,B7_current_A,B7_voltage_V,B7_temp_C", ["a1", "b7"]),
+        ("Cell 1 (A),Cell 1 (V),Cell 1 (°C),Cell 2 (A),Cell 2 (V),Cell 2 (°C)", ["cell1", "cell2"]),
+        ("I (A),U (V),T (C),I (A).1,U (V).1,T (C).1", ["1", "2"]),
         ("I/A,U/V,T/C,I/A,U/V,T/C", ["1", "2"]),
     ],
 )

@@ -109,6 +109,21 @@ CYCLERS = {
         "temperature_2_C",
         lambda n, t, e, i, v, c: f"{n},{stamp(t, US)},{e},{i},{v},0,{c},",
     ),
+    "Bitrode": (
+        "Test Name,x\n\nTotal Time,Loop Counter #1,Step time,Current,Voltage,Cell Voltage A1,Temperature A1,Real Time,",
+        lambda n, t, e, i, v, c: f"{e},1,{e % 360},{i},{v},1.1,{c},{stamp(t, '%m/%d/%Y %I:%M:%S %p')},",
+    ),
+    "PEC": (
+        "Test:,187\nCell,Total Time (Decimal Hours),Load On Time (Seconds),Real Time,Voltage (mV),Current (mA),"
+        "ReasonCode,Ambient temperature (°C),Cell surface temperature (°C),",
+        lambda n, t, e, i, v, c: f"1,{e / 3600},0,{stamp(t, US)},{v * 1e3:.1f},{i * 1e3:.1f},30,20.0,{c},",
+    ),
+    "Gamry": (
+        f"EXPLAIN\nDATE\tLABEL\t{stamp(START_S, '%m/%d/%Y')}\tDate\nTIME\tLABEL\t{stamp(START_S, '%H:%M:%S')}\tTime\n"
+        "OCVCURVE\tTABLE\t1\n\tPt\tT\tVf\n\t#\ts\tV\n\t0\t0\t3.3\n"
+        "CURVE\tTABLE\n\tPt\tT\tVf\tIm\tTemp\tIERange\n\t#\ts\tV vs. Ref.\tA\tdeg C\t#",
+        lambda n, t, e, i, v, c: f"\t{n}\t{e}\t{v:.5E}\t{i:.5E}\t{c}\t6",
+    ),
     "Battery Archive": (
         "Date_Time,Test_Time (s),Current (A),Voltage (V),Environment_Temperature (C),Cell_Temperature (C)",
         lambda n, t, e, i, v, c: f"{stamp(t)},{e},{i},{v},20.0,{c}",

@@ -93,7 +93,7 @@ class Follower:
                 file.tail, file.is_behind = None, True
                 self._report(file, f"cannot open it: {error.strerror}.")
             except FadecastError as error:  # try again when it changes
-                file.tail, file.is_behind = None, False
+                file.tail, file.is_behind, file.is_read_whole = None, False, False
                 file.is_passed_over = is_stray(error, file.path, file.name.count("/") + 1)
                 is_waiting = isinstance(error, UnfinishedError) and not is_final
                 self._report(file, ("passed over: " if file.is_passed_over else "waiting: " * is_waiting) + str(error))

@@ -7,11 +7,12 @@ from math import nan
 import numpy as np
 
 from fadecast.errors import FadecastError
-from fadecast.readers.capacity_columns import capacity_columns
+from fadecast.readers.capacity_columns import capacity_columns, cell_column
 from fadecast.readers.capacity_values import CapacityValues
 from fadecast.readers.curves import CapacityCurve, in_order
-from fadecast.readers.fields import check_chosen, first_named, format_of
-from fadecast.readers.header import missing_columns
+from fadecast.readers.fields import Field, check_chosen, first_named, format_of
+from fadecast.readers.formats import OTHER
+from fadecast.readers.header import NoHeaderError, NotDataError, missing_columns
 from fadecast.readers.recording import LARGEST_VALUE, ReadOptions, Report, ask_all
 from fadecast.readers.sheet import Sheet, texts_of
 from fadecast.samples import DAY_S, Ints
@@ -27,9 +28,12 @@ def read_curves(sheet: Sheet, options: ReadOptions) -> list[CapacityCurve]:
     above = re.split(r"[\t;,|]", sheet.preamble.rpartition("\n")[2].replace('"', ""))
     has_samples = any(first_named(role, fields, form, options) for role in ("current", "voltage"))
     if not (columns := capacity_columns(fields, above, options)):
-        raise missing_columns(fields, options)
+        raise _no_capacities(fields, options)
     check_chosen(fields, options)
-    labels = [first_named(role, fields, form, options) for role in ("cell", "group", "checkup")]
+    labels = [
+        cell_column(fields, options),
+        *(first_named(role, fields, form, options) for role in ("group", "checkup")),
+    ]
     used = [part for column in columns for part in (column.capacity, *column.axes.fields)]
     values = CapacityValues(sheet, options, sheet.whole([*used, *labels], report, MOST_ROWS), report)
     values.learn_mark(used)
@@ -48,7 +52,11 @@ def read_curves(sheet: Sheet, options: ReadOptions) -> list[CapacityCurve]:
                 curves.append(replace(whole[own], cell_id=own_name or name, group=group))
     if curves and sum(_is_a_row_a_test(curve, has_samples) for curve in curves) < len(curves) / 2:
         error = missing_columns(fields, options)
-        error.args = (f"{error} If it has several cells' capacities, name their column with --column cell=HEADING.",)
+        if not has_samples:
+            error = NoHeaderError(
+                "it has too many rows for each cycle or day to be a capacity table. If they are of several cells, "
+                f"name their column with --column cell=HEADING. If they are samples, {error}"
+            )
         error.has_records = has_samples
         raise error
     if values.questions:
@@ -59,6 +67,28 @@ def read_curves(sheet: Sheet, options: ReadOptions) -> list[CapacityCurve]:
     read = "a column for each cell" if columns[0].name else columns[0].capacity.heading
     notes = (f"read: capacity from {read}, by {', '.join(f.heading for f in columns[0].axes.fields)}", *report.lines())
     return [replace(curve, notes=notes) for curve in curves]
+
+
+def _no_capacities(fields: list[Field], options: ReadOptions) -> NoHeaderError:
+    """The error for a table with some of the headings, put in the terms of what it seems to be."""
+    capacity, cycle, date, current, voltage = (
+        first_named(role, fields, OTHER, options) for role in ("capacity", "cycle", "date", "current", "voltage")
+    )
+    if current or voltage or not (capacity or cycle):
+        error = missing_columns(fields, options)
+        if current or voltage or (fields[0].values and all(text[:1].isdigit() for text in fields[0].values)):
+            return error
+        return NotDataError(str(error), is_table=True)  # such as a list of cells with the date on which each began
+    if not capacity:
+        headings = ", ".join(field.heading for field in fields if field.heading)
+        return NoHeaderError(
+            f"no column of discharge capacity was found among {headings[:300]!r}. A capacity table needs a column "
+            "capacity_ah, or another named with --column capacity=HEADING."
+        )
+    if not capacity.example:
+        return NoHeaderError(f"its column {capacity.heading!r} begins with no capacities.")
+    shown = f"{date.example!r} is not a date like 2024-05-31, and " if date else ""
+    return NoHeaderError(f"{shown}no cycle, day or date can be read. Name one, as with --column cycle=HEADING.")
 
 
 def _rows_by_cell(names: list[str], count: int) -> dict[str, Ints]:
@@ -84,7 +114,8 @@ def _is_a_row_a_test(curve: CapacityCurve, has_samples: bool) -> bool:
         return not (np.isfinite(curve.time_s).all() and (cycles < 0).sum() > max(2, len(cycles) / 5))
     if len(cycles):
         return bool((cycles == 0).sum() < max(2, 0.4 * len(cycles)))
-    return not len(gaps) or bool((gaps >= _SHORTEST_CYCLE_DAYS).mean() > 0.6 and not has_samples)
+    is_ramp = np.percentile(curve.capacity_ah, 20) < 0.4 * np.percentile(curve.capacity_ah, 80)
+    return not len(gaps) or bool((gaps >= _SHORTEST_CYCLE_DAYS).mean() > 0.6 and not (has_samples or is_ramp))
 
 
 def _tidy(curve: CapacityCurve, is_cyclers: bool, report: Report) -> CapacityCurve:
@@ -105,7 +136,12 @@ def _tidy(curve: CapacityCurve, is_cyclers: bool, report: Report) -> CapacityCur
         curve = replace(curve, cycle=curve.cycle + np.cumsum(carried))
     gains = np.diff(curve.capacity_ah, prepend=0)
     is_steady = len(gains) > 2 and (np.abs(gains - np.median(gains)) < 0.5 * np.median(gains)).mean() > 0.7
-    if is_steady and (gains >= 0).all() and curve.capacity_ah[0] < 3 * np.median(gains):
+    if (
+        is_steady
+        and np.isfinite(curve.cycle).all()
+        and (gains >= 0).all()
+        and curve.capacity_ah[0] < 3 * np.median(gains)
+    ):
         report.say("corrected: capacity adds up over the cycles, so each cycle's own was taken")
         curve = replace(curve, capacity_ah=gains)[gains > 0]
     if is_cyclers and len(curve) > 2 and curve.capacity_ah[-1] < 0.9 * curve.capacity_ah[-3:-1].min():

@@ -50,7 +50,11 @@ def could_hold_capacities(fields: Sequence[Field], options: ReadOptions) -> bool
         return None
     if first_named("capacity", fields, form, options):
         return True
-    return False if len(fields) > 2 or "capacity" in fields[-1].key else None
+    return (
+        False
+        if len(fields) > 2 or "capacity" in fields[-1].key or first_named("cycle", fields, form, options)
+        else None
+    )
 
 
 def capacity_columns(fields: Sequence[Field], above: Sequence[str], options: ReadOptions) -> list[CapacityColumn]:
@@ -61,7 +65,7 @@ def capacity_columns(fields: Sequence[Field], above: Sequence[str], options: Rea
     found.sort(key=lambda f: (f.unit not in (None, *SCALES["capacity"]), f.heading.casefold() != "capacity_ah"))
     if not found:
         columns = [(field, _cell_name(field)) for field in fields if _could_be_a_cell(field, options)]
-        if first_named("cell", fields, form, options) or not _are_capacities([field for field, _ in columns]):
+        if cell_column(fields, options) or not _are_capacities([field for field, _ in columns]):
             return []
     elif len(twins := [field for field in fields if field.heading == found[0].heading]) > 1:
         columns = list(zip(twins, _names_above(twins, above), strict=True))
@@ -69,6 +73,13 @@ def capacity_columns(fields: Sequence[Field], above: Sequence[str], options: Rea
         columns = [(found[0], "")]
     chosen = [CapacityColumn(_with_unit(field), _axes(fields, field, options), name) for field, name in columns]
     return [column for column in chosen if column.axes.fields]
+
+
+def cell_column(fields: Sequence[Field], options: ReadOptions) -> Field | None:
+    """A vaguer heading than `cell` counts only if its values repeat, since it may be a count of rows."""
+    if (cell := first_named("cell", fields, OTHER, options)) or "cell" in options.columns:
+        return cell
+    return next((f for f in named("specimen", fields, OTHER, options) if len(set(f.values)) < len(f.values)), None)
 
 
 def _axes(fields: Sequence[Field], capacity: Field, options: ReadOptions) -> Axes:

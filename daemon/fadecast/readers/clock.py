@@ -161,6 +161,8 @@ class ElapsedClock:
         report.count("kept: time steps back, as if rows were out of order", ((elapsed < before) & ~restarts).sum())
         changes = np.where(restarts, before, 0)
         if not self.is_step_time:
+            # A time of day goes round at midnight, one ordinary step later.
+            changes[restarts & (before < _DAY) & (_DAY - before + elapsed <= 1.5 * (before - earlier))] = _DAY
             # Some exports write a single zero at each step, and then go on from where they were.
             after_restart = np.append(self.just_restarted, restarts[:-1])
             changes -= np.where(after_restart & (np.abs(elapsed - earlier) < elapsed - before), earlier, 0)

@@ -8,7 +8,7 @@ from itertools import zip_longest
 from operator import itemgetter
 
 from fadecast.errors import FadecastError
-from fadecast.readers.formats import BATTERY_DATA_FORMAT, COMMON, FORMATS, OTHER, Format
+from fadecast.readers.formats import BATTERY_DATA_FORMAT, COMMON, FORMATS, OTHER, WEAK_MARKS, Format
 from fadecast.readers.numbers import unit_beside
 from fadecast.readers.recording import ReadOptions
 from fadecast.readers.units import SCALES, split_heading
@@ -17,7 +17,13 @@ _BDF_VOLTAGE = re.compile(r"\s*voltage( / v|[_ ]volt)\s*", re.I)
 _DIGIT = re.compile(r"\d")
 # Alone, T may be time or temperature, Step a number or a time, and Aux anything. Only a unit can tell.
 _VAGUE = re.compile(r"t\d*|e|q|step|test|storage|aux\d+|dis(ch|chg|charged?)?")
-_QUANTITY_OF = {"own_probe": "temperature", "ambient": "temperature", "day": "time", "throughput": "capacity"}
+_QUANTITY_OF = {
+    "own_probe": "temperature",
+    "ambient": "temperature",
+    "day": "time",
+    "row_date": "date",
+    "throughput": "capacity",
+}
 _ALL_UNITS = {unit for scales in SCALES.values() for unit in scales}
 
 
@@ -37,7 +43,7 @@ def fields_of(headings: Sequence[str], units: Sequence[str] = (), rows: Sequence
     for index, heading in enumerate(headings):
         values = tuple(map(str.strip, columns[index][1:]))
         example = next(filter(_DIGIT.search, values), "")
-        below = split_heading(f"({units[index].strip('()[] -#').split(' vs')[0]})")[1] if index < len(units) else None
+        below = split_heading(f"({units[index].lower().strip('()[] -#').split(' vs')[0]})")[1] if index < len(units) else None
         if rows and [h.strip().lower() for h in headings[index + 1 : index + 2]] == ["units"]:  # Maccor's probes
             below = split_heading(f"({columns[index + 1][1]})")[1] or "none"
         key, unit = split_heading(heading)
@@ -49,8 +55,11 @@ def format_of(fields: Sequence[Field]) -> Format:
     if any(_BDF_VOLTAGE.fullmatch(field.heading) for field in fields):
         return BATTERY_DATA_FORMAT
     keys = {field.key for field in fields}
-    marks = [(len(keys.intersection(form.marks.split())), form) for form in FORMATS]
-    return max((one for one in marks if one[0] >= one[1].fewest_marks), key=itemgetter(0), default=(0, OTHER))[1]
+    found = [(keys.intersection(form.marks.split()), form) for form in FORMATS]
+    scores = [
+        (len(marks) - 0.6 * len(marks & WEAK_MARKS), form) for marks, form in found if len(marks) >= form.fewest_marks
+    ]
+    return max(scores, key=itemgetter(0), default=(0, OTHER))[1]
 
 
 def named(role: str, fields: Sequence[Field], form: Format, options: ReadOptions) -> Iterator[Field]:

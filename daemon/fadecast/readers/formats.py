@@ -20,10 +20,10 @@ COMMON = {
     " seconds|secs|minutes|hours|hrs|millis|milliseconds tempo|tiempo|temps|tijd|tid|czas|时间",
     "step_time": "steptime",
     "current": "current cellcurrent batterycurrent currentmeasured cur curr i strom"
-    f" ({_BATTERY}|measured)current (i|current){_BATTERY} m?amps|amperes?|milliamps"
+    f" ({_BATTERY}|measured)current (i|current){_BATTERY} m?amps|amperes?|milliamps|ma"
     " corrente|corriente|courant|stroom|stromstarke|prad|电流",
     "voltage": "voltage cellvoltage batteryvoltage terminalvoltage voltagemeasured potential vol u v spannung"
-    f" ({_BATTERY}|measured|bus)voltage ([uve]|voltage){_BATTERY} m?volts?|millivolts e"
+    f" ({_BATTERY}|measured|bus)voltage ([uve]|voltage){_BATTERY} m?volts?|millivolts|mv e"
     " tensao|tension|tensione|voltaje|voltagem|spanning|napiecie|电压",
     # Probes, by where they are: on the cell, somewhere unstated, and in the air around it.
     "own_probe": rf"surface{_TEMPERATURE}(t?\d+)? {_BATTERY}{_TEMPERATURE}\d* temperature(cell|measured)"
@@ -42,6 +42,8 @@ COMMON = {
     f" cap|q|m?ah|amphr|kapazitat|capacidade?|capacite|容量 {_DISCHARGE}",
     "day": "days? (age|ageing|aging|storage|elapsed|test|calendar)(time|days?)? (weeks?|months?|years?|tage?)"
     " (time|age|storage)(weeks|months|years)",
+    "specimen": "(cell|battery|sample|specimen|channel)(id|name|no|nr|number|label)? serial(number|no)? sn barcode"
+    " name id label zelle",
     "row_date": "(end|test|checkup|rpt|measurement)(date|time|datetime|unix) (start|oneset)(date|time|datetime)",
     "throughput": "(ah|charge|capacity|total|cumulative)?throughput",
     "group": "group(name|id)? (test)?condition gruppe",
@@ -62,6 +64,7 @@ class Format:
     id_pattern: str = r"[^.]*"  # the part of the file's name that is the cell id
 
 
+WEAK_MARKS = {"totaltime", "realtime", "datapoint", "chargecapacity", "rec"}  # several cyclers use these
 _AMPS_AND_SECONDS = {"current": "A", "time": "s", "step_time": "s"}
 
 FORMATS = (

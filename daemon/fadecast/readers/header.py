@@ -12,16 +12,16 @@ from fadecast.readers.capacity_columns import could_hold_capacities
 from fadecast.readers.columns import missing_roles
 from fadecast.readers.fields import Field, fields_of, first_named, format_of
 from fadecast.readers.long_form import is_long_form
-from fadecast.readers.recording import NoSamplesError, ReadOptions, UnfinishedError
+from fadecast.readers.recording import NoSamplesError, ReadOptions, Report, UnfinishedError
 from fadecast.readers.units import split_heading, unit_named, unit_options
 
 HEADER_WITHIN_ROWS = 2_000
 _SURE_RECORDS = 50  # more than a table of settings has
 _STARTS_AS_NUMBER = re.compile(r"\s*[-+−(]?[.,]?\d")
 _FRACTION = re.compile(r"\s*[-+]?\d*[.,]\d+(e[-+]?\d+)?\s*", re.I)
-SUM_LABEL = re.compile(
+_SUM_LABEL = re.compile(
     r"\W*((grand |sub ?)?totals?|sum|summe|gesamt|average|avg|mean|median|mittelwert|min(imum)?|max(imum)?"
-    r"|std ?(dev)?|stdev|sd|count|合计|总计|平均值?)\W*",
+    r"|std ?(dev)?|stdev|合计|总计|平均值?)\W*",
     re.I,
 )
 
@@ -36,7 +36,9 @@ class NoHeaderError(UnfinishedError):
 class NotDataError(NoHeaderError):
     """Nothing in it suggests a test's data. It may be notes, a schedule or a list of cells."""
 
-    is_table = False
+    def __init__(self, text: str, is_table: bool = False) -> None:
+        super().__init__(text)
+        self.is_table = is_table
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,15 +54,25 @@ class Header:
         keys = {split_heading(heading)[0] for heading in self.headings}
         return not "".join(self.headings[:2]).strip() and not keys.isdisjoint(("datapoint", "recordid"))
 
-    def records(self, rows: list[AnyRow]) -> list[AnyRow]:
+    def records(self, rows: list[AnyRow], report: Report | None = None) -> list[AnyRow]:
         """Without repeats of the header, and without rows that sum up others."""
         if self.is_indented:
             return [row for row in rows if not "".join(map(str, row[:2])).strip() and row != self.headings]
-        return [row for row in rows if not isinstance(row[0], str) or row[0][:1].isdigit() or self._is_record(row)]
+        rows = [row for row in rows if row != self.headings and row != self.units]
+        labels = ["", *map(_label, rows), ""]
+        # Row after row that begins with Max is a cell of that name.
+        is_sum = [
+            label and label not in (above, below)
+            for above, label, below in zip(labels, labels[1:], labels[2:], strict=False)
+        ]
+        if report:
+            report.count("left out: a row of totals or means", sum(map(bool, is_sum)))
+        return [row for row, drop in zip(rows, is_sum, strict=True) if not drop]
 
-    def _is_record(self, row: Sequence[object]) -> bool:
-        label = next((value for value in row if value != ""), "")
-        return row not in (self.headings, self.units) and not (isinstance(label, str) and SUM_LABEL.fullmatch(label))
+
+def _label(row: Sequence[object]) -> str:
+    first = row[0] if row[0] != "" else next((value for value in row if value != ""), "")
+    return first if isinstance(first, str) and _SUM_LABEL.fullmatch(first) else ""
 
 
 @dataclass(order=True, slots=True)
@@ -139,9 +151,7 @@ def missing_columns(fields: list[Field], options: ReadOptions) -> NoHeaderError:
         is_stated = column.unit if column else any(one.unit for one in fields)
         if not (is_stated or role in options.units or role in form.units):
             text += f" Give the unit of {role} too: {unit_options(role)}."
-    if (empty := first_named("capacity", fields, form, options)) and empty.values and not empty.example:
-        text = f"its column {empty.heading!r} begins with no capacities, and " + text
-    elif "current" in missing and "voltage" in missing:
+    if "current" in missing and "voltage" in missing:
         text += " A capacity table needs a column capacity_ah and one of cycle, day or date."
     return NoHeaderError(text)
 
@@ -165,9 +175,7 @@ def _no_header(seen: list[Sequence[Row]], options: ReadOptions) -> NoHeaderError
         text = "it has no row of column headings, with time, current and voltage among them."
     if series > len(seen) / 2 or (best[0] and not {"current", "voltage"} <= set(missing)):
         return NoHeaderError(text)
-    error = NotDataError(text)
-    error.is_table = bool(best[2])
-    return error
+    return NotDataError(text, is_table=bool(best[2]))
 
 
 def is_stray(error: FadecastError, file: Path, depth: int) -> bool:

@@ -22,6 +22,7 @@ _NAMES = ("entityid", "entity", "field", "quantity", "variable", "parameter", "m
 _VALUES = ("state", "value", "reading", "payload")
 _UNITS = ("unit", "units", "unitofmeasurement")
 _QUANTITY = re.compile(r"(?<![a-z])(current|voltage|temperature|temp)(?![a-z])", re.I)
+_WHOLE_CELL = ("bus", "total", "pack", "battery", "terminal")
 _TOGETHER_S = 1.0  # one poll's readings are stamped moments apart
 
 Series = dict[str, Ints]  # the rows of each quantity, by its heading
@@ -50,15 +51,22 @@ def pivot(sheet: Sheet, options: ReadOptions) -> list[Sheet]:
             heading = found[0] + (f" ({stated})" if stated else "")
             cells.setdefault("-".join(filter(None, (owner.strip(), found[1]))), {})[heading] = np.array(rows)
     whole = {tag: series for tag, series in cells.items() if {"current", "voltage"} <= _roles(series)}
+    for tag, series in cells.items():  # bms_current goes with bms_total_voltage
+        voltages = (cells.get(f"{tag}_{word}".lstrip("_"), {}) for word in _WHOLE_CELL)
+        if _roles(series) & {"current", "voltage"} == {"current"} and (more := next(filter(None, voltages), None)):
+            whole[tag] = more | series
+    whole = {tag: series for tag, series in whole.items() if "voltage" in _roles(series)}
     if not whole:
         known = ", ".join(dict.fromkeys(text for _, text in rows_of))
         raise UnfinishedError(
             f"it has one reading a row, but no current and voltage of one cell among {known[:300]!r}. "
             "Name them with --column current=NAME --column voltage=NAME."
         )
-    spare = [series for series in cells.values() if _roles(series) == {"temperature"}]
-    if len(whole) == len(spare) == 1:  # a probe is often a device of its own
-        whole = {tag: spare[0] | series for tag, series in whole.items()}
+    probes = {tag: series for tag, series in cells.items() if _roles(series) == {"temperature"}}
+    for tag, series in whole.items():  # a probe often has a longer name, or is a device of its own
+        own = [probe for name, probe in probes.items() if name.startswith(f"{tag}_") or len(whole) == len(probes) == 1]
+        if own and "temperature" not in _roles(series):
+            series |= own[0]
     time_s = _times_s(sheet, when, block, options)
     grids = [_grid(tag, series, time_s, when.heading, block[when.index], values) for tag, series in whole.items()]
     return [sheet_of(partial(replace, grid), sheet.modified_s) for grid in grids]

@@ -1,11 +1,13 @@
 """Telling a cycler's summaries from its records, whose headings they often share."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
 from fadecast.readers import dates
+from fadecast.readers.capacity_columns import cell_column
 from fadecast.readers.fields import Field, first_named, format_of
 from fadecast.readers.numbers import rough_numbers
 from fadecast.readers.recording import ReadOptions
@@ -15,12 +17,15 @@ _ROWS_TO_TELL = 4
 
 
 def has_a_row_a_cycle(fields: Sequence[Field], options: ReadOptions) -> bool:
-    """Whether it has a capacity, and no two of a cell's first rows share a cycle or, failing that, a date."""
+    """Whether it has a capacity, and no two of a cell's first rows share a cycle or, failing that, a day."""
     form = format_of(fields)
-    cycle, date, cell = (first_named(role, fields, form, options) for role in ("cycle", "date", "cell"))
+    cycle, date, capacity = (first_named(role, fields, form, options) for role in ("cycle", "date", "capacity"))
+    cell = cell_column(fields, options)
     if not (cycle and cycle.example) and date and dates.is_date(date.example):
-        cycle = date if all(":" not in text or text.endswith(" 00:00:00") for text in date.values) else None
-    if not (cycle and cycle.example and first_named("capacity", fields, form, options)):
+        is_table = capacity and (rough_numbers(capacity.values) > 0).all() and not form.marks
+        date = replace(date, values=tuple(dates.split_stamp(text)[0] for text in date.values))
+        cycle = date if is_table else None
+    if not (cycle and cycle.example and capacity):
         return False
     rows = [row for row in zip(cycle.values, (cell or cycle).values, strict=True) if row[0]]
     is_whole = cycle is date or not (rough_numbers(cycle.values) % 1 > 0).any()

@@ -95,7 +95,7 @@ class Cursor:
         return {index: values[index::width] for index in self.indexes}
 
     def _block(self, rows: list[Row], report: Report) -> Block:
-        records, width = self.dialect.header.records(rows), len(self.dialect.header.headings)
+        records, width = self.dialect.header.records(rows, report), len(self.dialect.header.headings)
         # With a field too many, nothing says which values have slipped into the wrong column.
         fitting = [row for row in records if len(row) <= width or not "".join(row[width:]).strip()]
         report.count("left out: more fields than the header has", len(records) - len(fitting))

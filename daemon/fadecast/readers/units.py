@@ -20,11 +20,11 @@ _AMPERE_HOURS = r"(a|amp|ampere)[-_.·⋅*]?(h|hrs?|hours?)"
 # A character that an export could not write comes out as ? or U+FFFD. Before A or V it can only have been µ.
 _SPELLINGS = {
     "s": "s|secs?|seconds?",
-    "ms": "ms|msec|milliseconds?",
+    "ms": "ms|msec|millis|milliseconds?",
     "us": "[uμ]s|microseconds?",
     "ns": "ns|nanoseconds?",
     "min": "mins?|minutes?",
-    "h": "h|hrs?|hours?",
+    "h": "h|hrs?|(decimal)?hours?",
     "d": "d|days?",
     "A": "a|amps?|amperes?",
     "mA": "ma|mamps?|milliamp(ere)?s?",
@@ -40,7 +40,7 @@ _SPELLINGS = {
     "K": "k|kelvin",
     "F": r"(deg(rees?)?_?|[^a-z0-9]+)?f|fahrenheit",
 }
-_BRACKETED = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]([_ ]?\d+)?")
+_BRACKETED = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]([-_ .]*[a-z]*[_ ]?\d+)?")
 _SLASHED = re.compile(r"(.+?)[/#](?!\s*\d+$)(.+)")
 _SUFFIXED = re.compile(r"(.+?)[_ ,]+((?:deg(?:rees?)?[_ ]|(?:milli)?amp(?:ere)?[_ ](?=h))?[^_ ]+)")
 

@@ -19,6 +19,7 @@ except ImportError:
         "Arbin's res files need an extra, whose licence is Apache-2.0: pip install 'fadecast[arbin]'."
     ) from None
 
+_RECORDS = "Channel_Normal_Table"
 _HEADINGS = {
     "Data_Point": "Data_Point",
     "Test_Time": "Test_Time(s)",
@@ -32,9 +33,10 @@ _TEMPERATURE = 1  # among the types of auxiliary data
 def _read(path: Path, _options: ReadOptions) -> list[Grid]:
     """A grid for each channel. A test that was resumed has several ids on one channel."""
     database = AccessParser(str(path))
-    if "Channel_Normal_Table" not in database.catalog:
-        raise FadecastError("it is an Access database, but has no Channel_Normal_Table, so it is not Arbin's.")
-    records = _table(database, "Channel_Normal_Table", "Test_ID", *_HEADINGS)
+    if _RECORDS not in database.catalog:
+        raise FadecastError(f"it is an Access database, but has no {_RECORDS}, so it is not Arbin's.")
+    records = _table(database, _RECORDS, "Test_ID", *_HEADINGS)
+    notes = _check_whole(database, len(records["Test_ID"]))
     if not len(records["Test_ID"]):
         raise UnfinishedError("it has no records.")
     tests = _table(database, "Global_Table", "Test_ID", "Channel_Index")
@@ -44,7 +46,9 @@ def _read(path: Path, _options: ReadOptions) -> list[Grid]:
     order, grids = np.lexsort((records["Data_Point"], records["Test_ID"])), []
     for channel in np.unique(channels):
         own = order[channels[order] == channel]
-        grids.append(Grid(list(columns), list[Column](c[own] for c in columns.values()), f"Channel_{channel:.0f}"))
+        grids.append(
+            Grid(list(columns), list[Column](c[own] for c in columns.values()), f"Channel_{channel:.0f}", notes=notes)
+        )
     return grids
 
 
@@ -55,12 +59,15 @@ def _table(database: Any, name: str, *headings: str) -> dict[str, Floats]:
     # The library spends its time value by value, so it is given only the columns in use.
     table.columns = {place: column for place, column in table.columns.items() if column.col_name_str in headings}
     parsed = table.parse()
-    columns = {heading: np.array(parsed[heading] or [], float) for heading in headings}
-    # It also passes over missing pages in silence.
-    stated, found = table.table_header.number_of_rows, len(columns[headings[0]])
-    if found < stated:
-        raise FadecastError(f"it is damaged or cut short: {name} has {found:,} of {stated:,} rows. Copy it again.")
-    return columns
+    return {heading: np.array(parsed[heading] or [], float) for heading in headings}
+
+
+def _check_whole(database: Any, found: int) -> list[str]:
+    """The library passes over missing pages in silence. While a test runs, its count may be a little out."""
+    stated = database.get_table(_RECORDS).table_header.number_of_rows
+    if found < 0.99 * stated:
+        raise FadecastError(f"it is damaged or cut short: it has {found:,} of its {stated:,} records. Copy it again.")
+    return [f"warning: {stated - found:,} of its {stated:,} records are missing"] * (found < stated)
 
 
 def _probes(database: Any, records: dict[str, Floats]) -> dict[str, Floats]:

@@ -21,8 +21,8 @@ from fadecast.readers.sheet import Grid, Sheet, sheet_of
 
 MB = 1_000_000
 LARGEST_FILE_MB = 500
-MEMORY_MB, MEMORY_PER_FILE_MB = 400, 200  # a Neware file unpacks to more than a hundred times its size
-CPU_S, CPU_S_PER_FILE_MB = 10, 10
+MEMORY_MB, MEMORY_PER_FILE_MB = 400, 400  # a Neware file unpacks to more than a hundred times its size
+CPU_S, CPU_S_PER_FILE_MB = 10, 60
 
 
 @dataclass(frozen=True, slots=True)

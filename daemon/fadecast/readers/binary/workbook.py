@@ -15,7 +15,7 @@ from fadecast.readers.binary.isolation import BinaryFormat
 from fadecast.readers.fields import fields_of, first_named, format_of
 from fadecast.readers.header import HEADER_WITHIN_ROWS, find_header, read_header
 from fadecast.readers.numbers import Column
-from fadecast.readers.recording import ReadOptions, UnfinishedError
+from fadecast.readers.recording import ReadOptions, Report, UnfinishedError
 from fadecast.readers.sheet import EXAMPLE_ROWS, Grid, join_columns, texts_of
 
 # Arbin and Neware go on in Channel_1-008_1, Detail_1_1_8_1 or record_1 when a sheet is full.
@@ -60,9 +60,10 @@ def _read(path: Path, options: ReadOptions) -> list[Grid]:
 def _grid(name: str, rows: Rows, options: ReadOptions) -> Grid:
     position, _ = find_header(([list(map(_text, row))] for row in islice(rows, HEADER_WITHIN_ROWS)), options)
     header = read_header(position, [list(map(_text, row)) for row in rows[position : position + EXAMPLE_ROWS]])
-    columns = list(map(_column, zip(*header.records(rows[header.rows_above_data :]), strict=True)))
+    report = Report()
+    columns = list(map(_column, zip(*header.records(rows[header.rows_above_data :], report), strict=True)))
     preamble = "\n".join("\t".join(map(_text, row)) for row in rows[:position])
-    return Grid(header.headings, columns, name, header.units, preamble, [f"read: sheet {name}"])
+    return Grid(header.headings, columns, name, header.units, preamble, [f"read: sheet {name}", *report.lines()])
 
 
 def _column(values: tuple[Any, ...]) -> Column:
