@@ -14,7 +14,7 @@ from fadecast_storage import cells
 from fadecast_storage.table_points import read_points
 from support.cycles import draw
 from support.exports import write
-from support.labs import receive, status, view
+from support.labs import receive, refusal_counts, status, view
 
 
 def table(cycles, cell_id="c", group=None, fade=0.002, day=None):
@@ -65,7 +65,7 @@ def test_samples_and_tables_do_not_mix(lab):
     with pytest.raises(FadecastError, match="capacity table"):
         merge(lab, "c", "sampled", print)
     receive(lab, {"time": 1_767_225_600, "current": 1, "voltage": 3.3})
-    assert status(lab)["sample_count"] == 0
+    assert refusal_counts(lab) == {"capacity_table": 1} and status(lab)["sample_count"] == 0
 
 
 def test_limits_on_cells_and_their_ids_hold(make_lab):

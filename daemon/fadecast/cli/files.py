@@ -21,44 +21,6 @@ if TYPE_CHECKING:
 Paths = Annotated[list[Path], typer.Argument(metavar="PATH...", help="Files, or folders of them.")]
 
 
-def import_files(
-    context: typer.Context,
-    paths: Paths,
-    cell: shared.CellId = None,
-    until_day: shared.UntilDay = None,
-    timezone: shared.Timezone = None,
-    start: shared.Start = None,
-    date_order: shared.DateOrder = None,
-    column: shared.Columns = None,
-    unit: shared.Units = None,
-    decimal: shared.Decimal = None,
-    encoding: shared.Encoding = None,
-    discharge_positive: shared.DischargePositive = False,
-    end_to_end: shared.EndToEnd = False,
-    all_cells: shared.AllCells = False,
-) -> None:
-    """Store cycler files and forecast from them, with no broker.
-
-    Example: fadecast import exports/ --timezone Europe/Oslo
-    """
-    from fadecast.cli.file_account import Account
-    from fadecast.lab.importing import drop_clashes, import_cell
-    from fadecast.runtime.children import catching_up
-    from fadecast.workspace import open_lab
-
-    settings, options = settings_of(context), shared.read_options(context)
-    with progress_bar() as bar:
-        account = Account(bar, "stored")
-        cells = account.find(paths, options)
-        with open_lab(settings) as lab, catching_up(lab) as catch_up:
-            for one in cells:
-                drop_clashes(lab, one, account.fail)
-                if (count := import_cell(lab, one.cell_id, account.chunks(one, until_day))) is not None:
-                    catch_up(one.cell_id)
-                    account.say(f"{one.cell_id}: {count:,} new samples stored")
-    account.finish()
-
-
 def replay(
     context: typer.Context,
     paths: Paths,

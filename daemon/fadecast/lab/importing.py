@@ -157,11 +157,3 @@ def _write_all(spool: IO[bytes], batches: Iterable[Ticks]) -> int:
 def _read_all(spool: IO[bytes], count: int) -> Iterator[Ticks]:
     spool.seek(0)
     return (np.load(spool) for _ in range(count))
-
-
-def drop_clashes(lab: Lab, cell: object, fail: object) -> None:
-    """Superseded by `Importer`, which compares every file with what is stored."""
-
-
-def import_cell(lab: Lab, cell_id: str, chunks: Iterable[Samples]) -> int | None:
-    return Importer(lab, []).add_samples(cell_id, chunks)

@@ -11,7 +11,6 @@ from fadecast.readers.files import NO_SAMPLES, Contents, open_file
 from fadecast.readers.folders import files_under, is_data_file
 from fadecast.readers.header import is_stray
 from fadecast.readers.joining import OnError, join_recordings
-from fadecast.readers.joining import clashes_with as clashes_with
 from fadecast.readers.naming import cell_id_in, core_of, summary_name_of
 from fadecast.readers.recording import NoSamplesError, ReadOptions, Recording, Report
 from fadecast.samples import DAY_S, Samples, join_samples

@@ -22,17 +22,6 @@ _CLASH_FIXES = {
 OnError = Callable[[str, FadecastError], None]  # given the file's name and its fault
 
 
-def clashes_with(part: Recording, stored: Iterable[Samples]) -> bool:
-    """Whether an undated file would land on top of another that an earlier import placed."""
-    if part.is_dated:
-        return False
-    try:
-        span = _span(part)
-    except FadecastError:
-        return False  # the pass that uses the samples reports it
-    return _differ(part.read(Report()), stored, span, _SAME_TEST_V)
-
-
 def _span(part: Recording) -> Report:
     report = Report()
     deque(part.read(report), maxlen=0)

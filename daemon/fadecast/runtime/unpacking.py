@@ -20,7 +20,7 @@ from fadecast.ingest.decoder import Decoder
 from fadecast.ingest.joining import pack_joiner, unpack_joiner
 from fadecast.ingest.message import Message, pack_messages, unpack_messages
 from fadecast.ingest.topics import cell_topic
-from fadecast.lab.intake import TOO_OLD, no_room
+from fadecast.lab.intake import TOO_OLD, is_table, no_room
 from fadecast.logs import Throttle
 from fadecast.workspace import Lab
 from fadecast_storage import codec, inbox
@@ -108,6 +108,8 @@ def _store(lab: Lab, batch: Batch, now_s: float, take_from_inbox: Callable[[Conn
         result = stored.store(connection, by_cell, lab.settings.storage.max_cells, arrivals)
         for cell_id in result.no_room:
             _refuse_samples(batch, cell_id, "too_many_cells", no_room(lab), len(by_cell[cell_id]))
+        for cell_id in result.tables:
+            _refuse_samples(batch, cell_id, "capacity_table", is_table(cell_id), len(by_cell[cell_id]))
         for cell_id, count in result.too_old.items():
             _refuse_samples(batch, cell_id, "past_retention", TOO_OLD, count)
         inbox.write_loose(connection, lab.daemon, loose)
