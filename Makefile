@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 MODEL := daemon/fadecast/model/pretrained/matr.model
 
-.PHONY: demo install test lint bench model
+.PHONY: demo install test lint bench soak model
 
 demo: install  ## A simulated lab, end to end
 	$(BIN)/fadecast demo
@@ -27,6 +27,9 @@ bench: $(VENV)/.installed-test  ## Speed, memory and size, each against a baseli
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/bench_storage.py
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/bench_training.py
 	$(if $(CELLS),PYTHONPATH=tests $(BIN)/python tests/benchmarks/bench_robustness.py "$(CELLS)")
+
+soak: $(VENV)/.installed-test  ## Kill the daemon, its worker and the broker at random: make soak KILLS=1000
+	PYTHONPATH=tests OMP_NUM_THREADS=1 $(BIN)/python tests/benchmarks/soak.py $(or $(KILLS),1000)
 
 model: install  ## Fit the shipped model again: make model CELLS=folder
 	@test -n "$(CELLS)" || { echo "Name the training cells' folder: make model CELLS=folder"; exit 2; }

@@ -7,6 +7,7 @@ import pytest
 from fadecast.lab import edits
 from fadecast.pipeline import alerts
 from fadecast.pipeline.windowing import WindowPlan
+from fadecast.runtime.silence import check_silence
 from fadecast.settings import Alerts
 from fadecast.simulation.cycling import SimulatedCell, simulate
 from fadecast_storage.records import Forecast, Window
@@ -79,13 +80,13 @@ def test_a_live_cell_that_goes_quiet_is_silent_once_until_it_returns(any_lab):
     now_s = time.time()
     receive(any_lab, documents(sample(now_s - 7200)), arrived_s=now_s - 7200)
     receive(any_lab, documents(sample(1.5e9)), topic="fadecast/cells/replayed/samples", arrived_s=now_s - 7200)
-    alerts.check_silence(any_lab, listening_since_s=now_s - 60)
+    check_silence(any_lab, listening_since_s=now_s - 60)
     assert not raised(any_lab)  # it was the daemon that was away
     for _ in range(2):
-        alerts.check_silence(any_lab, listening_since_s=now_s - 7200)
+        check_silence(any_lab, listening_since_s=now_s - 7200)
     assert [(row["cell_id"], row["kind"], row["cleared_at"]) for row in raised(any_lab)] == [("c", "silent", None)]
     receive(any_lab, documents(sample(now_s)))
-    alerts.check_silence(any_lab, listening_since_s=now_s - 7200)
+    check_silence(any_lab, listening_since_s=now_s - 7200)
     assert [bool(row["cleared_at"]) for row in raised(any_lab)] == [True]
 
 

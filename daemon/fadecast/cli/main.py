@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from fadecast.cli import cell, demo, evaluate, files, importing, models, operations, serve, show, status
-from fadecast.cli.console import printable
+from fadecast.cli.console import printable, write_any_text
 from fadecast.errors import FadecastError
 
 app = typer.Typer(
@@ -60,6 +60,7 @@ for command in (
     operations.check,
     status.refusals,
     operations.backup,
+    operations.copy,
     operations.rebuild,
     operations.export,
 ):
@@ -71,6 +72,7 @@ app.add_typer(cell.app, name="cell")
 
 def main() -> None:
     atexit.register(gc.freeze)  # collecting every module's objects at exit takes a third of a short command's time
+    write_any_text()
     try:
         app(prog_name="fadecast")
     except FadecastError as error:

@@ -111,17 +111,3 @@ def _may_send(lab: Lab, connection: Connection, signal: Signal, daemon: str | No
         return True
     allowed = lab.settings.alerts.old_data_per_hour
     return daemon is not None and stored.sent_late_count(connection, now_s - 3600, OLD_DATA_S) < allowed
-
-
-def check_silence(lab: Lab, listening_since_s: float) -> None:
-    """Silence counts only while the daemon itself has been listening."""
-    now_s, minutes = time.time(), lab.settings.alerts.silent_minutes
-    with lab.db.read() as connection:
-        changes = stored.silence_changes(connection, lab.daemon, now_s - 60 * minutes, OLD_DATA_S)
-    listened = now_s - listening_since_s > 60 * minutes
-    changes = [(cell_id, arrived_s, silent) for cell_id, arrived_s, silent in changes if listened or not silent]
-    if changes and lab.settings.alerts.enabled:
-        with lab.db.write() as connection:
-            for cell_id, arrived_s, silent in changes:
-                text = f"No sample has arrived for {(now_s - arrived_s) / 60:.0f} minutes."
-                apply_signals(lab, connection, cell_id, [Signal(now_s, "silent", text if silent else None)], lab.daemon)
