@@ -99,5 +99,7 @@ def test_folders_are_searched_to_any_depth_passing_over_what_is_not_data(tmp_pat
     assert cells == {"a": 2, "cell7": 1, "rig1-ch1": 1, "rig2-ch1": 1}
     assert all(name in str(found.passed_over) for name in ("README.txt", "cells.csv", "plot.png"))
     write(tmp_path / "rig1/odd.csv", "x,y,z\n" + "1,0.5,3.3\n" * 9)
+    assert "odd.csv" in str(discover([tmp_path], ReadOptions(), stop).passed_over)
+    write(tmp_path / "rig1/odd.csv", "x,y,voltage\n" + "1,0.5,3.3\n" * 9)
     with pytest.raises(FadecastError, match=r"odd\.csv.*--column"):
         discover([tmp_path], ReadOptions(), stop)

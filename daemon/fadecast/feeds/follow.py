@@ -17,7 +17,7 @@ from fadecast.feeds.tailing import Position, Tail, begin_tail
 from fadecast.ingest.publisher import Publisher
 from fadecast.readers.files import growing_text, kind_of, open_recordings, plain_errors
 from fadecast.readers.folders import files_under, is_data_file
-from fadecast.readers.header import is_stray
+from fadecast.readers.header import is_stray, why_passed_over
 from fadecast.readers.naming import cell_id_in
 from fadecast.readers.recording import ReadOptions, Report, UnfinishedError
 from fadecast.readers.signs import has_negative, looks_unsigned
@@ -96,7 +96,9 @@ class Follower:
                 file.tail, file.is_behind, file.is_read_whole = None, False, False
                 file.is_passed_over = is_stray(error, file.path, file.name.count("/") + 1)
                 is_waiting = isinstance(error, UnfinishedError) and not is_final
-                self._report(file, ("passed over: " if file.is_passed_over else "waiting: " * is_waiting) + str(error))
+                self._report(
+                    file, why_passed_over(error) if file.is_passed_over else "waiting: " * is_waiting + str(error)
+                )
         self.publisher.flush()
         if self.positions != before:
             self._save()

@@ -14,7 +14,7 @@ from fadecast.readers.fields import Field, check_chosen, first_named, format_of
 from fadecast.readers.formats import OTHER
 from fadecast.readers.header import NoHeaderError, NotDataError, missing_columns
 from fadecast.readers.recording import LARGEST_VALUE, ReadOptions, Report, ask_all
-from fadecast.readers.sheet import Sheet, texts_of
+from fadecast.readers.sheet import EXAMPLE_ROWS, Sheet, texts_of
 from fadecast.samples import DAY_S, Ints
 
 MOST_ROWS = 2_000_000
@@ -76,6 +76,7 @@ def _no_capacities(fields: list[Field], options: ReadOptions) -> NoHeaderError:
     )
     if current or voltage or not (capacity or cycle):
         error = missing_columns(fields, options)
+        error.has_records = bool(current or voltage) and len(fields[0].values) > EXAMPLE_ROWS / 2
         if current or voltage or (fields[0].values and all(text[:1].isdigit() for text in fields[0].values)):
             return error
         return NotDataError(str(error), is_table=True)  # such as a list of cells with the date on which each began
@@ -114,7 +115,9 @@ def _is_a_row_a_test(curve: CapacityCurve, has_samples: bool) -> bool:
         return not (np.isfinite(curve.time_s).all() and (cycles < 0).sum() > max(2, len(cycles) / 5))
     if len(cycles):
         return bool((cycles == 0).sum() < max(2, 0.4 * len(cycles)))
-    is_ramp = np.percentile(curve.capacity_ah, 20) < 0.4 * np.percentile(curve.capacity_ah, 80)
+    # A running count of charge sweeps a wide range, and seldom turns.
+    turns = (np.diff(np.sign(np.diff(curve.capacity_ah))) != 0).sum()
+    is_ramp = curve.capacity_ah.min() < 0.4 * curve.capacity_ah.max() and turns < len(curve) / 5
     return not len(gaps) or bool((gaps >= _SHORTEST_CYCLE_DAYS).mean() > 0.6 and not (has_samples or is_ramp))
 
 

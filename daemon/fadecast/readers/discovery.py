@@ -9,7 +9,7 @@ from fadecast.errors import FadecastError, UsageError
 from fadecast.readers.curves import CapacityCurve, disagree, joined
 from fadecast.readers.files import NO_SAMPLES, Contents, open_file
 from fadecast.readers.folders import files_under, is_data_file
-from fadecast.readers.header import is_stray
+from fadecast.readers.header import is_stray, why_passed_over
 from fadecast.readers.joining import OnError, join_recordings
 from fadecast.readers.naming import cell_id_in, core_of, summary_name_of
 from fadecast.readers.recording import NoSamplesError, ReadOptions, Recording, Report
@@ -72,7 +72,7 @@ def discover(paths: Sequence[Path], options: ReadOptions, on_error: OnError, onl
                 on_error(str(file), error)
     for file, reason in unused:
         if opened:
-            found.passed_over.append(f"{file}: passed over: {reason}")
+            found.passed_over.append(f"{file}: {why_passed_over(reason)}")
         else:
             on_error(str(file), reason)
     found.cells = _cells(opened, depths, options, on_error)

@@ -43,7 +43,8 @@ def fields_of(headings: Sequence[str], units: Sequence[str] = (), rows: Sequence
     for index, heading in enumerate(headings):
         values = tuple(map(str.strip, columns[index][1:]))
         example = next(filter(_DIGIT.search, values), "")
-        below = split_heading(f"({units[index].lower().strip('()[] -#').split(' vs')[0]})")[1] if index < len(units) else None
+        written = units[index].lower().strip("()[] -#") if index < len(units) else ""
+        below = split_heading(f"({written.partition(' vs')[0]})")[1]  # Gamry writes "V vs. Ref."
         if rows and [h.strip().lower() for h in headings[index + 1 : index + 2]] == ["units"]:  # Maccor's probes
             below = split_heading(f"({columns[index + 1][1]})")[1] or "none"
         key, unit = split_heading(heading)

@@ -173,19 +173,28 @@ def _no_header(seen: list[Sequence[Row]], options: ReadOptions) -> NoHeaderError
         text = str(missing_columns(fields_of(nearest), options))
     else:
         text = "it has no row of column headings, with time, current and voltage among them."
-    if series > len(seen) / 2 or (best[0] and not {"current", "voltage"} <= set(missing)):
-        return NoHeaderError(text)
+    error = NoHeaderError(text)
+    error.has_records = best[0] and not {"current", "voltage"} <= set(missing)
+    if error.has_records or series > len(seen) / 2:
+        return error
     return NotDataError(text, is_table=bool(best[2]))
 
 
 def is_stray(error: FadecastError, file: Path, depth: int) -> bool:
     """Whether a file that gave this error is to be passed over. `depth` is 1 at the top of a folder, 0 if named.
 
-    Notes and lists lie about in folders, but a CSV file at the top that is not even a table is a failed export.
+    Notes and lists lie about in folders, and results of any kind in their subfolders. But a CSV file at the top
+    that is not even a table is a failed export.
     """
     if isinstance(error, NotDataError):
         return depth > 1 or (depth == 1 and (error.is_table or file.suffix.lower() not in (".csv", ".tsv")))
+    if isinstance(error, NoHeaderError):
+        return depth > 1 and not error.has_records
     return isinstance(error, NoSamplesError)
+
+
+def why_passed_over(error: FadecastError) -> str:
+    return "passed over: " + ("it holds no samples or capacities." if isinstance(error, NotDataError) else str(error))
 
 
 def is_record(row: Row, width: int) -> bool:

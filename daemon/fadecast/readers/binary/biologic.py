@@ -3,6 +3,7 @@
 import re
 from datetime import date
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -31,10 +32,10 @@ def _read(path: Path, _options: ReadOptions) -> list[Grid]:
             raise FadecastError(f"galvani does not know one of its columns ({error}). Export it as text.") from None
     if not len(mpr.data):
         raise UnfinishedError("it has no records.")
-    columns = {name: mpr.data[name].astype(float) for name in mpr.data.dtype.names}
+    columns = {name: _as_printed(mpr.data[name]) for name in mpr.data.dtype.names}
     notes = []
     if {"Ewe/V", "Ece/V"} <= columns.keys():  # with a reference electrode, the cell's voltage is their difference
-        columns.setdefault("Ewe-Ece/V", columns["Ewe/V"] - columns["Ece/V"])
+        columns.setdefault("Ewe-Ece/V", _as_printed(mpr.data["Ewe/V"] - mpr.data["Ece/V"]))
     if "time/s" in columns and not {"I/mA", "<I>/mA"} & columns.keys():
         mode = mpr.get_flag("mode") if "mode" in mpr.flags_dict else np.zeros(len(mpr.data))
         if (current_ma := _current_from_charge(columns, mode == _AT_REST)) is not None:
@@ -43,6 +44,14 @@ def _read(path: Path, _options: ReadOptions) -> list[Grid]:
     start = getattr(mpr, "timestamp", None) or _start_in_log(path.with_suffix(".mpl"), mpr.startdate)
     preamble = f"Acquisition started on : {start}" if start else ""
     return [Grid(list(columns), list[Column](columns.values()), preamble=preamble, notes=notes)]
+
+
+def _as_printed(values: Any) -> Floats:
+    """EC-Lab exports single precision with eight digits. The same here, so that a file and its export store alike."""
+    if values.dtype != np.float32:
+        return np.asarray(values, float)
+    scale = 10.0 ** (7 - np.floor(np.log10(np.abs(values).clip(1e-30).astype(float))))
+    return np.asarray(np.round(values * scale) / scale)
 
 
 def _start_in_log(log: Path, day: date) -> str | None:
