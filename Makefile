@@ -26,6 +26,7 @@ bench: $(VENV)/.installed-test  ## Speed, memory and size, each against a baseli
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/bench_daemon.py
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/bench_storage.py
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/bench_training.py
+	PYTHONPATH=tests $(BIN)/python tests/benchmarks/bench_pages.py
 	$(if $(CELLS),PYTHONPATH=tests $(BIN)/python tests/benchmarks/bench_robustness.py "$(CELLS)")
 
 soak: $(VENV)/.installed-test  ## Kill the daemon, its worker and the broker at random: make soak KILLS=1000

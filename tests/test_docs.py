@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+import time
 import tomllib
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from fadecast import settings
 from fadecast.cli.main import app
 from fadecast.ingest.topics import cell_topic
 from fadecast.pipeline.alerts import KINDS
+from fadecast.samples import DAY_S
 from fadecast.simulation.cycling import SimulatedCell, simulate
 from fadecast_storage import queries, tables, views
 from support.cycles import START_S
@@ -90,10 +92,13 @@ def test_the_example_settings_payloads_and_queries_work(lab):
         settings.Settings.model_validate(tomllib.loads(text))
     receive(lab, *examples("json", PAGES["messages.md"])[0].splitlines())
     assert status(lab)["sample_count"] == 4 and not refusal_counts(lab)
-    load(lab, "ch07", simulate(SimulatedCell(), START_S, 21, 30))
+    load(lab, "ch07", simulate(SimulatedCell(), time.time() - 24 * DAY_S, 24, 30))
+    load(lab, "long-ago", simulate(SimulatedCell(), START_S, 24, 30))
     with lab.db.read() as connection:
         for query in examples("sql"):
             assert connection.exec_driver_sql(query).all(), query
+        [free_soon] = [query for query in examples("sql") if "+7 days" in query]
+        assert connection.exec_driver_sql(free_soon).scalars().all() == ["ch07"]
 
 
 def test_the_readmes_publish_example_reaches_the_daemon(make_site):

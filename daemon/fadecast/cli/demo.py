@@ -58,9 +58,9 @@ def _send_past(lab: "Lab", daemon: "DemoDaemon", publisher: "Publisher", cells: 
 
 
 def _report(lab: "Lab", daemon: "DemoDaemon", cells: list["DemoCell"]) -> None:
-    from fadecast.lab.listing import soonest_first, statuses
+    from fadecast.lab.listing import statuses
 
-    rows = soonest_first(statuses(lab))
+    rows = statuses(lab)
     lives = {cell.cell_id: cell.life_days for cell in cells}
 
     def miss(row: "CellStatus") -> str:

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from fadecast.cli import cell, demo, evaluate, files, importing, models, operations, serve, show, status
+from fadecast.cli import cell, demo, evaluate, files, importing, models, operations, report, serve, show, status
 from fadecast.cli.console import printable, write_any_text
 from fadecast.errors import FadecastError
 
@@ -49,6 +49,7 @@ for command in (
     serve.serve,
     status.status,
     show.show,
+    report.report,
     status.alerts,
     importing.import_files,
     files.replay,

@@ -32,10 +32,6 @@ def statuses(lab: Lab) -> list[ListedCell]:
     return listed(lab, Selection())
 
 
-def soonest_first(rows: list[ListedCell]) -> list[ListedCell]:
-    return rows
-
-
 def latest_alerts(lab: Lab, count: int, **matching: object) -> list[Row]:
     """By when they happened, which after an import or an outage is not the order in which they were raised."""
     return view_rows(lab, "alerts", "happened_at, id", count, **matching)
