@@ -6,7 +6,16 @@ from sqlalchemy import Connection, bindparam, delete, func, select, update
 
 from fadecast_storage import imports, samples
 from fadecast_storage.records import Cell
-from fadecast_storage.tables import alert_log, blocks, cells, forecasts, import_cells, metadata, statuses
+from fadecast_storage.tables import (
+    alert_log,
+    blocks,
+    cells,
+    forecasts,
+    import_cells,
+    loose_readings,
+    metadata,
+    statuses,
+)
 
 _ABOUT_CELLS = alert_log.c.kind != "retraining_failed"  # whose subject is a cell type
 
@@ -77,7 +86,19 @@ def recount_imports(connection: Connection, cell: int) -> None:
         imports.count(connection, import_id, cell, count, first)
 
 
+def hand_over_readings(connection: Connection, giver: str, taker: str) -> None:
+    """Readings that still wait to be joined into samples go with their cell, unless the other id has its own."""
+    waiting = list(connection.scalars(select(loose_readings.c.daemon).filter_by(cell_id=taker)))
+    statement = update(loose_readings).filter_by(cell_id=giver).where(loose_readings.c.daemon.not_in(waiting))
+    connection.execute(statement.values(cell_id=taker))
+
+
+def drop_readings(connection: Connection, cell_id: str) -> None:
+    connection.execute(delete(loose_readings).filter_by(cell_id=cell_id))
+
+
 def rename(connection: Connection, cell: Cell, new_id: str) -> None:
+    hand_over_readings(connection, cell.cell_id, new_id)
     connection.execute(update(cells).filter_by(id=cell.id).values(cell_id=new_id))
     connection.execute(update(alert_log).filter_by(subject=cell.cell_id).where(_ABOUT_CELLS).values(subject=new_id))
     # Its status is due to be published under the new id.

@@ -26,7 +26,7 @@ from fadecast.pipeline.update import catch_up, commit_updates, plan_update
 from fadecast.samples import join_samples
 from fadecast.settings import Source
 from fadecast.workspace import open_lab
-from fadecast_storage import cells, samples, tables
+from fadecast_storage import cells, inbox, samples, tables
 from support.cycles import documents, draw, fading, shifted, write_parquet
 from support.labs import load, receive, results, settings_for, status, view
 
@@ -130,6 +130,7 @@ def test_merged_halves_are_the_whole_and_two_cells_do_not_merge(lab, make_lab):
     load(lab, "other", draw(fading(1.0, 0.9, 40), step_s=120))
     with pytest.raises(FadecastError, match="other values"):
         merge(lab, "other", "c", print)
+    delete_cell(lab, "other", print)  # or the forecast would learn from it
     merge(lab, "start", "c", print)
     assert results(lab, views=CONTENT) == as_if(make_lab, CELL) and not times(lab, "start")
 
@@ -137,6 +138,8 @@ def test_merged_halves_are_the_whole_and_two_cells_do_not_merge(lab, make_lab):
 def test_a_renamed_cell_keeps_all_and_a_deleted_one_leaves_nothing(any_lab):
     imported(any_lab, join_samples([CELL, DEAD]))
     before, alerts = results(any_lab), view(any_lab, "alerts", "id")
+    with any_lab.db.write() as connection:
+        inbox.write_loose(connection, any_lab.daemon, {"c": (1.0, b"waiting")})
     edits.rename(any_lab, "c", "007")
     assert results(any_lab, "007") == before
     assert alerts and view(any_lab, "alerts", "id") == [alert | {"cell_id": "007"} for alert in alerts]

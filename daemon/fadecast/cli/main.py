@@ -9,7 +9,20 @@ from typing import Annotated
 
 import typer
 
-from fadecast.cli import cell, demo, evaluate, files, importing, models, operations, report, serve, show, status
+from fadecast.cli import (
+    cell,
+    compare,
+    demo,
+    evaluate,
+    files,
+    importing,
+    models,
+    operations,
+    report,
+    serve,
+    show,
+    status,
+)
 from fadecast.cli.console import printable, write_any_text
 from fadecast.errors import FadecastError
 
@@ -50,6 +63,7 @@ for command in (
     status.status,
     show.show,
     report.report,
+    compare.compare,
     status.alerts,
     importing.import_files,
     files.replay,

@@ -62,6 +62,15 @@ def set_group(lab: Lab, cell_ids: Sequence[str], name: str | None, by_pattern: b
         catch_up(lab, cell.cell_id)
 
 
+def follow_group_patterns(lab: Lab) -> None:
+    """Apply the settings' patterns now, in case they have changed since the cells were last worked out."""
+    with lab.db.read() as connection:
+        found = cells.all_cells(connection, lab.daemon)
+    for cell in found:
+        if cell.group_name != lab.settings.group_of(cell.cell_id, cell.given_group):
+            catch_up(lab, cell.cell_id)
+
+
 def rename(lab: Lab, cell_id: str, new_id: str) -> Cell:
     """Returns the cell as it was."""
     with lab.db.write() as connection:

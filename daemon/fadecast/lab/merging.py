@@ -95,4 +95,5 @@ def _hand_over(lab: Lab, connection: Connection, source: Cell, target: Cell) -> 
     }
     cells.change(connection, target.id, values)
     cells.mark_pending(connection, [target.id])
+    mending.hand_over_readings(connection, source.cell_id, target.cell_id)
     mending.hand_over_imports(connection, source.id, target.id)

@@ -40,6 +40,7 @@ def delete_cell(lab: Lab, cell_id: str, say: Say, dry_run: bool = False) -> None
     if not dry_run:
         with lab.db.write() as connection:
             mending.delete_cell(connection, find_cell(connection, cell_id, lock=True))
+            mending.drop_readings(connection, cell.cell_id)
 
 
 def undo_import(lab: Lab, import_id: int, say: Say, dry_run: bool = False) -> None:
