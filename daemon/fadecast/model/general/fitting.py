@@ -21,9 +21,9 @@ _VAGUE_WEIGHT = 0.2
 _OWN_DECAY = 0.03  # strong, since the families are few and a network would soon learn to tell them apart
 # An interval fitted to all ages alike holds too often in mid-life and too seldom at a quarter of life and near the
 # end. These weights by share of life, and the quantiles that go with them, bring each of those stages near 90 %.
-_STAGE_WEIGHT = {0: 0.6, 0.1: 1.2, 0.2: 3, 0.3: 1.8, 0.5: 0.45, 0.75: 0.6, 0.9: 2, 1: 1}
-_QUANTILES = np.array([0.06, 0.51, 0.885])
-_WIDER_WITH_PEERS, _WIDER_NEAR_END = 0.02, 0.022
+_STAGE_WEIGHT = {0.1: 1, 0.2: 1.4, 0.3: 1.2, 0.5: 0.7, 0.75: 0.8, 0.9: 1.6, 1: 1}
+_QUANTILES = np.array([0.055, 0.44, 0.937])  # the likeliest life is under the median, as lives have a long tail
+_WIDER_WITH_PEERS, _WIDER_NEAR_END = -0.013, 0.018
 
 
 def fit(data_sets: Sequence[DataSet], seed: int = 0) -> GeneralModel:

@@ -13,6 +13,7 @@ from fadecast.model.general.prognosis import EndAge
 from fadecast.samples import Floats
 
 _Z = 1.645  # standard deviations to each end of a 90 % interval
+_NORMAL_LOGIT = 1.7  # for each standard deviation, in the logistic curve nearest to a normal one
 _SCATTER = 0.06  # of log life between replicates, until a group's own cells say otherwise
 _SCATTER_CELLS = 2  # how many cells that figure counts for
 
@@ -90,5 +91,7 @@ def chances(odds: Floats, contrast: Floats) -> Floats:
     """Errors that two groups share cancel, so the fitted `odds` count only a part of each group's doubt."""
     lead = contrast[..., 0] + contrast[..., 1:3] @ odds[:2]
     error = np.sqrt(contrast[..., 3] ** 2 + contrast[..., 4:] ** 2 @ odds[2:4] ** 2)
-    # The inverse sinh keeps room for the surprises that a normal distribution would rule out.
-    return np.asarray(0.5 + 0.5 * np.tanh(odds[4] * np.arcsinh(lead / error) / 2))
+    # The inverse sinh keeps room for the surprises of a forecast. Lives that were measured hold none.
+    measured = np.exp(-contrast[..., 4] / contrast[..., 3])
+    logit = (1 - measured) * odds[4] * np.arcsinh(lead / error) + measured * _NORMAL_LOGIT * lead / error
+    return np.asarray(0.5 + 0.5 * np.tanh(logit / 2))
