@@ -2,6 +2,7 @@
 
 from sqlalchemy import Connection
 
+from fadecast_storage.replicates import group_status_query
 from fadecast_storage.tables import SHARE_NAMES
 
 
@@ -81,6 +82,7 @@ def definitions(dialect: str) -> dict[str, str]:
                 f.basis, f.model_id, COALESCE(f.trained_on, 0) AS trained_on
             FROM cells c JOIN statuses o ON o.cell = c.id JOIN forecasts f ON f.cell = c.id
             WHERE o.state = 'end_of_life' AND f.basis IN ('model', 'trend') AND {share} BETWEEN 0 AND 1""",
+        "group_status": group_status_query(),
         "region_bounds": "SELECT cell_type, variable, bound_1, bound_2, bound_3, bound_4 FROM bound_rows",
         "models": f"""
             SELECT m.model_id, m.cell_type,

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from fadecast.cli.console import console, opened, printable, progress_bar, settings_of
-from fadecast.errors import FadecastError, UsageError
+from fadecast.errors import UsageError
 
 
 def run(
@@ -110,20 +110,11 @@ def export(
         Path | None, typer.Option("--output", "-o", metavar="FILE", help="Default: standard output.")
     ] = None,
 ) -> None:
-    """Write a cell's stored samples as Battery Data Format CSV.
+    """Write a cell's samples or capacity table as CSV, or as Parquet if FILE ends in .parquet.
 
     Example: fadecast export ch07 -o ch07.bdf.csv
     """
-    from fadecast.lab.raw import all_samples
-    from fadecast.readers.bdf import write_csv
+    from fadecast.lab import exporting
 
     with opened(context) as lab:
-        chunks = all_samples(lab, cell)
-        if output is None:
-            write_csv(chunks, sys.stdout)
-            return
-        try:
-            with output.open("x", encoding="utf-8", newline="") as file:
-                write_csv(chunks, file)
-        except OSError as error:
-            raise FadecastError(f"Cannot write {output}: {error.strerror}. Choose another --output.") from None
+        exporting.export(lab, cell, output or sys.stdout)
