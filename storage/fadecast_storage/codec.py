@@ -44,6 +44,10 @@ def in_order(ticks: Ticks) -> Ticks:
 
 def without(ticks: Ticks, known: Ticks) -> Ticks:
     """The rows of `ticks` that are not among `known`."""
+    if len(known):  # a repeat is nearly always the first known row at its time, which is far quicker to find
+        at = np.minimum(np.searchsorted(known[:, 0], ticks[:, 0]), len(known) - 1)
+        ticks = ticks[(known[at] != ticks).any(axis=1)]
+        known = known[np.isin(known[:, 0], ticks[:, 0])]
     as_row = np.dtype((np.void, 32))
     seen = np.isin(np.ascontiguousarray(ticks).view(as_row), np.ascontiguousarray(known).view(as_row))
     kept: Ticks = ticks[~seen.ravel()]
