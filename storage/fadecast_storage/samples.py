@@ -137,8 +137,12 @@ def _unseen(connection: Connection, cell: int, index: int, ticks: Ticks, brought
     if not found:
         return ticks, False
     shared = [_share(connection, cell, key, block, ticks, brought_by) for key, block in found.items()]
-    if any(shared) and (packing := plan_packing(cell, index, load_blocks(connection, cell, index), closed=False)):
-        pack(connection, [packing])
+    if any(shared) and any(len(block.ticks) != len(ticks) for block in found.values()):
+        # Repeats that come a few at a time would otherwise leave a block each.
+        packing = plan_packing(cell, index, load_blocks(connection, cell, index), closed=False)
+        pack(connection, [packing] if packing else [])
+    if any(np.array_equal(block.ticks, ticks) for block in found.values()):  # as when a file is imported again
+        return ticks[:0], any(shared)
     known = np.concatenate([block.ticks for block in found.values()])
     return codec.without(ticks, known[(known[:, 0] >= span["first"]) & (known[:, 0] <= span["last"])]), any(shared)
 
@@ -147,12 +151,15 @@ def _share(connection: Connection, cell: int, key: int, block: Block, ticks: Tic
     """Set apart those of an imported block's samples that have come again, so that its undoing leaves them."""
     if (both := imports.joined(block.imports, brought_by)) == block.imports:
         return False
-    rest = codec.without(block.ticks, ticks)
+    rest = ticks[:0] if np.array_equal(block.ticks, ticks) else codec.without(block.ticks, ticks)
     if len(rest) == len(block.ticks):
         return False
+    if not len(rest):
+        connection.execute(update(blocks).filter_by(id=key).values(imports=both))
+        return True
     index = int(ticks[0, 0]) // WINDOW_US
     parts = (rest, block.imports), (codec.without(block.ticks, rest), both)
-    pack(connection, [Packing([key], [block_row(cell, index, part, by) for part, by in parts if len(part)])])
+    pack(connection, [Packing([key], [block_row(cell, index, part, by) for part, by in parts])])
     return True
 
 

@@ -43,8 +43,9 @@ class Check:
         unseen, conflict = [ticks[:0]], None
         for index, part in samples.by_window(ticks):
             if index in self.windows:
-                new = codec.without(part, self.load(index))
-                if len(new) and self._is_at_odds(part, self.load(index), is_dated):
+                stored = self.load(index)
+                new = part[:0] if np.array_equal(part, stored) else codec.without(part, stored)
+                if len(new) and self._is_at_odds(part, stored, is_dated):
                     conflict = conflict or self._other_values()
                 part = new
             unseen.append(part[:_PROBE_ROWS])
