@@ -57,7 +57,7 @@ def test_every_setting_is_in_the_manual():
     keys = {key for kind in sections if kind is not settings.Settings for key in getattr(kind, "__annotations__", ())}
     keys = {key for key in keys if not key.startswith(("_", "model_"))} - {"sources"}
     assert not absent(keys | set(re.findall(r"FADECAST_[A-Z_]+[A-Z]", SOURCE)), "settings.md")
-    assert all(f"## `[{name}" in PAGES["settings.md"] for name in settings.Settings.model_fields)
+    assert all(re.search(rf"## `\[+{name}", PAGES["settings.md"]) for name in settings.Settings.model_fields)
 
 
 def test_every_view_and_column_is_in_the_manual(lab):

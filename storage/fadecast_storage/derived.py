@@ -67,7 +67,7 @@ def write_windows(
 ) -> None:
     """Replace these windows (each with its carry and histogram) and their discharges, and forget those in `gone`."""
     replaced = [*gone, *(window.window_index for window, _, _ in built)]
-    for table in (windows, discharge_log, forecasts):
+    for table in (windows, discharge_log):
         _delete_windows(connection, table, cell, replaced)
     rows = [
         {name: getattr(window, name) for name in _PLAIN} | _share_columns(window) | {"carry": carry, "histogram": bins}
@@ -104,6 +104,9 @@ _FORECASTS = select(*(forecasts.c[name] for name in Forecast.__struct_fields__))
     forecasts.c.cell == bindparam("cell")
 )
 _LAST_FORECASTS = _FORECASTS.order_by(forecasts.c.window_index.desc()).limit(bindparam("count"))
+_DELETE_SINCE = delete(forecasts).where(
+    forecasts.c.cell == bindparam("key"), forecasts.c.window_index >= bindparam("since")
+)
 _DELETE_CURVE = delete(forecast_points).where(forecast_points.c.cell == bindparam("key"))
 
 
@@ -112,10 +115,10 @@ def last_forecasts(connection: Connection, cell: int, count: int) -> list[Foreca
 
 
 def write_forecasts(
-    connection: Connection, cell: int, rows: Sequence[Forecast], curve: Mapping[str, Sequence[float]]
+    connection: Connection, cell: int, since: int, rows: Sequence[Forecast], curve: Mapping[str, Sequence[float | None]]
 ) -> None:
-    """`curve` holds the columns of `forecast_points`."""
-    _delete_windows(connection, forecasts, cell, [row.window_index for row in rows])
+    """The rows replace all from the window `since` on. `curve` holds the columns of `forecast_points`."""
+    connection.execute(_DELETE_SINCE, {"key": cell, "since": since})
     connection.execute(_DELETE_CURVE, {"key": cell})
     _insert(connection, forecasts, cell, [asdict(row) for row in rows])
     points = [
@@ -148,3 +151,9 @@ def unpublished(connection: Connection, daemon: str, limit: int) -> dict[str, tu
 def mark_published(connection: Connection, confirmations: Sequence[tuple[int, int]]) -> None:
     rows = [{"key": key, "published_version": version} for key, version in confirmations]
     connection.execute(update(statuses).where(statuses.c.cell == bindparam("key")), rows)
+
+
+def entries(connection: Connection) -> list[tuple[str, str | None]]:
+    """Each cell that has results, and the settings that they follow."""
+    query = select(cells.c.cell_id, cells.c.entry).where(cells.c.recipe.is_not(None)).order_by(cells.c.cell_id)
+    return [(cell_id, entry) for cell_id, entry in connection.execute(query)]

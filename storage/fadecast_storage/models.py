@@ -61,7 +61,7 @@ def last_run(connection: Connection, cell_type: str) -> TrainingRun | None:
 
 def training_stock(connection: Connection, cell_type: str, near_percent: float) -> tuple[int, int]:
     """How many usable cells are at or near their end of life, and how many windows all of them have."""
-    usable = (cells.c.cell_type == cell_type) & ~cells.c.excluded
+    usable = (cells.c.cell_type == cell_type) & ~cells.c.excluded & ~cells.c.is_table
     ended = (statuses.c.state == "end_of_life") | (statuses.c.soh_percent <= statuses.c.eol_percent + near_percent)
     finished = connection.execute(select(func.count()).select_from(cells.join(statuses)).where(usable, ended))
     rows = connection.execute(select(func.count()).select_from(cells.join(windows)).where(usable))

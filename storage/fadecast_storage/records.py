@@ -66,6 +66,19 @@ class Discharge(msgspec.Struct, frozen=True):
     mean_current_a: float
     is_full: int
     is_comparable: int
+    cycle: int
+    series: int | None
+    carried: int
+    health_ah: float | None
+    charge_ah: float | None
+    charge_wh: float | None
+    discharge_wh: float
+    throughput_ah: float
+    resistance_ohm: float | None
+    temperature_c: float | None
+    top_v: float | None
+    end_v: float | None
+    hold_a: float | None
 
 
 class Forecast(msgspec.Struct, frozen=True):
@@ -80,6 +93,12 @@ class Forecast(msgspec.Struct, frozen=True):
     knee_day: float | None = None
     warning: str | None = None
     model_id: str | None = None
+    day: float | None = None  # only for a capacity table, which has no windows
+    cycle: float | None = None
+    eol_cycle: float | None = None
+    eol_cycle_low: float | None = None
+    eol_cycle_high: float | None = None
+    trained_on: int | None = None
 
 
 class Status(msgspec.Struct, frozen=True):
@@ -101,6 +120,16 @@ class Status(msgspec.Struct, frozen=True):
     model_id: str | None = None
     forecast: bytes | None = None
     version: int = 0
+    day: float | None = None  # only for a capacity table
+    cycle: float | None = None
+    start_day: float = 0.0  # of the present cell, on a channel that has held others
+    full_ah: float | None = None
+    eol_cycle: float | None = None
+    eol_cycle_low: float | None = None
+    eol_cycle_high: float | None = None
+    series: int | None = None
+    from_checkups: int = 0
+    end_reason: str | None = None
 
 
 class CellStatus(msgspec.Struct, frozen=True):

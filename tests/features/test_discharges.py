@@ -56,7 +56,7 @@ def test_cut_short_cycles_are_not_full_and_not_fade(odd):
     samples = draw([1.05] * 20 + [odd] * 8 + [1.05] * 10)
     assert [d.is_full for d in discharges(samples)] == [True] * 20 + [False] * 8 + [True] * 10
     assert capacities(samples) == pytest.approx([1.05] * len(capacities(samples)), rel=1e-3)
-    assert tracker(samples).eol_s is None
+    assert tracker(samples).end is None
 
 
 def test_slow_reference_cycles_are_full_but_do_not_move_the_capacity():
@@ -92,29 +92,29 @@ def test_a_pulse_does_not_split_a_discharge_or_a_charge():
 def test_end_of_life_is_the_first_of_a_lasting_run_under_the_threshold():
     samples = draw(fading(0.9295, 0.8505, 80))
     first_under = next(d for d in discharges(samples) if d.ah < 0.88)
-    assert tracker(samples).eol_s == first_under.end_s > START_S
+    assert tracker(samples).end.at_s == first_under.end_s > START_S
 
 
 @pytest.mark.parametrize("dip", [[0.87], [0.875] * 4, [0.7] * 15], ids=["one", "a few", "a cold chamber"])
 def test_a_dip_is_no_end_of_life_even_while_it_lasts(dip):
-    assert tracker(draw([0.95] * 30 + dip)).eol_s is None
+    assert tracker(draw([0.95] * 30 + dip)).end is None
 
 
 def test_a_cell_that_comes_back_after_a_long_cold_spell_is_alive_and_the_same_cell():
-    assert tracker(draw([1.0] * 30 + [0.8] * 40)).eol_s is not None
+    assert tracker(draw([1.0] * 30 + [0.8] * 40)).end is not None
     after = tracker(draw([1.0] * 30 + [0.8] * 40 + [1.0] * 10))
-    assert after.eol_s is None and after.new_cell_s is None
+    assert after.end is None and after.new_cell_s is None
 
 
 def test_a_small_recovery_after_rest_does_not_undo_end_of_life():
-    assert tracker(draw(fading(0.93, 0.86, 60) + [0.895] * 10)).eol_s is not None
+    assert tracker(draw(fading(0.93, 0.86, 60) + [0.895] * 10)).end is not None
 
 
 def test_a_cell_never_seen_above_the_threshold_is_not_declared_dead():
-    assert tracker(draw([0.5] * 30)).eol_s is None
+    assert tracker(draw([0.5] * 30)).end is None
 
 
 def test_rare_check_ups_can_confirm_end_of_life():
     partial = [Cycle(0.3, bottom_v=3.0)] * 25
     cycles = [cycle for ah in (0.95, 0.92, 0.89, 0.87, 0.85) for cycle in (*partial, ah)]
-    assert tracker(draw(cycles)).eol_s is not None
+    assert tracker(draw(cycles)).end is not None

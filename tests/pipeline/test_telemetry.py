@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from fadecast.lab import edits
+from fadecast.lab.checks import settings_notes
 from fadecast.pipeline.recipes import adopt_settings
 from fadecast.samples import join_samples
 from fadecast.settings import Source
@@ -141,16 +142,17 @@ def test_a_reused_channel_forecasts_the_new_cell_and_can_be_split(lab):
     assert results(lab) == results(lab, "new alone")
 
 
-def test_a_cell_with_no_type_is_stored_and_worked_out_once_it_has_one(lab, clean, make_lab):
+def test_a_cell_that_no_entry_matches_is_worked_out_and_again_once_it_has_one(lab, clean, make_lab):
     untyped = make_lab(cell_types={"lfp": LFP | {"cells": ["lfp-*"]}})
-    row = load(untyped, "c", CELL)
-    assert (row["state"], row["sample_count"], row["day"]) == ("needs_type", len(CELL), clean["day"])
-    assert "cell_types" in row["warning"] and not view(untyped, "window_features")
+    assert load(untyped, "c", CELL) == clean | {"cell_id": "c"}
 
-    typed = make_lab(untyped.settings.storage.url)
+    own = {"own": LFP | {"eol_fraction": 0.9}}
+    typed, fresh = make_lab(untyped.settings.storage.url, cell_types=own), make_lab(cell_types=own)
+    assert not settings_notes(untyped) and "results of c were worked out with other" in settings_notes(typed)[0]
     adopt_settings(typed)
     receive(typed)
-    assert results(typed) == results(lab, "clean")
+    load(fresh, "c", CELL)
+    assert results(typed) == results(fresh) and not settings_notes(typed)
 
 
 def test_a_changed_cell_type_gives_what_a_fresh_lab_would(lab, clean, make_lab):

@@ -78,10 +78,9 @@ def test_retention_takes_raw_samples_and_changes_no_result(any_lab):
     assert refusal_counts(any_lab) == {"past_retention": len(CELL) - stored(any_lab).shape[1]}
 
 
-def test_retention_spares_a_cell_with_no_type(make_lab, database_url):
-    lab = make_lab(database_url, cell_types={})
-    load(lab, "c", CELL)
-    with lab.db.write() as connection:
+def test_retention_spares_a_cell_that_has_not_been_worked_out(any_lab):
+    store_samples(any_lab, "c", CELL)
+    with any_lab.db.write() as connection:
         assert samples.prune(connection, keep_windows=1) == 0
 
 

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from fadecast.features.history import CellRecord, to_history
+from fadecast.features.history import to_record
 from fadecast.features.spec import WINDOW_S
 from fadecast.features.timeline import timeline
 from fadecast.features.windows import Carry, build_window
-from fadecast.samples import DAY_S
 
 
 def all_windows(samples, spec):
@@ -24,13 +23,6 @@ def all_windows(samples, spec):
 def record_of(cell_id, samples, spec):
     windows = all_windows(samples, spec)
     first_s = float(samples.time_s[np.searchsorted(samples.time_s, windows[0].summary.index * WINDOW_S)])
-    comparable = [d for w in windows for d in w.discharges if d.is_comparable]
-    eol_s = windows[-1].carry.tracker.eol_s
-    return CellRecord(
-        cell_id=cell_id,
-        history=to_history([w.summary for w in windows[:-1]], first_s, spec.nominal_ah),
-        histograms=[w.histogram for w in windows[:-1]],
-        discharge_day=(np.array([d.end_s for d in comparable]) - first_s) / DAY_S,
-        discharge_soh_percent=100 * np.array([d.ah for d in comparable]) / spec.nominal_ah,
-        eol_day=None if eol_s is None else (eol_s - first_s) / DAY_S,
-    )
+    end = windows[-1].carry.tracker.end
+    summaries, histograms = [w.summary for w in windows], [w.histogram for w in windows[:-1]]
+    return to_record(cell_id, summaries, histograms, first_s, end and end.at_s, spec.nominal_ah)

@@ -1,129 +1,132 @@
-"""Capacity and end of life from a run of discharges, using only the past.
+"""A cell's health from its run of discharges, using only the past.
 
-A cut-short cycle, a glitch or a slow reference cycle is not fade, so each discharge is first held
-against the cell's own habits.
+`series` says which discharges measure health, and `endings` what their capacities mean.
 """
 
 from statistics import median
 
-import msgspec
 import numpy as np
+from msgspec.structs import replace
 
-from fadecast.features.discharges import CURVE_LEVELS, Discharge
+from fadecast.features import endings
+from fadecast.features import series as sorting
+from fadecast.features.discharges import Discharge
+from fadecast.features.series import FIRST_CYCLES, Conditions, Series
 from fadecast.features.spec import WINDOW_S, CellSpec
+from fadecast.features.tracker import Tracker
 
-_HABIT_MEMORY = 31  # discharges
 _LEVEL_MEMORY = 24
-_RATE_RATIO = 1.35  # a discharge this much faster or slower than usual is a reference cycle
-_CONFIRMING = 5  # discharges in a row that confirm an end of life, or a new cell
-_CONFIRMING_SLOWLY = 20  # after a sudden drop; or of any kind, between two rare full ones
-# Shares of nominal capacity:
-_CLIFF = 0.05
-_RECOVERY = 0.04
-_NEW_CELL_JUMP = 0.06
-_OUTLIER = 0.003
-
-CURVE_NAMES = tuple(f"delivered_percent_{i}" for i in range(len(CURVE_LEVELS)))
-PROFILE_NAMES = (
-    "capacity_percent",
-    "discharge_c",
-    "discharge_v",
-    "charge_c",
-    "charge_v",
-    "charge_hours",
-    *CURVE_NAMES,
-)
-
-
-class Tracker(msgspec.Struct, array_like=True):
-    rates_a: list[float] = []  # of recent discharges that ran from limit to limit
-    charge_ends_a: list[float] = []
-    times_s: list[float] = []  # of recent comparable discharges
-    capacities_ah: list[float] = []
-    best_ah: float = 0.0
-    before_cliff_ah: float | None = None  # the level before a sudden drop that has not been made up
-    under_since_s: float | None = None
-    under_full: int = 0
-    under_any: int = 0
-    eol_s: float | None = None
-    new_cell_s: float | None = None  # when a fresh cell seems to have taken over the channel
+_AGREEING = 0.01  # conditions that move the capacity by less than this share make no difference
+_STRAINED = 1.25
+_OUTLIER = 0.003  # of nominal capacity
 
 
 def track(tracker: Tracker, discharge: Discharge, spec: CellSpec) -> None:
     """Judge a finished discharge, marking it, and learn from it."""
-    tracker.under_any += tracker.under_since_s is not None
+    endings.watch_efficiency(tracker, discharge, spec)
+    since_s = discharge.end_s - (tracker.last_end_s or discharge.end_s)
+    tracker.longest_idle_s = max(tracker.longest_idle_s, since_s - discharge.seconds - discharge.charge.seconds)
+    tracker.last_end_s = discharge.end_s
     if not discharge.is_full:
         return
-    tracker.rates_a = [*tracker.rates_a[1 - _HABIT_MEMORY :], discharge.mean_a]
-    tracker.charge_ends_a = [*tracker.charge_ends_a[1 - _HABIT_MEMORY :], discharge.charge.end_a]
-    level_ah = median(tracker.capacities_ah[-_CONFIRMING:] or [discharge.ah])
-    skipped_hold = discharge.charge.end_a > 2 * median(tracker.charge_ends_a) + 0.1 * spec.nominal_ah
-    if skipped_hold and discharge.ah < level_ah - 0.02 * spec.nominal_ah:
-        discharge.is_full = False
+    series = _place(tracker, discharge, spec)
+    discharge.series = series.id
+    _choose_reference(tracker, series, spec)
+    discharge.is_full = series.id == tracker.anchor or not _skipped_hold(tracker, series, spec)
+    if series.id == tracker.carrier:
+        discharge.series, discharge.carried_ah = tracker.anchor, discharge.ah * tracker.scale
+    elif series.id != tracker.anchor:
         return
-    usual_a = sorted(tracker.rates_a)[len(tracker.rates_a) // 2]
-    discharge.is_comparable = 1 / _RATE_RATIO < discharge.mean_a / usual_a < _RATE_RATIO
-    if not discharge.is_comparable:
-        return
+    # Other cycles in between bring their own breaks, such as the wait for a chamber to warm.
+    is_next = discharge.number - tracker.last_measure <= 3 and not any(
+        s.unanswered for s in tracker.series if s is not series
+    )
+    discharge.is_comparable, tracker.last_measure = True, discharge.number
+    for one in tracker.series:
+        one.unanswered = 0
     tracker.times_s = [*tracker.times_s[1 - _LEVEL_MEMORY :], discharge.end_s]
-    tracker.capacities_ah = [*tracker.capacities_ah[1 - _LEVEL_MEMORY :], discharge.ah]
-    _watch_for_new_cell(tracker, spec)
-    _watch_for_cliff(tracker, spec)
-    _watch_for_end(tracker, discharge, spec)
+    tracker.capacities_ah = [*tracker.capacities_ah[1 - _LEVEL_MEMORY :], discharge.carried_ah or discharge.ah]
+    tracker.idle_s, tracker.longest_idle_s = [*tracker.idle_s[-9:], round(tracker.longest_idle_s) * is_next], 0.0
+    endings.watch_capacity(tracker, series, discharge, spec)
 
 
-def _watch_for_new_cell(tracker: Tracker, spec: CellSpec) -> None:
-    """Rest gives back part of the loss. Getting most of it back at once means another cell."""
-    earlier, latest = tracker.capacities_ah[:-_CONFIRMING], tracker.capacities_ah[-_CONFIRMING:]
-    if len(earlier) >= _CONFIRMING:
-        # Second highest and second lowest, so that one glitch on either side cannot decide.
-        old_ah = max(sorted(earlier)[-2], tracker.before_cliff_ah or 0.0)
-        fresh_ah = old_ah + max(_NEW_CELL_JUMP * spec.nominal_ah, 0.7 * (tracker.best_ah - old_ah))
-        if sorted(latest)[1] > fresh_ah:
-            first = next(at for at in range(-_CONFIRMING, 0) if latest[at] > fresh_ah)
-            tracker.times_s, tracker.capacities_ah = tracker.times_s[first:], latest[first:]
-            tracker.new_cell_s, tracker.eol_s, tracker.before_cliff_ah = tracker.times_s[0], None, None
-            tracker.best_ah = 0.0
-    tracker.best_ah = max(tracker.best_ah, min(latest[-3:]))
+def _place(tracker: Tracker, discharge: Discharge, spec: CellSpec) -> Series:
+    now = sorting.conditions_of(discharge, spec)
+    reference = tracker.of(tracker.anchor if tracker.carrier is None else tracker.carrier)
+    series = sorting.find_series([one for one in (tracker.of(tracker.anchor), reference) if one], now, spec)
+    if series is None and reference and _agrees(tracker, reference, discharge, now, spec):
+        series, now = reference, replace(now, rate_a=reference.conditions.rate_a)
+    series = series or sorting.find_series(tracker.series, now, spec)
+    if series is None:
+        series, tracker.next_id = Series(tracker.next_id, now), tracker.next_id + 1
+        sorting.add_series(tracker.series, series, keep=(tracker.anchor, tracker.carrier))
+    sorting.extend(series, discharge, now, is_varied=len(tracker.series) > 3)
+    series.unanswered += 1
+    return series
 
 
-def _watch_for_cliff(tracker: Tracker, spec: CellSpec) -> None:
-    """Remember the level before a sudden drop until the cell is back there: it may be a cold chamber."""
-    *earlier, last_ah = tracker.capacities_ah[-3:]
-    cliff_ah = _CLIFF * spec.nominal_ah
-    if tracker.before_cliff_ah is None:
-        if earlier and last_ah < min(earlier) - cliff_ah:
-            tracker.before_cliff_ah = min(earlier)
-    elif min(tracker.capacities_ah[-_CONFIRMING - 3 :]) > tracker.before_cliff_ah - cliff_ah:
-        tracker.before_cliff_ah = None
+def _agrees(tracker: Tracker, reference: Series, discharge: Discharge, now: Conditions, spec: CellSpec) -> bool:
+    """Other conditions that give the same capacity, as a loose probe or a slow tail after any rate does."""
+    is_next = discharge.number - reference.last <= 3 and not tracker.from_checkups
+    is_near = 1 / 4 < now.rate_a / reference.conditions.rate_a < 4 and spec.capacity_from != "checkups"
+    if not (is_next and is_near):
+        return False
+    agrees = abs(discharge.ah / median(reference.recent_ah[-3:]) - 1) < _AGREEING
+    # Where they mostly do not, one that agrees does so by chance, and counting it would hold the level still.
+    tracker.agreement += 0.25 * (agrees - tracker.agreement)
+    return agrees and tracker.agreement > 0.7
 
 
-def _watch_for_end(tracker: Tracker, discharge: Discharge, spec: CellSpec) -> None:
-    threshold_ah = spec.eol_fraction * spec.nominal_ah
-    if discharge.ah > threshold_ah:
-        tracker.under_since_s, tracker.under_full, tracker.under_any = None, 0, 0
-        if min(tracker.capacities_ah[-_CONFIRMING:]) > threshold_ah + _RECOVERY * spec.nominal_ah:
-            tracker.eol_s = None  # it was a cold chamber or a bad contact
-        return
-    # A cell never seen above the threshold has a wrong nominal capacity, more likely than not.
-    if tracker.eol_s is not None or tracker.best_ah <= threshold_ah:
-        return
-    if tracker.under_since_s is None:
-        tracker.under_since_s = discharge.end_s
-    tracker.under_full += 1
-    sudden = (tracker.before_cliff_ah or 0.0) - discharge.ah > _CLIFF * spec.nominal_ah
-    rare = tracker.under_full >= 2 and tracker.under_any - tracker.under_full >= _CONFIRMING_SLOWLY
-    if rare or tracker.under_full >= (_CONFIRMING_SLOWLY if sudden else _CONFIRMING):
-        tracker.eol_s = tracker.under_since_s
+def _choose_reference(tracker: Tracker, series: Series, spec: CellSpec) -> None:
+    anchor = tracker.of(tracker.anchor)
+    if anchor is None or (series is not anchor and sorting.replaces_anchor(series, anchor, spec)):
+        tracker.anchor = series.id
+        endings.start_afresh(tracker, series, spec)
+    elif series is anchor:
+        if tracker.carrier is not None:  # what was carried meanwhile may have drifted, and is no guide now
+            tracker.times_s, tracker.capacities_ah, tracker.before_cliff_ah = [], [], None
+        tracker.carrier, tracker.is_strained = None, False
+    elif series.id != tracker.carrier and sorting.may_carry(series, anchor):
+        if endings.was_emptied(tracker, tracker.times_s[-1], series.last_s):
+            return endings.renew(tracker, series, tracker.empty_s or series.last_s, len(series.recent_ah), spec)
+        level_ah = anchor.level_ah if tracker.from_checkups or tracker.is_strained else _next_level_ah(tracker)
+        tracker.scale = level_ah / median(series.recent_ah[:3])
+        if tracker.is_strained:
+            tracker.times_s, tracker.capacities_ah, tracker.before_cliff_ah = [], [], None
+        tracker.carrier = series.id
+        tracker.is_strained = tracker.scale > _STRAINED and not sorting.is_rescaled(anchor, series)
+
+
+def _next_level_ah(tracker: Tracker) -> float:
+    """What the second cycle after the last would have given, at the recent loss for each cycle."""
+    level_ah, recent = median(tracker.capacities_ah[-3:]), tracker.capacities_ah[-12:]
+    half = len(recent) // 2
+    loss_ah = (median(recent[:half]) - median(recent[-half:])) / (len(recent) - half) if half > 1 else 0.0
+    return level_ah - 3 * min(max(loss_ah, 0.0), 0.005 * level_ah)
+
+
+def _skipped_hold(tracker: Tracker, series: Series, spec: CellSpec) -> bool:
+    """A charge that was cut off before its usual hold did not fill the cell."""
+    anchor = tracker.of(tracker.anchor)
+    return (
+        anchor is not None
+        and (series.conditions.hold_a or 0) > (anchor.conditions.hold_a or 0)
+        and sorting.differences(anchor.conditions, series.conditions, spec) == ["hold_a"]
+        and series.recent_ah[-1] < anchor.level_ah - 0.02 * spec.nominal_ah
+    )
 
 
 def capacity_at(tracker: Tracker, time_s: float, spec: CellSpec) -> float | None:
-    """Capacity from a line through the last 12 hours of discharges (at least five), outliers left out."""
+    """The last check-up's capacity, or a line through the last 12 hours of cycles (at least five) less outliers."""
     if not tracker.times_s:
         return None
+    if tracker.from_checkups and (anchor := tracker.of(tracker.anchor)):
+        return anchor.level_ah
     days = (np.array(tracker.times_s) - tracker.times_s[-1]) / (2 * WINDOW_S)
-    count = max(int((days > -0.5).sum()), _CONFIRMING)
+    count = max(int((days > -0.5).sum()), FIRST_CYCLES)
     days, ah = days[-count:], np.array(tracker.capacities_ah[-count:])
+    if tracker.before_cliff_ah is not None and endings.SUDDEN_CYCLES <= tracker.cliff_count < count:
+        days, ah = days[-tracker.cliff_count :], ah[-tracker.cliff_count :]  # no line runs through a sudden drop
     half = len(ah) // 2
     if half < 2 or days[0] == 0:
         return float(ah[-1] if len(ah) < 3 else median(ah.tolist()))
@@ -137,27 +140,3 @@ def capacity_at(tracker: Tracker, time_s: float, spec: CellSpec) -> float | None
     slope = float(centred @ ah / max(centred @ centred, 1e-12))
     ahead = min((time_s - tracker.times_s[-1]) / (2 * WINDOW_S), 1 / 24, -days[0] / len(days))
     return float(np.clip(ah.mean() + slope * (ahead - days.mean()), ah.min() * 0.99, ah.max()))
-
-
-def profile(discharges: list[Discharge], spec: CellSpec) -> list[float]:
-    """The typical comparable cycle among these, in the order of PROFILE_NAMES. Empty if there is none."""
-    percent = 100 / spec.nominal_ah
-    rows = [
-        [
-            d.ah * percent,
-            d.mean_a / spec.nominal_ah,
-            d.volt_ah / d.ah,
-            d.charge.amp_ah / d.charge.ah / spec.nominal_ah,
-            d.charge.volt_ah / d.charge.ah,
-            d.charge.seconds / 3600,
-            *(ah * percent for ah in d.curve_ah),
-            *[d.ah * percent] * (len(CURVE_LEVELS) - len(d.curve_ah)),
-        ]
-        for d in discharges
-        if d.is_comparable and d.charge.ah > 0
-    ]
-    if not rows:
-        return []
-    trim = (len(rows) + 3) // 6
-    typical: list[float] = np.sort(rows, axis=0)[trim : len(rows) - trim].mean(axis=0).tolist()
-    return typical

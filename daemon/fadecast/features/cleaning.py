@@ -1,19 +1,27 @@
 """Samples made fit to integrate: glitches out, ties in order, and a span of time for each."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fadecast.features.spec import REST_C, CellSpec
-from fadecast.samples import Floats, Samples
+from fadecast.samples import Bools, Floats, Samples
 
 MAX_C_RATE = 100.0
 _TEMPERATURE_RANGE_C = (-80.0, 400.0)  # probes report faults as -127, -273.15, -2501, 850, 9999 and so on
+_COARSE_SHARE = 0.25  # of samples share the time stamp before them; a cycler does so only at the edges of steps
 _POWER_ON_C = 85.0  # what a DS18B20 probe reads after a reset
+
+
+def lowest_v(spec: CellSpec) -> float:
+    """No working cell reads less, even under load. It is negative for a half cell, which runs down to zero."""
+    return min(0.4 * spec.min_v, spec.min_v - 0.5)
 
 
 def clean(samples: Samples, spec: CellSpec) -> Samples:
     """Drop samples that no cell of this type could give, and blank probe errors. Input is in time order."""
     possible = (
-        (samples.voltage_v >= min(0.25 * spec.min_v, spec.min_v - 0.5))
+        (samples.voltage_v >= lowest_v(spec))
         & (samples.voltage_v <= 1.5 * spec.max_v)
         & (np.abs(samples.current_a) <= MAX_C_RATE * spec.nominal_ah)
     )
@@ -34,9 +42,25 @@ def _order_ties(samples: Samples) -> Samples:
     tied = np.diff(samples.time_s) == 0
     if not tied.any():
         return samples
+    if tied.mean() > _COARSE_SHARE and not tied.all():
+        return _spread_ties(samples, tied)
     group_start = np.maximum.accumulate(np.where(np.r_[False, tied], 0, np.arange(len(samples))))
     before_a = samples.current_a[np.maximum(group_start - 1, 0)]
     return samples[np.lexsort((np.abs(samples.current_a - before_a), samples.time_s))]
+
+
+def _spread_ties(samples: Samples, tied: Bools) -> Samples:
+    """The clock is coarser than the logging, so the samples of each tick are spread evenly over it."""
+    group = np.r_[0, np.cumsum(~tied)]
+    size, amps = np.bincount(group), samples.current_a
+    mean_a = np.bincount(group, amps) / size
+    before_a, after_a = np.r_[mean_a[0], mean_a[:-1]][group], np.r_[mean_a[1:], mean_a[-1]][group]
+    # The old step's samples come first. Within a step, the voltage moves the way that the current drives it.
+    is_new_step = np.abs(amps - before_a) - np.abs(amps - after_a) > 0.1 * np.abs(amps).max()
+    ordered = samples[np.lexsort((samples.voltage_v * np.sign(amps), is_new_step, group))]
+    rank = np.arange(len(group)) - (np.cumsum(size) - size)[group]
+    tick_s = np.diff(samples.time_s)[~tied].min()
+    return replace(ordered, time_s=ordered.time_s + tick_s * rank / size[group])
 
 
 def directions(samples: Samples, spec: CellSpec) -> Floats:
@@ -45,7 +69,7 @@ def directions(samples: Samples, spec: CellSpec) -> Floats:
 
 
 def steps_s(samples: Samples, spec: CellSpec) -> Floats:
-    """The time from each sample to the next. Nobody gets a gap."""
+    """The time from each sample to the next. Time in a gap is left out."""
     step_s = np.diff(samples.time_s)
     step_s[step_s > spec.max_gap_s] = 0.0
     return step_s

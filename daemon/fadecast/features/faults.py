@@ -1,75 +1,130 @@
-"""Signs that a window's samples do not mean what the settings say they mean."""
+"""Signs that a window's samples do not mean what the settings say they mean, each with the figure that shows it."""
 
 from enum import StrEnum
 
+import msgspec
 import numpy as np
 
-from fadecast.features.cleaning import MAX_C_RATE, directions
+from fadecast.features.cleaning import MAX_C_RATE, directions, lowest_v
 from fadecast.features.spec import REST_C, CellSpec
-from fadecast.samples import Bools, Floats, Samples
+from fadecast.samples import Bools, Samples
 
 _ZIGZAG_TURNS = 8
+_MOST_NOISE_C = 0.01
+_TOO_MANY_CAPACITIES = 30.0  # moved one way with no turn
+_MILLIAMP_CAPACITIES = 550.0  # milliamperes give about a thousand, and the largest cells a few hundred small ones
 
 
 class Fault(StrEnum):
     MILLIVOLTS = "millivolts"
     MILLIAMPS = "milliamps"
+    TOO_LARGE = "too_large"
     REVERSED = "reversed"
+    UNSIGNED = "unsigned"
     VOLTAGE_RANGE = "voltage_range"
     OVERLAP = "overlap"
+    FROZEN = "frozen"
+    GAPS = "gaps"
     PROBE = "probe"
     KELVIN = "kelvin"
 
 
 # These make every figure from the window wrong. The others leave most of it usable.
-MISREAD = frozenset({Fault.MILLIVOLTS, Fault.MILLIAMPS, Fault.REVERSED})
+MISREAD = frozenset({Fault.MILLIVOLTS, Fault.MILLIAMPS, Fault.TOO_LARGE, Fault.REVERSED, Fault.UNSIGNED})
 
 
-def zigzags(volts: Floats, spec: CellSpec) -> Bools:
-    """Samples that end a long zigzag in voltage: two stretches of test laid over each other."""
-    change_v = np.diff(volts)
+class Signs(msgspec.Struct, array_like=True):
+    """What the current's sign has shown so far. One window of a slow test may hold only half a cycle."""
+
+    positive: bool = False
+    negative: bool = False
+    has_agreed: bool = False  # with the way that the voltage went
+
+
+def overlaps(samples: Samples, spec: CellSpec) -> Bools:
+    """Samples that end a long zigzag in voltage which no pulsed load explains: two runs laid over each other."""
+    change_v = np.diff(samples.voltage_v)
     large = np.abs(change_v) > 0.02 * spec.span_v
-    turns = np.cumsum(large[1:] & large[:-1] & (change_v[1:] * change_v[:-1] < 0))
-    marks = np.zeros(len(volts), dtype=np.bool_)
+    marks = np.zeros(len(samples), dtype=np.bool_)
+    turning = large[1:] & large[:-1] & (change_v[1:] * change_v[:-1] < 0)
+    if turning.sum() < _ZIGZAG_TURNS:
+        return marks
+    turns = np.cumsum(turning)
     marks[_ZIGZAG_TURNS + 2 :] = turns[_ZIGZAG_TURNS:] - turns[:-_ZIGZAG_TURNS] == _ZIGZAG_TURNS
-    return marks
+    unexplained = np.diff(samples.current_a) * np.sign(change_v) < 2 * REST_C * spec.nominal_ah
+    return marks if unexplained[marks[1:]].sum() > 0.1 * marks.sum() + 1 else marks & False
 
 
-def find_faults(raw: Samples, cleaned: Samples, spec: CellSpec) -> list[Fault]:
-    found = []
-    if (raw.voltage_v > 100 * spec.max_v).mean() > 0.5:
-        found.append(Fault.MILLIVOLTS)
-    elif len(raw) >= 10 and (
-        ((raw.voltage_v > spec.max_v + 0.1 * spec.span_v) | (raw.voltage_v < 0.25 * spec.min_v)).mean() > 0.2
-    ):
-        found.append(Fault.VOLTAGE_RANGE)
-    if _too_much_current(raw, spec):
-        found.append(Fault.MILLIAMPS)
-    if zigzags(cleaned.voltage_v, spec).sum() >= 10:
-        found.append(Fault.OVERLAP)
-    elif _voltage_falls_on_charge(cleaned, spec):
-        found.append(Fault.REVERSED)
+def find_faults(raw: Samples, cleaned: Samples, signs: Signs, spec: CellSpec) -> dict[Fault, float]:
+    """Also brings `signs` up to date."""
+    found = _wrong_voltage(raw, signs.has_agreed, spec) | _too_much_current(raw, spec)
+    if (count := int(overlaps(cleaned, spec).sum())) >= 10:
+        found[Fault.OVERLAP] = count
+    elif not found.keys() & MISREAD:
+        found |= _wrong_sign(cleaned, signs, spec) | _gaps_under_load(cleaned, spec)
     if (np.abs(raw.temperature_c - 300) < 70).mean() > 0.5:
-        found.append(Fault.KELVIN)
-    elif np.isnan(cleaned.temperature_c).sum() - np.isnan(raw.temperature_c).sum() > 0.2 * len(raw):
-        found.append(Fault.PROBE)
+        found[Fault.KELVIN] = float(np.nanmedian(raw.temperature_c))
+    elif (errors := np.isnan(cleaned.temperature_c).sum() - np.isnan(raw.temperature_c).sum()) > 0.2 * len(raw):
+        found[Fault.PROBE] = float(100 * errors / len(raw))
     return found
 
 
-def _too_much_current(raw: Samples, spec: CellSpec) -> bool:
-    """An impossible rate, or many times the cell's capacity moved one way with no turn."""
-    c_rate = raw.current_a / spec.nominal_ah
-    size = np.abs(c_rate)
+def _wrong_voltage(raw: Samples, has_worked: bool, spec: CellSpec) -> dict[Fault, float]:
+    volts = raw.voltage_v
+    if (volts > 100 * spec.max_v).mean() > 0.5:
+        return {Fault.MILLIVOLTS: float(np.median(volts))}
+    # A low reading with no current, or from a cell that has worked, is an empty channel or a short.
+    low = (volts < lowest_v(spec)) & (np.abs(raw.current_a) > 10 * REST_C * spec.nominal_ah) & (not has_worked)
+    outside = low | (volts > (1.5 * spec.max_v if spec.limits_found else spec.max_v + 0.1 * spec.span_v))
+    return {Fault.VOLTAGE_RANGE: float(np.median(volts[outside]))} if len(raw) >= 10 and outside.mean() > 0.2 else {}
+
+
+def _too_much_current(raw: Samples, spec: CellSpec) -> dict[Fault, float]:
+    """An impossible rate, or many times the cell's capacity moved one way. The figure is the charge moved."""
+    size = np.abs(raw.current_a) / spec.nominal_ah
     impossible = size > MAX_C_RATE
-    if impossible.sum() > 0.2 * (size > REST_C).sum():
-        return True
+    is_usual = impossible.sum() > max(0.2 * (size > REST_C).sum(), 2)
     step_s = np.diff(raw.time_s)
-    moved = np.cumsum(np.where(impossible[1:] | (step_s > spec.max_gap_s), 0, c_rate[1:] * step_s)) / 3600
-    return len(moved) > 0 and bool(np.ptp(moved) > 30) and bool(np.ptp(raw.voltage_v) > 0.01)
+    # A reading that has stuck moves no real charge, and neither does a glitch.
+    left_out = (step_s > spec.max_gap_s) | (np.diff(raw.voltage_v) == 0) | (impossible[1:] & (not is_usual))
+    moved_ah = np.cumsum(np.where(left_out, 0, raw.current_a[1:] * step_s)) / 3600
+    swing_ah = float(np.ptp(np.r_[0.0, moved_ah]))
+    if swing_ah > _MILLIAMP_CAPACITIES * spec.nominal_ah:
+        return {Fault.MILLIAMPS: swing_ah}
+    return {Fault.TOO_LARGE: swing_ah} if is_usual or swing_ah > _TOO_MANY_CAPACITIES * spec.nominal_ah else {}
 
 
-def _voltage_falls_on_charge(samples: Samples, spec: CellSpec) -> bool:
+def _wrong_sign(samples: Samples, signs: Signs, spec: CellSpec) -> dict[Fault, float]:
+    """Within a step, charging raises the voltage and discharging lowers it."""
+    if len(samples) < 2:
+        return {}
     direction = directions(samples, spec)
-    steady = (direction[1:] == direction[:-1]) & (np.diff(samples.time_s) <= spec.max_gap_s)
-    with_current_v = float(np.diff(samples.voltage_v) @ (direction[1:] * steady))
-    return with_current_v < -0.25 * spec.span_v
+    clear = 2 * _MOST_NOISE_C * spec.nominal_ah
+    signs.positive |= bool((samples.current_a > clear).mean() > 0.03)
+    signs.negative |= bool((samples.current_a < -clear).mean() > 0.03)
+    level = np.abs(np.diff(samples.current_a)) <= 0.2 * np.abs(samples.current_a[1:])
+    steady = level & (np.diff(samples.time_s) <= spec.max_gap_s)
+    course = np.r_[0.0, np.cumsum(np.diff(samples.voltage_v) * direction[1:] * steady)] / spec.span_v
+    # Jumps between a charge and a discharge of equal current are left out by their size.
+    gentle = np.r_[0.0, np.cumsum(np.diff(course).clip(-0.03, 0.03))]
+    rise, fall = (gentle - np.minimum.accumulate(gentle)).max(), (np.maximum.accumulate(gentle) - gentle).max()
+    signs.has_agreed |= bool(rise > 0.25)
+    taken_in_ah = samples.current_a[1:] @ np.minimum(np.diff(samples.time_s), spec.max_gap_s) / 3600
+    is_overfull = taken_in_ah > 2.2 * spec.nominal_ah  # a pulsed load has no steady stretch to tell by
+    if signs.positive != signs.negative and signs.has_agreed and (fall > 0.25 or is_overfull):
+        return {Fault.UNSIGNED: 1.0 if signs.positive else -1.0}
+    return {Fault.REVERSED: float(course[-1] * spec.span_v)} if course[-1] < -0.25 and fall > 0.1 else {}
+
+
+def _gaps_under_load(samples: Samples, spec: CellSpec) -> dict[Fault, float]:
+    """Gaps across which nothing changed, as a logger that reports only changes leaves. The figure is in minutes."""
+    step_s = np.diff(samples.time_s)
+    at = np.flatnonzero((step_s > spec.max_gap_s) & (step_s < 6 * 3600))
+    if not len(at):
+        return {}
+    amps, volts = samples.current_a, samples.voltage_v
+    loaded = (np.abs(amps[at]) > 2 * _MOST_NOISE_C * spec.nominal_ah) & (
+        np.abs(amps[at + 1] - amps[at]) < 0.1 * np.abs(amps[at])
+    )
+    at = at[loaded & (np.abs(volts[at + 1] - volts[at]) < 0.25 * spec.span_v)]
+    return {Fault.GAPS: float(step_s[at].max() / 60)} if len(at) >= 2 else {}

@@ -1,15 +1,43 @@
 """A cell's closed windows as arrays: what forecasting and training read."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fadecast.features.capacity import PROFILE_NAMES
 from fadecast.features.histograms import Histogram
+from fadecast.features.profile import PROFILE_NAMES
 from fadecast.features.spec import WINDOW_S
-from fadecast.features.windows import Summary
+from fadecast.features.windows import Measure, Summary
 from fadecast.samples import DAY_S, Floats
+
+_STORAGE_DUTY = 0.2  # a cell with check-ups that is cycled for less of the time is ageing on the shelf
+_BY_WINDOW = (
+    *("day", "covered_days", "active_days", "rest_days", "cycles"),
+    *("soh_percent", "temperature_c", "profile"),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Basis:
+    """How health and age are defined. A later window can change this for the whole of a cell's past."""
+
+    anchor: int
+    from_checkups: bool
+    is_storage: bool  # if so, age is calendar time, logged or not
+    full_ah: float  # the capacity that is 100 % health
+    first_ah: float
+
+
+@dataclass(frozen=True, slots=True)
+class Measures:
+    """A value for each cycle that measures health."""
+
+    row: Floats  # of its window
+    day: Floats
+    age_days: Floats
+    cycle: Floats  # of this cell, on a channel that has held others
+    soh_percent: Floats
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,18 +46,24 @@ class History:
 
     day: Floats  # of the window's end, from the cell's first sample
     covered_days: Floats
-    active_days: Floats
+    active_days: Floats  # in which the cell aged
     rest_days: Floats
     cycles: Floats
     soh_percent: Floats
     temperature_c: Floats
-    profile: Floats  # columns: capacity.PROFILE_NAMES
+    profile: Floats  # columns: profile.PROFILE_NAMES
+    measures: Measures
+    basis: Basis
+    cycles_before: float = 0.0  # by other cells on the channel
 
     def __len__(self) -> int:
         return len(self.day)
 
-    def __getitem__(self, rows: slice) -> "History":
-        return History(*(getattr(self, field.name)[rows] for field in fields(self)))
+    def first(self, count: int) -> "History":
+        """Its first windows."""
+        m, until = self.measures, int(np.searchsorted(self.measures.row, count))
+        measures = Measures(*(column[:until] for column in (m.row, m.day, m.age_days, m.cycle, m.soh_percent)))
+        return replace(self, measures=measures, **{name: getattr(self, name)[:count] for name in _BY_WINDOW})
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,24 +73,75 @@ class CellRecord:
     cell_id: str
     history: History
     histograms: list[Histogram]  # one for each row of the history
-    discharge_day: Floats  # comparable full discharges, the open window's too
+    discharge_day: Floats  # of the cycles that measure health, the open window's too
     discharge_soh_percent: Floats
     eol_day: float | None  # if observed
 
 
-def to_history(summaries: Sequence[Summary], first_s: float, nominal_ah: float) -> History:
+def bases_of(summaries: Sequence[Summary], nominal_ah: float) -> list[Basis]:
+    """The basis as it stood at each of one cell's windows."""
+    bases, active_s = [], 0.0
+    for one in summaries:
+        active_s += one.active_s
+        is_storage = one.from_checkups and active_s < _STORAGE_DUTY * (one.index - summaries[0].index) * WINDOW_S
+        full_ah = one.full_ah or nominal_ah
+        bases.append(Basis(one.anchor, one.from_checkups, is_storage, full_ah, one.first_ah or full_ah))
+    return bases
+
+
+def to_history(summaries: Sequence[Summary], first_s: float, basis: Basis) -> History:
+    chosen = [_measures_of(summary, basis) for summary in summaries]
     scalars = [
-        (s.index, s.covered_s, s.active_s, s.rest_s, s.cycles, s.capacity_ah, s.mean_temperature_c) for s in summaries
+        (s.index, s.covered_s, s.active_s, s.rest_s, s.cycles, _capacity_ah(s, own, basis), s.mean_temperature_c)
+        for s, own in zip(summaries, chosen, strict=True)
     ]
     index, covered_s, active_s, rest_s, cycles, ah, celsius = np.array(scalars, dtype=float).reshape(-1, 7).T
-    blank = [np.nan] * len(PROFILE_NAMES)
+    day, blank = ((index + 1) * WINDOW_S - first_s) / DAY_S, [np.nan] * len(PROFILE_NAMES)
+    active = np.diff(day, prepend=day[:1] - active_s[:1] / DAY_S) if basis.is_storage else active_s / DAY_S
+    before = (summaries[0].last_cycle or summaries[0].cycles) - summaries[0].cycles if summaries else 0
+    points = [(row, m.end_s, m.cycle, m.ah) for row, own in enumerate(chosen) for m in own]
+    row, end_s, cycle, measured_ah = np.array(points, dtype=float).reshape(-1, 4).T
+    at, measured_day, done = row.astype(np.intp), (end_s - first_s) / DAY_S, np.cumsum(cycles)
+    cycle = np.where(cycle > 0, cycle - before, done[at])
+    # Within a window, the cycles are taken to share its time on test evenly.
+    to_come = day[at] - measured_day if basis.is_storage else active[at] * (done[at] - cycle) / cycles[at].clip(1)
     return History(
-        day=((index + 1) * WINDOW_S - first_s) / DAY_S,
+        day=day,
         covered_days=covered_s / DAY_S,
-        active_days=active_s / DAY_S,
+        active_days=active,
         rest_days=rest_s / DAY_S,
         cycles=cycles,
-        soh_percent=100 * ah / nominal_ah,
+        soh_percent=100 * ah / basis.full_ah,
         temperature_c=celsius,
         profile=np.array([s.profile or blank for s in summaries]).reshape(-1, len(blank)),
+        measures=Measures(row, measured_day, np.cumsum(active)[at] - to_come, cycle, 100 * measured_ah / basis.full_ah),
+        basis=basis,
+        cycles_before=before,
     )
+
+
+def _measures_of(summary: Summary, basis: Basis) -> list[Measure]:
+    if summary.last_cycle is None and summary.capacity_ah and summary.anchor == basis.anchor:
+        # Retention had emptied this window before single cycles were kept in it.
+        return [Measure(basis.anchor, False, 0, (summary.index + 1.0) * WINDOW_S, summary.capacity_ah)]
+    return [m for m in summary.measures if m.series == basis.anchor and not (m.is_carried and basis.from_checkups)]
+
+
+def _capacity_ah(summary: Summary, own: list[Measure], basis: Basis) -> float | None:
+    is_as_then = summary.anchor == basis.anchor and summary.from_checkups == basis.from_checkups
+    return summary.capacity_ah if is_as_then else own[-1].ah if own else None
+
+
+def to_record(
+    cell_id: str,
+    summaries: Sequence[Summary],
+    histograms: list[Histogram],
+    first_s: float,
+    eol_s: float | None,
+    nominal_ah: float,
+) -> CellRecord:
+    """`summaries` end with the open window's, and `histograms` are the closed windows'."""
+    whole = to_history(summaries, first_s, bases_of(summaries, nominal_ah)[-1])
+    eol_day = None if eol_s is None else (eol_s - first_s) / DAY_S
+    closed = whole.first(len(summaries) - 1)
+    return CellRecord(cell_id, closed, histograms, whole.measures.day, whole.measures.soh_percent, eol_day)

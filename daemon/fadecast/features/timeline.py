@@ -9,14 +9,19 @@ from collections.abc import Mapping
 from fadecast.features.spec import WINDOW_S
 
 COMPANY = 5  # samples, in a window and its two neighbours
-_ERA_GAP = 360  # windows: half a year
+_THIN_SPAN = 60  # windows: a month, which holds five weekly readings
+_ERA_GAP = 540  # windows: nine months, which is longer than between check-ups and shorter than a wrong year
 _ERA_WINDOWS = 4
 _EARLIEST = 631_152_000 // WINDOW_S  # 1990: a clock that reads less was never set
 
 
 def timeline(counts: Mapping[int, int]) -> list[int]:
     """The real windows in order, given the number of samples in each occupied one."""
-    in_company = [k for k in counts if counts.get(k - 1, 0) + counts[k] + counts.get(k + 1, 0) >= COMPANY]
+    crowded = {k for k in counts if counts.get(k - 1, 0) + counts[k] + counts.get(k + 1, 0) >= COMPANY}
+    # A cell in storage may be read only once a day or so, but then it is read again and again.
+    thin = sorted(counts.keys() - crowded)
+    runs = (thin[at : at + COMPANY] for at in range(len(thin) - COMPANY + 1))
+    in_company = crowded.union(*(run for run in runs if run[-1] - run[0] <= _THIN_SPAN))
     eras: list[list[int]] = []
     for index in sorted(in_company or counts):
         if not eras or index - eras[-1][-1] > _ERA_GAP:

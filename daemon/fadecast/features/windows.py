@@ -4,17 +4,20 @@ A window depends on its own samples, the first sample after it, and the `Carry` 
 So the result is the same however the samples arrived, and the work does not grow with the history.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import msgspec
 import numpy as np
 
-from fadecast.features.capacity import Tracker, capacity_at, profile, track
+from fadecast.features import endings, sensors
+from fadecast.features.capacity import capacity_at, track
 from fadecast.features.cleaning import clean, directions, flow_s, steps_s
 from fadecast.features.discharges import Counter, Discharge, count_charge, finish
-from fadecast.features.faults import MISREAD, Fault, find_faults
+from fadecast.features.faults import MISREAD, Fault, Signs, find_faults
 from fadecast.features.histograms import Histogram, histogram
+from fadecast.features.profile import profile
 from fadecast.features.spec import WINDOW_S, CellSpec
+from fadecast.features.tracker import Ending, Tracker
 from fadecast.samples import Floats, Samples, join_samples
 
 PAUSE_AFTER_S = 7200.0  # a rest longer than this is a pause, and the rest of it does not age the cell
@@ -27,6 +30,18 @@ class Carry(msgspec.Struct, array_like=True):
     last_active_s: float | None = None
     counter: Counter = msgspec.field(default_factory=Counter)
     tracker: Tracker = msgspec.field(default_factory=Tracker)
+    offsets_a: list[float] = []  # what the current sensor read at rest in recent windows
+    signs: Signs = msgspec.field(default_factory=Signs)
+
+
+class Measure(msgspec.Struct, array_like=True, frozen=True):
+    """A full discharge. All series are kept, since a later window may find that another one defines health."""
+
+    series: int
+    is_carried: bool
+    cycle: int
+    end_s: float
+    ah: float  # in the terms of that series
 
 
 class Summary(msgspec.Struct, array_like=True, frozen=True):
@@ -37,10 +52,24 @@ class Summary(msgspec.Struct, array_like=True, frozen=True):
     active_s: float  # covered, and not in a pause
     rest_s: float
     cycles: int  # discharges of any depth
-    capacity_ah: float | None  # at the window's end; None unless it had a comparable full discharge
-    profile: list[float]  # see capacity.PROFILE_NAMES
+    capacity_ah: float | None  # at the window's end; None unless a cycle in it measured health
+    profile: list[float]  # see profile.PROFILE_NAMES
     mean_temperature_c: float | None
     faults: list[Fault]
+    figures: list[float] = []  # one for each fault
+    # How health was defined at the window's end:
+    anchor: int = 0
+    from_checkups: bool = False
+    full_ah: float | None = None
+    first_ah: float | None = None
+    measures: list[Measure] = []
+    last_cycle: int | None = None
+    ending: Ending | None = None
+    alarms: dict[str, float] = {}  # the kind of each alert that is due, and its figure
+
+    @property
+    def findings(self) -> dict[Fault, float]:
+        return dict(zip(self.faults, self.figures or [0.0] * len(self.faults), strict=True))
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,30 +83,26 @@ class WindowFeatures:
 def build_window(index: int, raw: Samples, following: Samples, before: Carry, spec: CellSpec) -> WindowFeatures:
     """`raw` is the window's samples in order. `following` is the next sample, or none while it is open."""
     carry = msgspec.msgpack.decode(msgspec.msgpack.encode(before), type=Carry)  # a quick deep copy
-    cleaned = clean(raw, spec)
-    faults = find_faults(raw, cleaned, spec)
-    if MISREAD.intersection(faults):
-        cleaned = cleaned[:0]
-    previous = [Samples(*np.array(carry.last_sample)[:, None])] if carry.last_sample else []
-    samples = join_samples([*previous, cleaned, clean(following, spec)])
-    own = slice(len(previous), len(previous) + len(cleaned))
+    samples, own, faults = _mended(raw, following, carry, spec)
+    tracker = carry.tracker
+    endings.watch_voltage(tracker, raw, carry.last_sample is not None or own.stop > own.start, spec)
     end_s = float((index + 1) * WINDOW_S)
     discharges: list[Discharge] = []
     weight_s = np.zeros(len(samples))
     rest_s = paused_s = 0.0
-    if len(cleaned):
+    if own.stop > own.start:
         step_s = steps_s(samples, spec)
         discharges = count_charge(carry.counter, samples, flow_s(samples, step_s, spec), own, spec)
         half_s = np.r_[0.0, step_s / 2, 0.0]
         from_s, to_s = np.clip([samples.time_s - half_s[:-1], samples.time_s + half_s[1:]], end_s - WINDOW_S, end_s)
         weight_s = to_s - from_s
         rest_s, paused_s = _rests(carry, samples, weight_s, own, spec)
-        time_s, current_a, voltage_v, temperature_c = (float(column[-1]) for column in cleaned.columns)
+        time_s, current_a, voltage_v, temperature_c = (float(column[own.stop - 1]) for column in samples.columns)
         carry.last_sample = time_s, current_a, voltage_v, temperature_c
-    if not len(following) and _has_ended(carry, spec):
+    if _has_ended(carry, following, spec):
         discharges += finish(carry.counter, spec)
     for discharge in discharges:
-        track(carry.tracker, discharge, spec)
+        track(tracker, discharge, spec)
     measured = any(d.is_comparable for d in discharges)
     probed = ~np.isnan(samples.temperature_c) & (weight_s > 0)
     summary = Summary(
@@ -86,14 +111,60 @@ def build_window(index: int, raw: Samples, following: Samples, before: Carry, sp
         active_s=float(weight_s.sum()) - paused_s,
         rest_s=rest_s,
         cycles=len(discharges),
-        capacity_ah=capacity_at(carry.tracker, min(end_s, samples.time_s[-1]), spec) if measured else None,
+        capacity_ah=capacity_at(tracker, min(end_s, samples.time_s[-1]) if len(samples) else end_s, spec)
+        if measured
+        else None,
         profile=profile(discharges, spec),
         mean_temperature_c=(
             float(np.average(samples.temperature_c[probed], weights=weight_s[probed])) if probed.any() else None
         ),
-        faults=faults,
+        faults=list(faults),
+        figures=list(faults.values()),
+        anchor=tracker.anchor or 0,
+        from_checkups=tracker.from_checkups,
+        full_ah=tracker.full_ah(spec),
+        first_ah=tracker.full_ah(replace(spec, of_first=True)),
+        measures=[
+            Measure(d.series, d.carried_ah is not None, d.number, d.end_s, d.carried_ah or d.ah)
+            for d in discharges
+            if d.series is not None
+        ],
+        last_cycle=carry.counter.cycles,
+        ending=tracker.end,
+        alarms=_alarms(tracker, spec),
     )
     return WindowFeatures(summary, histogram(samples, weight_s, spec.nominal_ah), discharges, carry)
+
+
+def _mended(
+    raw: Samples, following: Samples, carry: Carry, spec: CellSpec
+) -> tuple[Samples, slice, dict[Fault, float]]:
+    """The usable samples between their two neighbours, which of them are the window's own, and its faults."""
+    cleaned, following = clean(raw, spec), clean(following, spec)
+    frozen = sensors.stuck(cleaned, spec)
+    faults = {Fault.FROZEN: float(np.ptp(cleaned.time_s[frozen]) / 3600)} if frozen.any() else {}
+    cleaned = cleaned[~frozen] if faults else cleaned
+    carry.offsets_a = sensors.learn_offset(carry.offsets_a, cleaned, spec)
+    offset_a = sensors.offset_a(carry.offsets_a, spec)
+    cleaned, following = (replace(part, current_a=part.current_a - offset_a) for part in (cleaned, following))
+    previous = [Samples(*np.array(carry.last_sample)[:, None])] if carry.last_sample else []
+    samples = join_samples([*previous, cleaned, following])
+    samples = replace(samples, current_a=sensors.without_spikes(samples, spec))
+    own = slice(len(previous), len(previous) + len(cleaned))
+    faults |= find_faults(raw, samples[own], carry.signs, spec)
+    if MISREAD.intersection(faults):
+        return join_samples([*previous, following]), slice(own.start, own.start), faults
+    return samples, own, faults
+
+
+def _alarms(tracker: Tracker, spec: CellSpec) -> dict[str, float]:
+    collapse = tracker.collapse
+    figures = {
+        "sudden_loss": endings.sudden_loss(tracker, spec),
+        "short": collapse.volts if collapse and collapse.is_lasting and collapse.is_short else None,
+        "soft_short": float(np.median(tracker.efficiencies)) if tracker.is_leaking else None,
+    }
+    return {kind: figure for kind, figure in figures.items() if figure is not None}
 
 
 def _rests(carry: Carry, samples: Samples, weight_s: Floats, own: slice, spec: CellSpec) -> tuple[float, float]:
@@ -104,10 +175,12 @@ def _rests(carry: Carry, samples: Samples, weight_s: Floats, own: slice, spec: C
     return float(weight_s @ resting), float(weight_s @ (samples.time_s - active_s > PAUSE_AFTER_S))
 
 
-def _has_ended(carry: Carry, spec: CellSpec) -> bool:
-    """Whether the open window's last discharge can be shown although no charge has followed it yet."""
+def _has_ended(carry: Carry, following: Samples, spec: CellSpec) -> bool:
+    """Whether the last discharge belongs to this window although no charge has followed it yet."""
     discharge = carry.counter.discharge
     if discharge is None or carry.last_sample is None or not discharge.reached_bottom:
         return False
     time_s, _, voltage_v, _ = carry.last_sample
+    if len(following):  # storage or a pause follows, and the next charge may be weeks away
+        return bool(following.time_s[0] - discharge.end_s > max(PAUSE_AFTER_S, spec.max_gap_s))
     return time_s > discharge.end_s or voltage_v <= spec.min_v + 0.005

@@ -11,7 +11,6 @@ from fadecast.lab.training_cells import load_records
 from fadecast.model.life_marks import life_days
 from fadecast.model.piecewise.options import Options
 from fadecast.model.training import paper, scoring
-from fadecast.pipeline.recipes import spec_of
 from fadecast.workspace import Lab
 
 Advance = Callable[[float], None]  # is told each share of the work that gets done
@@ -37,4 +36,5 @@ class Evaluation:
 
 def prepare(lab: Lab, type_name: str | None, seed: int | None) -> Evaluation:
     name = choose_type(lab, type_name)
-    return Evaluation(name, spec_of(lab, name), options_of(lab.settings, seed=seed), load_records(lab, name))
+    spec, records = load_records(lab, name)
+    return Evaluation(name, spec, options_of(lab.settings, seed=seed), records)

@@ -1,12 +1,19 @@
 """What a cell's present forecast rests on, and how it has moved."""
 
+import glob
+import json
+import re
+
+from fadecast.features.history import bases_of, to_history
 from fadecast.model.explanation import explain
+from fadecast.model.forecast import in_terms_of
 from fadecast.model.results import Explanation
-from fadecast.pipeline.forecasting import end_day, life_start, model_inputs
-from fadecast.pipeline.recipes import stored_recipe
+from fadecast.pipeline.forecasting import life_start, share_table
+from fadecast.pipeline.packing import unpack_forecast, unpack_summary
+from fadecast.pipeline.recipes import read_recipe, stored_recipe
+from fadecast.settings.cell_types import AUTO, SHIPPED
 from fadecast.workspace import Lab, find_cell
 from fadecast_storage import derived
-from fadecast_storage.records import Forecast
 
 
 def explain_cell(lab: Lab, cell_id: str) -> Explanation | None:
@@ -17,17 +24,40 @@ def explain_cell(lab: Lab, cell_id: str) -> Explanation | None:
             return None
         recipe = stored_recipe(connection, cell.recipe)
         rows = derived.read_windows(connection, cell.id)
-    closed = list(rows)[:-1]
-    life = closed[life_start(closed, rows[closed[-1]].new_cell_s) :]
-    inputs = model_inputs({k: rows[k] for k in life}, cell.first_s, recipe)
-    return None if recipe.model is None else explain(recipe.model, *inputs)
+    life = list(rows.values())[life_start(list(rows), rows[max(rows)].new_cell_s) : -1]
+    if recipe.model is None or not life:
+        return None
+    summaries = [unpack_summary(row.summary) for row in life]
+    history = to_history(summaries, cell.first_s, bases_of(summaries, recipe.spec.nominal_ah)[-1])
+    return explain(recipe.model, in_terms_of(recipe.model, history, recipe.spec)[0], share_table(life))
 
 
-def past_forecasts(lab: Lab, cell_id: str, about: int) -> list[tuple[float, Forecast]]:
-    """About so many of the cell's dated forecasts, evenly spread and with the last, each with its day."""
+def leaned_on(lab: Lab, cell_id: str) -> list[tuple[str, float]]:
+    """The lab's other cells that the present forecast leans on, each with its share of the say."""
+    with lab.db.read() as connection:
+        status = derived.read_status(connection, find_cell(connection, cell_id).id)
+    return unpack_forecast(status.forecast).leaned_on if status.basis in ("model", "trend") else []
+
+
+def found_entry(lab: Lab, cell_id: str) -> str | None:
+    """What was found from the cell's first cycles, as an entry for config.toml. None if the settings give it all."""
     with lab.db.read() as connection:
         cell = find_cell(connection, cell_id)
-        history = derived.last_forecasts(connection, cell.id, 2**31 - 1)
-    dated = [one for one in history if one.eol_day is not None and one.basis != "observed"]
-    shown = dated[:: -max(len(dated) // about, 1)][::-1]
-    return [(end_day(one.window_index, cell.first_s or 0.0), one) for one in shown]
+        status = derived.read_status(connection, cell.id)
+    if cell.is_table or cell.recipe is None or status.capacity_ah is None:
+        return None
+    spec, given = read_recipe(cell.recipe)[1], lab.settings.cell_types.get(lab.settings.type_of(cell_id) or AUTO)
+    if given is None or None not in (given.nominal_capacity_ah, given.min_voltage, given.max_voltage):
+        return None
+    nominal_ah = float(f"{status.full_ah if given.nominal_capacity_ah is None else spec.nominal_ah:.3g}")
+    name = lab.settings.type_of(cell_id) or (SHIPPED if cell.cell_type == SHIPPED else "my-cell")
+    values = {
+        "cells": given.cells or [glob.escape(cell_id)],
+        "nominal_capacity_ah": nominal_ah,
+        "min_voltage": spec.min_v,
+        "max_voltage": spec.max_v,
+        "eol_reference": "first" if spec.of_first else "nominal",
+        "pretrained": "matr" if cell.cell_type == SHIPPED else None,
+    } | given.model_dump(exclude_defaults=True, exclude={"cells"})
+    lines = [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in values.items() if value is not None]
+    return "\n".join([f"[cell_types.{name if re.fullmatch(r'[A-Za-z0-9_-]+', name) else json.dumps(name)}]", *lines])

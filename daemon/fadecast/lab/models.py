@@ -9,6 +9,7 @@ from fadecast.features.regions import VARIABLES
 from fadecast.lab.listing import view_rows
 from fadecast.model.artifact import Model
 from fadecast.pipeline import recipes
+from fadecast.settings.cell_types import SHIPPED
 from fadecast.workspace import Lab
 from fadecast_storage import cells, models
 from fadecast_storage.database import Row
@@ -19,8 +20,9 @@ def choose_type(lab: Lab, name: str | None) -> str:
     known = list(lab.settings.cell_types)
     if name is None:
         with lab.db.read() as connection:
-            used = {lab.settings.type_of(cell.cell_id) for cell in cells.all_cells(connection)}
-        candidates = [one for one in known if one in used] or known
+            used = {lab.settings.type_of(cell.cell_id) or cell.cell_type for cell in cells.all_cells(connection)}
+        own = [one for one in known if lab.settings.cell_types[one].cells]
+        candidates = [one for one in known if one in used] or own or [SHIPPED]
         if len(candidates) == 1:
             return candidates[0]
     elif name in known:

@@ -59,9 +59,9 @@ def retrain(lab: Lab, type_name: str, options: Options, force: bool = False) -> 
         if not alone:
             raise BusyError("Another training run is under way on this database. Try again when it ends.")
         recipes.adopt_settings(lab, mark_cells=False)
-        records = load_records(lab, type_name)
+        spec, records = load_records(lab, type_name)
         with lab.db.read() as connection:
-            recipe = recipes.recipe_of(lab, connection, type_name)
+            recipe = recipes.recipe_of(connection, type_name, spec)
             run = _new_run(connection, type_name)
         if force:
             candidate = train(records, recipe.spec, options)
@@ -87,9 +87,8 @@ def retrain(lab: Lab, type_name: str, options: Options, force: bool = False) -> 
 def retrain_in_background(lab: Lab, type_name: str) -> None:
     if hasattr(os, "nice"):
         os.nice(10)
-    finished = sum(
-        life_days(record, recipes.spec_of(lab, type_name)) is not None for record in load_records(lab, type_name)
-    )
+    spec, records = load_records(lab, type_name)
+    finished = sum(life_days(record, spec) is not None for record in records)
     if finished < MIN_FINISHED:
         return record_no_model(lab, type_name, "waiting", f"Only {finished} usable cells have finished.")
     try:

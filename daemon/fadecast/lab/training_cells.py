@@ -1,50 +1,63 @@
 """Stored cells as the records that training and scoring read."""
 
-import numpy as np
+from dataclasses import replace
+from statistics import median_low
+
 from sqlalchemy import Connection
 
 from fadecast.features.faults import MISREAD
-from fadecast.features.history import CellRecord, to_history
+from fadecast.features.history import CellRecord, to_record
+from fadecast.features.spec import CellSpec, unlike
+from fadecast.pipeline.identifying import spec_from
 from fadecast.pipeline.packing import unpack_histogram, unpack_summary
-from fadecast.pipeline.recipes import recipe_of, spec_of
+from fadecast.pipeline.recipes import is_stale, read_recipe
 from fadecast.pipeline.update import catch_up
-from fadecast.samples import DAY_S
 from fadecast.workspace import Lab
-from fadecast_storage import cells, derived
+from fadecast_storage import cells, derived, models
 from fadecast_storage.records import Cell
 from fadecast_storage.tables import Pending
 
 
-def load_records(lab: Lab, type_name: str) -> list[CellRecord]:
-    """The type's cells by id, bar excluded ones and channels that hold more than one cell's life."""
+def load_records(lab: Lab, type_name: str) -> tuple[CellSpec, list[CellRecord]]:
+    """The type's figures, and its cells by id that a piecewise model can learn from.
+
+    Where each cell's figures are found from its own cycles, these are the cells of the commonest kind.
+    """
     with lab.db.read() as connection:
-        found = [c for c in cells.all_cells(connection) if lab.settings.type_of(c.cell_id) == type_name]
-        recipe = recipe_of(lab, connection, type_name).text
-    records = []
-    for cell in sorted((c for c in found if not c.excluded), key=lambda c: c.cell_id):
-        if cell.recipe != recipe or cell.pending == Pending.WINDOWS:
+        active = {name: models.active_id(connection, name) for name in lab.settings.cell_types}
+        maybe = [
+            cell for cell in cells.all_cells(connection) if lab.settings.type_of(cell.cell_id) in (type_name, None)
+        ]
+    for cell in maybe:
+        if cell.pending == Pending.WINDOWS or is_stale(lab.settings, cell, active):
             catch_up(lab, cell.cell_id)
+    with lab.db.read() as connection:
+        usable = [c for c in cells.all_cells(connection) if c.cell_type == type_name and not (c.excluded or c.is_table)]
+    found = []
+    for cell in sorted(usable, key=lambda cell: cell.cell_id):
         with lab.db.read() as connection:  # one short read for each, so that checkpoints go on
-            if record := _record(connection, cell, spec_of(lab, type_name).nominal_ah):
-                records.append(record)
-    return records
+            if cell.recipe and (record := _record(connection, cell, spec := read_recipe(cell.recipe)[1])):
+                found.append((spec, record))
+    if not found:
+        return spec_from(lab.settings.cell_types[type_name], None), []
+    ended = [spec for spec, record in found if record.eol_day] or [spec for spec, _ in found]
+    typical = max(dict.fromkeys(ended), key=lambda one: sum(not unlike(spec, one) for spec in ended))
+    alike = [(spec, record) for spec, record in found if not unlike(spec, typical)]
+    return replace(typical, nominal_ah=median_low(spec.nominal_ah for spec, _ in alike)), [
+        record for _, record in alike
+    ]
 
 
-def _record(connection: Connection, cell: Cell, nominal_ah: float) -> CellRecord | None:
+def _record(connection: Connection, cell: Cell, spec: CellSpec) -> CellRecord | None:
     rows = list(derived.read_windows(connection, cell.id).values())
     if len(rows) < 2 or rows[-1].new_cell_s is not None or not rows[0].summary:
         return None
-    summaries = [unpack_summary(row.summary) for row in rows[:-1]]
+    summaries = [unpack_summary(row.summary) for row in rows]
     if any(MISREAD.intersection(summary.faults) for summary in summaries):
         return None  # it aged during windows that cannot be read
-    histograms = derived.read_histograms(connection, cell.id)
-    first_s, eol_s = rows[0].first_s, rows[-1].eol_s
-    end_s, capacity_ah = np.array(derived.comparable_discharges(connection, cell.id)).reshape(-1, 2).T
-    return CellRecord(
-        cell_id=cell.cell_id,
-        history=to_history(summaries, first_s, nominal_ah),
-        histograms=[unpack_histogram(histograms[row.window_index]) for row in rows[:-1]],
-        discharge_day=(end_s - first_s) / DAY_S,
-        discharge_soh_percent=100 * capacity_ah / nominal_ah,
-        eol_day=None if eol_s is None else (eol_s - first_s) / DAY_S,
-    )
+    if (end := summaries[-1].ending) and end.reason != "fade":
+        return None
+    stored = derived.read_histograms(connection, cell.id)
+    histograms = [unpack_histogram(stored[row.window_index]) for row in rows[:-1]]
+    record = to_record(cell.cell_id, summaries, histograms, rows[0].first_s, rows[-1].eol_s, spec.nominal_ah)
+    return None if record.history.basis.is_storage else record  # its windows do not show what ages it

@@ -6,14 +6,11 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
-from fadecast.features.capacity import PROFILE_NAMES
 from fadecast.features.history import History
-from fadecast.features.spec import CellSpec
+from fadecast.features.profile import PROFILE_NAMES
 from fadecast.samples import Floats
 
 _RECENT_WINDOWS = 5
-_LIMIT_V = 0.1
-_SIZE_RATIO = 1.3
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,14 +79,6 @@ def learn_range(histories: Sequence[History], life_days: Sequence[float]) -> Tra
     return TrainedRange(
         np.fmin.reduce(recent), np.fmax.reduce(recent), max(life_days), float(max(unmeasured)), float(max(drops))
     )
-
-
-def other_kind(trained: CellSpec, spec: CellSpec) -> str | None:
-    if max(abs(trained.min_v - spec.min_v), abs(trained.max_v - spec.max_v)) > _LIMIT_V + 1e-9:
-        return f"it runs from {spec.min_v:g} to {spec.max_v:g} V (they ran from {trained.min_v:g} to {trained.max_v:g})"
-    if not 1 / _SIZE_RATIO < spec.nominal_ah / trained.nominal_ah < _SIZE_RATIO:
-        return f"it is a {spec.nominal_ah:g} Ah cell (they were {trained.nominal_ah:g} Ah)"
-    return None
 
 
 def other_use(trained_range: TrainedRange, table: Floats, row: int) -> list[str]:

@@ -1,27 +1,31 @@
-"""The live forecast, from a cell's past alone: by the model where that applies, else by the cell's own trend."""
+"""The live forecast, from a cell's past alone: by the model where that applies, else by the general one."""
 
 from collections.abc import Sequence
+from dataclasses import replace as copied
 
 import numpy as np
 from msgspec.structs import replace
 
 from fadecast.features.history import History
-from fadecast.features.spec import CellSpec
+from fadecast.features.spec import CellSpec, unlike
 from fadecast.model.artifact import Model
-from fadecast.model.calibration import Line, band
-from fadecast.model.conditions import conditions, other_kind, other_use
-from fadecast.model.life_marks import WINDOW_DAYS, crossing, knee
+from fadecast.model.calibration import band
+from fadecast.model.conditions import conditions, other_use
+from fadecast.model.dating import calendar_day, cycles_a_day, dated
+from fadecast.model.life_marks import knee
 from fadecast.model.precedents import look_ahead
-from fadecast.model.results import Curve, Forecast
+from fadecast.model.results import Forecast
 from fadecast.model.state import States, describe
-from fadecast.model.trend import trend_band
+from fadecast.model.trend import Peers, doubts, fade_of, no_peers, prognosis_of
 from fadecast.samples import Floats
 
-_CURVE_POINTS = 120
-_RECENT_WINDOWS = 14
+_UNMEASURED_SHARE = 0.2  # of the age
 _UNUSUAL_NOVELTY, _STRANGE_NOVELTY = 1.5, 2.5  # times the usual
 _BEYOND_PERCENT = 0.5
-_NO_MODEL = "This cell type has no model yet; one is trained when three of its cells have finished."
+NEVER_ABOVE = (
+    "Capacity has never been above the end-of-life threshold. Check nominal_capacity_ah, or set "
+    'eol_reference = "first".'
+)
 _NO_CAPACITY = (
     "No discharge has run from max_voltage to min_voltage, so capacity is not measured and there is no date. "
     "Check those settings, or add a full cycle now and then."
@@ -29,15 +33,44 @@ _NO_CAPACITY = (
 
 
 def forecast(
-    model: Model | None, history: History, shares: Floats, spec: CellSpec, rows: Sequence[int]
+    model: Model | None, history: History, shares: Floats, spec: CellSpec, rows: Sequence[int], peers: Peers = no_peers
 ) -> list[Forecast]:
     """A forecast at each of these windows. Each is the same whatever follows it in `history`."""
-    if model is None:
-        return [_by_trend(history[: row + 1], spec, _NO_MODEL) for row in rows]
-    if difference := other_kind(model.spec, spec):
-        return [_by_trend(history[: row + 1], spec, _unlike([difference])) for row in rows]
+    if model is None or history.basis.is_storage:
+        return [_by_trend(history.first(row + 1), spec, peers) for row in rows]
+    if difference := unlike(spec, model.spec):
+        # Cells with no settings of their own are of many kinds, and the model is not meant for them all.
+        why = None if spec.limits_found and model.spec.limits_found else _unlike([difference])
+        return [_by_trend(history.first(row + 1), spec, peers, why) for row in rows]
+    history, spec, scale = in_terms_of(model, history, spec)
     states, table = states_of(model, history, shares), conditions(history)
-    return [_at(model, history[: row + 1], states, other_use(model.trained_range, table, row), spec) for row in rows]
+    made = [
+        _at(model, history.first(r + 1), states, other_use(model.trained_range, table, r), spec, peers) for r in rows
+    ]
+    return made if scale == 1 else [_rescaled(one, 1 / scale) for one in made]
+
+
+def leans_on_peers(model: Model | None, spec: CellSpec) -> bool:
+    """Whether such a cell's forecasts usually rest on the lab's other cells' curves."""
+    return model is None or unlike(spec, model.spec) is not None
+
+
+def in_terms_of(model: Model, history: History, spec: CellSpec) -> tuple[History, CellSpec, float]:
+    """Health as a share of what the model's cells' was, first or nominal capacity, and the factor that this takes."""
+    basis = history.basis
+    full_ah = basis.first_ah if model.spec.of_first else spec.nominal_ah
+    if (scale := basis.full_ah / full_ah) == 1:
+        return history, spec, 1.0
+    measures = copied(history.measures, soh_percent=history.measures.soh_percent * scale)
+    history = copied(
+        history, soh_percent=history.soh_percent * scale, measures=measures, basis=copied(basis, full_ah=full_ah)
+    )
+    return history, copied(spec, eol_fraction=spec.eol_fraction * scale), scale
+
+
+def _rescaled(made: Forecast, scale: float) -> Forecast:
+    band = {name: [scale * soh for soh in getattr(made.curve, name)] for name in ("soh_percent", "soh_low", "soh_high")}
+    return replace(made, soh_percent=made.soh_percent and scale * made.soh_percent, curve=replace(made.curve, **band))
 
 
 def states_of(model: Model, history: History, shares: Floats) -> States:
@@ -48,24 +81,24 @@ def _unlike(differences: list[str]) -> str:
     return f"This cell is unlike the model's training cells: {'; '.join(differences)}."
 
 
-def _at(model: Model, past: History, states: States, differences: list[str], spec: CellSpec) -> Forecast:
+def _at(model: Model, past: History, states: States, differences: list[str], spec: CellSpec, peers: Peers) -> Forecast:
     row, threshold = len(past) - 1, 100 * spec.eol_fraction
     known = ~np.isnan(past.soh_percent)
     age, soh = states.age_days[: row + 1][known], past.soh_percent[known]
     now = float(states.age_days[row])
     carried = {"soh_percent": float(states.soh_percent[row]), "soh_estimated": not len(age) or bool(now > age[-1])}
     if differences:
-        made = _by_trend(past, spec, _unlike(differences))
+        made = _by_trend(past, spec, peers, _unlike(differences))
         return replace(made, **carried) if len(soh) and made.basis == "none" and not known[-1] else made
     if not len(soh):
-        made = _by_trend(past, spec, _NO_CAPACITY)
+        made = _by_trend(past, spec, peers, _NO_CAPACITY)
         return replace(made, **carried) if made.warning else made
     if doubt := _doubt(model, age, soh, now, threshold):
-        return replace(_by_trend(past, spec, doubt), **carried)
+        return replace(_by_trend(past, spec, peers, doubt), **carried)
     projection = look_ahead(model.precedents, model.piecewise, states, row, model.threshold)
     if projection.novelty > _STRANGE_NOVELTY * model.calibration.usual_novelty:
         strange = _unlike(["its capacity or the shape of its cycles has moved as none of theirs did"])
-        return replace(_by_trend(past, spec, strange), **carried)
+        return replace(_by_trend(past, spec, peers, strange), **carried)
     lines = band(projection, model.calibration)
     notes = []
     if projection.novelty > _UNUSUAL_NOVELTY * model.calibration.usual_novelty:
@@ -75,10 +108,10 @@ def _at(model: Model, past: History, states: States, differences: list[str], spe
             f"The threshold of {threshold:g} % lies beyond the training data, which ends at {model.threshold:g} %. "
             "The forecast goes on from there in a straight line."
         )
-    made = replace(_dated(Forecast("model", " ".join(notes) or None), lines, past, threshold), **carried)
+    made = replace(dated(Forecast("model", " ".join(notes) or None), lines, past, threshold), **carried)
     days, curve = lines[1]
     at = knee(np.r_[age, now + days[1:]], np.r_[soh, curve[1:]], model.threshold)
-    return made if at is None else replace(made, knee_day=_calendar_day(past, at - now))
+    return made if at is None else replace(made, knee_day=calendar_day(past, at - now))
 
 
 def _doubt(model: Model, age: Floats, soh: Floats, now: float, threshold: float) -> str | None:
@@ -96,56 +129,31 @@ def _doubt(model: Model, age: Floats, soh: Floats, now: float, threshold: float)
     return None
 
 
-def _by_trend(past: History, spec: CellSpec, why: str) -> Forecast:
-    known, threshold = ~np.isnan(past.soh_percent), 100 * spec.eol_fraction
-    age, soh = np.cumsum(past.active_days), past.soh_percent[known]
+def _by_trend(past: History, spec: CellSpec, peers: Peers, why: str | None = None) -> Forecast:
+    """`why` says why the lab's model does not apply, if there is one."""
+    soh, threshold = past.soh_percent[~np.isnan(past.soh_percent)], 100 * spec.eol_fraction
     if not len(soh):
         return Forecast("none", _NO_CAPACITY if past.cycles.sum() >= 3 else None)
     if soh.max() <= threshold:
-        why = "Capacity has never been above the end-of-life threshold. Check nominal_capacity_ah and eol_fraction."
+        return Forecast("none", NEVER_ABOVE, float(soh[-1]))
+    fade, scale = fade_of(past), past.basis.first_ah / past.basis.full_ah
+    if (prognosis := prognosis_of(fade, threshold / scale, peers, float(past.day[-1]))) is None:
         return Forecast("none", why, float(soh[-1]))
-    if (lines := trend_band(age[known], soh, threshold)) is None:
-        return Forecast("none", f"{why} It has faded too little for a date from its own trend.", float(soh[-1]))
-    since = age[-1] - age[known][-1]
-    made = Forecast("trend", f"{why} The date is a rough one, from its own trend.", float(soh[-1]))
-    return _dated(made, [(days - since, curve) for days, curve in lines], past, threshold)
-
-
-def usual_duty(past: History) -> float:
-    """The share of calendar time for which the cell is usually on test. A pause is not expected to recur."""
-    active = past.active_days[1:]  # the first window starts late
-    recent = np.sort(active[active > 0.01][-_RECENT_WINDOWS:])
-    return float(recent[2 * len(recent) // 3] / WINDOW_DAYS) if len(recent) > 2 else 1.0
-
-
-def _calendar_day(past: History, days_ahead: float) -> float:
-    """The day on which the cell has been, or will be, so many days on test from now."""
-    if days_ahead >= 0:
-        return float(past.day[-1] + days_ahead / usual_duty(past))
-    age = np.cumsum(past.active_days)
-    row = int(np.searchsorted(age, age[-1] + days_ahead))
-    return float(past.day[row] - (age[row] - age[-1] - days_ahead))
-
-
-def _dated(made: Forecast, lines: list[Line], past: History, threshold: float) -> Forecast:
-    """Add the dates and the curve that these low, likeliest and high lines give."""
-    low, likeliest, high = sorted(max(crossing(*line, threshold) or 0.0, 0.0) for line in lines)
-    today, duty = float(past.day[-1]), usual_duty(past)
-    step = WINDOW_DAYS * np.ceil(max(high / duty, 1e-9) / WINDOW_DAYS / _CURVE_POINTS)
-    # On to the interval's late end, unless that would take the likeliest curve far under the threshold.
-    reach = min(high, crossing(*lines[1], max(threshold - 8, 0)) or 0.0) / duty
-    ahead = step * np.arange(1, max(reach, likeliest / duty) // step + 2)
-    lower, middle, upper = (np.interp(ahead * duty, *line) for line in lines)
-    curve = Curve(
-        *(part.tolist() for part in (today + ahead, middle, np.minimum(lower, middle), np.maximum(upper, middle)))
-    )
-    recent = np.flatnonzero(past.active_days > 0)[-_RECENT_WINDOWS:]
-    cycles_a_day = past.cycles[recent].sum() / max(past.active_days[recent].sum(), 1e-9)
-    return replace(
-        made,
-        eol_day=today + likeliest / duty,
-        eol_day_low=today + low / duty,
-        eol_day_high=today + high / duty,
-        remaining_cycles=float(likeliest * cycles_a_day),
-        curve=curve,
-    )
+    notes = [f"{why} The date is from its capacity curve alone."] * bool(why) + doubts(prognosis)
+    done = np.cumsum(past.cycles if fade.by_cycle else past.active_days)
+    per_day = max(cycles_a_day(past), 1e-3) if fade.by_cycle else 1.0
+    unmeasured = done[-1] - (fade.cycle if fade.by_cycle else fade.age_days)[-1]
+    if unmeasured > _UNMEASURED_SHARE * done[-1] and not fade.checkups:
+        notes.append(f"Capacity was last measured {unmeasured / per_day:.0f} days on test ago.")
+    lines = []
+    for ages in prognosis.ages:
+        days, health = (ages - done[-1]) / per_day, scale * prognosis.health_percent
+        # Past the threshold, each line goes straight on to zero.
+        days_a_percent = (days[-1] - days[-2] + 1e-6) / max(health[-2] - health[-1], 1e-6)
+        lines.append((np.append(days, days[-1] + health[-1] * days_a_percent), np.append(health - 1e-9, 0.0)))
+    made = Forecast("trend", " ".join(notes) or None, float(soh[-1]), leaned_on=prognosis.leaned_on)
+    if (bend := prognosis.knee_age) is not None:
+        age = np.cumsum(past.active_days)
+        ahead = (bend - done[-1]) / per_day if bend > done[-1] else float(np.interp(bend, done, age) - age[-1])
+        made = replace(made, knee_day=calendar_day(past, ahead))
+    return dated(made, lines, past, threshold)

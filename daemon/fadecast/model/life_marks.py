@@ -72,6 +72,9 @@ def knee(age: Floats, soh: Floats, threshold: float) -> float | None:
 
 
 def fingerprint(record: CellRecord) -> int:
+    return fingerprint_of(record.discharge_day, record.discharge_soh_percent)
+
+
+def fingerprint_of(day: Floats, soh_percent: Floats) -> int:
     """Tells a test by its first discharges, whatever it is called and whenever it ran."""
-    first = np.r_[record.discharge_day[:6] * 86_400, record.discharge_soh_percent[:6] * 1000]
-    return zlib.crc32(np.rint(first).astype("<i8").tobytes())
+    return zlib.crc32(np.rint(np.r_[day[:6] * 86_400, soh_percent[:6] * 1000]).astype("<i8").tobytes())

@@ -6,10 +6,11 @@ import msgspec
 
 
 class Curve(msgspec.Struct, frozen=True):
-    day: list[float] = []
+    day: list[float | None] = []  # a capacity table may have no days, and a cell in storage has no cycles
     soh_percent: list[float] = []
     soh_low: list[float] = []
     soh_high: list[float] = []
+    cycle: list[float | None] = []
 
 
 class Forecast(msgspec.Struct, frozen=True):
@@ -23,6 +24,11 @@ class Forecast(msgspec.Struct, frozen=True):
     knee_day: float | None = None  # past or future
     remaining_cycles: float | None = None
     curve: Curve = msgspec.field(default_factory=Curve)
+    eol_cycle: float | None = None
+    eol_cycle_low: float | None = None
+    eol_cycle_high: float | None = None
+    leaned_on: list[tuple[str, float]] = []  # the lab's other cells, each with its share of the say
+    is_calendar: bool = False  # the cell ages in storage, so a rest does not put its dates back
 
 
 class FeaturePart(msgspec.Struct, frozen=True):

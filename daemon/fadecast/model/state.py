@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fadecast.features.capacity import CURVE_NAMES, PROFILE_NAMES
 from fadecast.features.history import History
+from fadecast.features.profile import CURVE_NAMES, PROFILE_NAMES
 from fadecast.features.regions import SHARE_NAMES
 from fadecast.model.life_marks import WINDOW_DAYS
 from fadecast.model.piecewise.fit import Piecewise, paper_features

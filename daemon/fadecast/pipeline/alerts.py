@@ -8,6 +8,8 @@ from sqlalchemy import Connection
 
 from fadecast.features.spec import WINDOW_S
 from fadecast.pipeline.forecasting import end_day
+from fadecast.pipeline.notices import alarm_text
+from fadecast.pipeline.packing import unpack_summary
 from fadecast.pipeline.windowing import WindowPlan
 from fadecast.samples import DAY_S
 from fadecast.settings import Alerts
@@ -17,10 +19,11 @@ from fadecast_storage.records import Alert, Forecast, Window
 
 KINDS = (
     *("eol_near", "eol_reached", "knee_passed", "fade_faster"),
+    *("sudden_loss", "short", "soft_short"),
     *("silent", "over_temperature", "retraining_failed"),
 )
 OLD_DATA_S = 2 * DAY_S
-_ONCE_A_LIFE = ("eol_near", "eol_reached", "knee_passed", "fade_faster")
+_ONCE_A_LIFE = ("eol_near", "eol_reached", "knee_passed", "fade_faster", "sudden_loss", "short", "soft_short")
 _COOLED_C = 2.0
 
 
@@ -33,21 +36,32 @@ class Signal:
     message: str | None = None
 
 
-def cell_signals(
-    settings: Alerts, open_window: int | None, plan: WindowPlan, earlier: Sequence[Forecast], fresh: Sequence[Forecast]
+def heat_signals(settings: Alerts, open_window: int | None, plan: WindowPlan) -> list[Signal]:
+    fresh = [index for index in plan.rebuilt if open_window is None or index >= open_window]
+    return [
+        signal for index in fresh for signal in _temperature(settings, plan.rebuilt[index].hottest, plan.rows[index])
+    ]
+
+
+def life_signals(
+    settings: Alerts, since: int, plan: WindowPlan, earlier: Sequence[Forecast], fresh: Sequence[Forecast]
 ) -> list[Signal]:
-    """What the windows not seen before say, in order. `earlier` and `fresh` are rows of the forecast history."""
+    """What the windows from `since` on say, in order. `earlier` and `fresh` are rows of the forecast history."""
     if plan.first_s is None:
         return []
-    seen_until = min(plan.rows) if open_window is None else open_window
     history = {row.window_index: row for row in (*earlier, *fresh)}
     signals: list[Signal] = []
     for before, (index, row) in zip([None, *plan.rows.values()], plan.rows.items(), strict=False):
-        if index < seen_until:
+        if index < since:
             continue
         if row.new_cell_s is not None and row.new_cell_s != (before and before.new_cell_s):
             signals += [Signal(row.new_cell_s, kind) for kind in _ONCE_A_LIFE]
-        signals += _temperature(settings, built.hottest if (built := plan.rebuilt.get(index)) else None, row)
+        alarms = unpack_summary(row.summary).alarms if row.summary else {}
+        signals += [Signal(row.last_s, kind, alarm_text(kind, figure)) for kind, figure in alarms.items()]
+        if before and before.summary and row.eol_s is None and row.next_index is not None:
+            signals += [
+                Signal(row.last_s, kind) for kind in unpack_summary(before.summary).alarms if kind not in alarms
+            ]
         if row.eol_s is not None:
             day = (row.eol_s - plan.first_s) / DAY_S
             signals.append(Signal(row.eol_s, "eol_reached", f"It reached end of life on day {day:.1f}."))
@@ -80,7 +94,7 @@ def _forecast(settings: Alerts, now: Forecast, then: Forecast | None, first_s: f
             yield Signal(at_s, "fade_faster", f"{text} to day {now.eol_day:.1f}.")
         elif now.eol_day >= then.eol_day:
             yield Signal(at_s, "fade_faster")
-    # A trend is too rough to act on until even its late end is near.
+    # The general model's interval is too wide to act on until even its late end is near.
     end = now.eol_day if now.basis == "model" else now.eol_day_high
     if end is not None and end - day <= settings.eol_near_days:
         text = f"End of life is forecast in {max(now.eol_day - day, 0):.1f} days, on day {now.eol_day:.1f}."

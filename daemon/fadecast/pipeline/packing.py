@@ -5,6 +5,7 @@ import numpy as np
 
 from fadecast.features.histograms import Histogram
 from fadecast.features.windows import Carry, Summary
+from fadecast.model.results import Forecast
 from fadecast.samples import Samples
 from fadecast_storage import codec
 
@@ -28,3 +29,7 @@ def unpack_histogram(data: bytes) -> Histogram:
     planes = np.frombuffer(codec.decompress(data), np.uint8).reshape(6, -1)
     steps, seconds = np.ascontiguousarray(planes[:2].T), np.ascontiguousarray(planes[2:].T)
     return Histogram(np.cumsum(steps.view("<u2").ravel(), dtype=np.uint16), seconds.view("<f4").ravel())
+
+
+def unpack_forecast(data: bytes | None) -> Forecast:
+    return msgspec.msgpack.decode(data, type=Forecast) if data else Forecast("none")

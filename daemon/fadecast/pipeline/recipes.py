@@ -2,20 +2,26 @@
 
 import hashlib
 import json
+import logging
 import time
+from collections.abc import Mapping
 from dataclasses import astuple, dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from sqlalchemy import Connection
 
-from fadecast.errors import NotFoundError
+from fadecast.errors import FadecastError, NotFoundError
 from fadecast.features.regions import VARIABLES
 from fadecast.features.spec import CellSpec
 from fadecast.model.artifact import Model, from_bytes, pretrained_bytes
 from fadecast.samples import Floats
+from fadecast.settings import Settings
 from fadecast.workspace import Lab
 from fadecast_storage import cells, models
+from fadecast_storage.records import Cell
+
+log = logging.getLogger(__name__)
 
 # Near the paper's Table 1, with voltage as a share of the type's span. Used while a type has no model.
 _DEFAULT_BOUNDS = (
@@ -26,8 +32,10 @@ _DEFAULT_BOUNDS = (
     (-0.01, 0.97, 3.97, 6.03),
     (-0.025, 2.825, 12.375, 21.275),
 )
+_ANY_CELL = CellSpec(1.0, 2.5, 4.2, limits_found=True)
 _CACHED_MODELS = 16
 _loaded: dict[str, Model] = {}
+_damaged: set[str] = set()
 
 
 @dataclass(frozen=True)
@@ -37,7 +45,7 @@ class Recipe:
     type_name: str
     spec: CellSpec
     model_id: str | None
-    model: Model | None
+    model: Model | None  # None with an id if the stored one is damaged
 
     @cached_property
     def text(self) -> str:
@@ -48,7 +56,8 @@ class Recipe:
         if self.model is not None:
             return self.model.bounds
         bounds = np.array(_DEFAULT_BOUNDS)
-        millivolts = 1000 * (self.spec.min_v + bounds[1] * self.spec.span_v)
+        spec = _ANY_CELL if self.spec.limits_found else self.spec  # a type has one set of bounds for all its cells
+        millivolts = 1000 * (spec.min_v + bounds[1] * spec.span_v)
         bounds[1] = (5 * (millivolts // 5) + 2.5) / 1000  # on the histogram's bin edges
         return bounds
 
@@ -68,21 +77,34 @@ def model_bytes(connection: Connection, model_id: str) -> bytes:
     return data
 
 
-def spec_of(lab: Lab, type_name: str) -> CellSpec:
-    t = lab.settings.cell_types[type_name]
-    return CellSpec(t.nominal_capacity_ah, t.min_voltage, t.max_voltage, t.eol_fraction, 60 * t.max_gap_minutes)
-
-
-def recipe_of(lab: Lab, connection: Connection, type_name: str) -> Recipe:
+def active_model(connection: Connection, type_name: str) -> tuple[str | None, Model | None]:
+    """A damaged model is passed over, since samples must go on being stored and forecast."""
     model_id = models.active_id(connection, type_name)
-    model = load_model(connection, model_id) if model_id else None
-    return Recipe(type_name, spec_of(lab, type_name), model_id, model)
+    if model_id is None or model_id in _damaged:
+        return model_id, None
+    try:
+        return model_id, load_model(connection, model_id)
+    except FadecastError as error:
+        log.error("The model %s of %s cannot be used. %s", model_id, type_name, error)
+        _damaged.add(model_id)
+        return model_id, None
+
+
+def recipe_of(connection: Connection, type_name: str, spec: CellSpec) -> Recipe:
+    return Recipe(type_name, spec, *active_model(connection, type_name))
+
+
+@lru_cache(256)
+def read_recipe(text: str) -> tuple[str, CellSpec, str | None]:
+    """The type, the figures and the model's id."""
+    type_name, model_id, *figures = json.loads(text)
+    return type_name, CellSpec(*figures), model_id
 
 
 def stored_recipe(connection: Connection, text: str) -> Recipe:
     """The recipe that a cell was worked out with, whatever the reader's own settings say."""
-    type_name, model_id, *figures = json.loads(text)
-    return Recipe(type_name, CellSpec(*figures), model_id, load_model(connection, model_id) if model_id else None)
+    type_name, spec, model_id = read_recipe(text)
+    return Recipe(type_name, spec, model_id, load_model(connection, model_id) if model_id else None)
 
 
 def _model_id(data: bytes, prefix: str) -> str:
@@ -123,7 +145,11 @@ def adopt_settings(lab: Lab, mark_cells: bool = True) -> None:
 
 
 def _follow_recipes(lab: Lab, connection: Connection, daemon: str | None, mark_cells: bool = True) -> None:
-    recipes = {name: recipe_of(lab, connection, name) for name in lab.settings.cell_types}
+    recipes = {}
+    for name, entry in lab.settings.cell_types.items():
+        low_v, high_v = entry.min_voltage, entry.max_voltage
+        spec = _ANY_CELL if low_v is None or high_v is None else CellSpec(1.0, low_v, high_v)
+        recipes[name] = recipe_of(connection, name, spec)
     bounds = [
         {"cell_type": name, "variable": variable}
         | {f"bound_{i + 1}": None if np.isnan(bound) else float(bound) for i, bound in enumerate(row)}
@@ -132,7 +158,15 @@ def _follow_recipes(lab: Lab, connection: Connection, daemon: str | None, mark_c
     ]
     models.set_bounds(connection, bounds)
     if mark_cells:
-        wanted: dict[str | None, str] = {name: recipe.text for name, recipe in recipes.items()}
+        active = {name: recipe.model_id for name, recipe in recipes.items()}
         found = cells.all_cells(connection, daemon)
-        stale = [c.id for c in found if c.recipe != wanted.get(lab.settings.type_of(c.cell_id))]
-        cells.mark_pending(connection, stale)
+        cells.mark_pending(connection, [cell.id for cell in found if is_stale(lab.settings, cell, active)])
+
+
+def is_stale(settings: Settings, cell: Cell, active: Mapping[str, str | None]) -> bool:
+    """Whether its results follow other settings, or another model than its type's active one."""
+    if cell.recipe is None or cell.entry != settings.entry_text(cell.cell_id):
+        return True
+    type_name, _, model_id = read_recipe(cell.recipe)
+    is_regrouped = cell.group_name != settings.group_of(cell.cell_id, cell.given_group)
+    return is_regrouped or (model_id != active.get(type_name) and not cell.is_table)

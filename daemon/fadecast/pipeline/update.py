@@ -5,22 +5,24 @@ then written in a short transaction, which is dropped if the cell has changed me
 """
 
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-import msgspec
 from msgspec.structs import asdict, replace
 from sqlalchemy import Connection
 
-from fadecast.model.results import Curve, Forecast
+from fadecast.model.results import Curve
 from fadecast.pipeline import alerts
 from fadecast.pipeline.forecasting import ForecastPlan, plan_forecasts
-from fadecast.pipeline.packing import pack
+from fadecast.pipeline.identifying import identify
+from fadecast.pipeline.lending import forget_listed
+from fadecast.pipeline.packing import pack, unpack_forecast
 from fadecast.pipeline.recipes import Recipe, adopt_settings, recipe_of
 from fadecast.pipeline.status import compose
+from fadecast.pipeline.table_cells import plan_table
 from fadecast.pipeline.windowing import WindowPlan, discharge_rows, plan_windows
 from fadecast.workspace import Lab
-from fadecast_storage import cells, derived, samples
+from fadecast_storage import cells, derived, fades, samples
 from fadecast_storage.records import Cell, Status
 from fadecast_storage.tables import Pending
 
@@ -29,34 +31,47 @@ _TRIES = 5
 
 @dataclass(frozen=True)
 class Update:
-    cell: Cell
-    recipe: Recipe | None
+    cell: Cell  # with its group and what was found of it up to date
+    recipe: Recipe
     windows: WindowPlan
     forecasts: ForecastPlan | None
     status: Status
     signals: list[alerts.Signal]
 
 
-def plan_update(lab: Lab, connection: Connection, cell: Cell) -> Update:
-    type_name = lab.settings.type_of(cell.cell_id)
-    recipe = None if type_name is None else recipe_of(lab, connection, type_name)
-    spec, text = (recipe.spec, recipe.text) if recipe else (None, None)
-    plan = plan_windows(connection, cell, spec, same_recipe=cell.recipe == text)
-    made = plan_forecasts(connection, cell, plan, recipe) if recipe else ForecastPlan()
-    old = derived.read_status(connection, cell.id)
-    latest = made.latest if made else Forecast("none")
-    if made is None and old.forecast:
-        latest = msgspec.msgpack.decode(old.forecast, type=Forecast)
-    new = compose(cell, plan, recipe, latest)
+def plan_update(lab: Lab, connection: Connection, cell: Cell, defer: bool = False) -> Update:
+    """With `defer`, forecasts that lean on other cells wait for a later update, and the cell stays pending."""
+    settings, old = lab.settings, derived.read_status(connection, cell.id)
+    cell = replace(cell, group_name=settings.group_of(cell.cell_id, cell.given_group))
+    made: ForecastPlan | None
+    if cell.is_table:
+        recipe, plan, made, new = plan_table(settings, connection, cell, defer)
+        latest = made.latest
+    else:
+        type_name, spec, found = identify(settings, connection, cell)
+        cell, recipe = replace(cell, found=found), recipe_of(connection, type_name, spec)
+        plan = plan_windows(connection, cell, spec, same_recipe=cell.recipe == recipe.text)
+        made = plan_forecasts(connection, cell, plan, recipe, defer)
+        latest = made.latest if made else unpack_forecast(old.forecast)
+        new = compose(cell, plan, recipe, latest)
     is_news = (made is not None and bool(made.rows)) or _news_in(new) != _news_in(old) or not old.version
     new = replace(new, version=old.version + is_news, forecast=pack(replace(latest, curve=Curve())))
-    signals = []
-    if recipe and lab.settings.alerts.enabled:
-        fresh = made.rows if made else []
-        reach = round(2 * lab.settings.alerts.faster_than_days)
-        earlier = derived.last_forecasts(connection, cell.id, reach) if fresh else []
-        signals = alerts.cell_signals(lab.settings.alerts, cell.open_window, plan, earlier, fresh)
-    return Update(cell, recipe, plan, made, new, signals)
+    return Update(cell, recipe, plan, made, new, _signals(lab, connection, cell, plan, made))
+
+
+def _signals(
+    lab: Lab, connection: Connection, cell: Cell, plan: WindowPlan, made: ForecastPlan | None
+) -> list[alerts.Signal]:
+    settings = lab.settings.alerts
+    if not (settings.enabled and plan.rows):
+        return []
+    signals = alerts.heat_signals(settings, cell.open_window, plan)
+    if made and made.is_deferred:
+        return signals
+    since = min(plan.rows) if cell.open_window is None else cell.open_window
+    since, fresh = (min(since, made.unsaid_from), made.rows) if made else (since, [])
+    earlier = derived.last_forecasts(connection, cell.id, round(2 * settings.faster_than_days)) if fresh else []
+    return signals + alerts.life_signals(settings, since, plan, earlier, fresh)
 
 
 def _news_in(status: Status) -> tuple[object, ...]:
@@ -69,7 +84,7 @@ def commit_updates(lab: Lab, updates: Sequence[Update]) -> int:
     """Returns how many still applied. The others' cells stay pending."""
     with lab.db.write() as connection:
         ordered = sorted(updates, key=lambda update: update.cell.cell_id)  # the order of row locks
-        current = [update for update in ordered if _claim(connection, update)]
+        current = [update for update in ordered if _claim(lab, connection, update)]
         for update in current:
             _write(lab, connection, update)
         samples.pack(connection, [packing for update in current for packing in update.windows.packings])
@@ -77,20 +92,22 @@ def commit_updates(lab: Lab, updates: Sequence[Update]) -> int:
     return len(current)
 
 
-def _claim(connection: Connection, update: Update) -> bool:
-    plan, recipe = update.windows, update.recipe
-    open_window = max(plan.rows, default=None)
+def _claim(lab: Lab, connection: Connection, update: Update) -> bool:
+    cell, plan, made = update.cell, update.windows, update.forecasts
     values = {
-        "pending": Pending.NOTHING.value,
+        "pending": (Pending.WINDOWS if made and made.is_deferred else Pending.NOTHING).value,
         "derived_s": time.time(),
-        "cell_type": recipe and recipe.type_name,
-        "recipe": recipe and recipe.text,
+        "cell_type": update.recipe.type_name,
+        "recipe": update.recipe.text,
+        "entry": lab.settings.entry_text(cell.cell_id),
+        "found": cell.found,
+        "group_name": cell.group_name,
         "stray_count": plan.stray_count,
-        "open_window": open_window,
+        "open_window": max(plan.rows, default=None),
         "first_s": plan.first_s,
-        "last_s": None if open_window is None else plan.rows[open_window].last_s,
+        "last_s": plan.last_s,
     }
-    return cells.change_if_current(connection, update.cell, values)
+    return cells.change_if_current(connection, cell, values)
 
 
 def _write(lab: Lab, connection: Connection, update: Update) -> None:
@@ -99,11 +116,12 @@ def _write(lab: Lab, connection: Connection, update: Update) -> None:
     derived.write_windows(connection, key, built, discharge_rows(plan), plan.gone)
     if made is not None:
         derived.write_shares(connection, key, made.reshared)
-        derived.write_forecasts(connection, key, made.rows, asdict(made.latest.curve))
+        derived.write_forecasts(connection, key, made.since, made.rows, asdict(made.latest.curve))
+        fades.write(connection, key, made.to_lend)
     alerts.apply_signals(lab, connection, update.cell.cell_id, update.signals, update.cell.daemon)
 
 
-def catch_up(lab: Lab, cell_id: str) -> None:
+def catch_up(lab: Lab, cell_id: str, defer: bool = False) -> None:
     """Bring one cell up to date now. If live samples keep getting in first, their daemon does it."""
     if not lab.has_adopted_settings:
         adopt_settings(lab, mark_cells=False)
@@ -112,6 +130,18 @@ def catch_up(lab: Lab, cell_id: str) -> None:
             cell = cells.get(connection, cell_id)
             if cell is None:
                 return
-            update = plan_update(lab, connection, cell)
+            update = plan_update(lab, connection, cell, defer)
         if commit_updates(lab, [update]):
             return
+
+
+def finish_deferred(lab: Lab, cell_ids: Collection[str]) -> None:
+    """Make the forecasts that waited for these cells' curves, and give other imported cells the benefit of them."""
+    forget_listed()
+    with lab.db.read() as connection:
+        listed = cells.all_cells(connection)
+        types = {cell.cell_type for cell in listed if cell.cell_id in cell_ids}
+        others = [cell for cell in listed if cell.cell_type in types and cell.daemon is None and not cell.pending]
+        leaning = [cell for cell in others if derived.read_status(connection, cell.id).basis == "trend"]
+    for cell in (*(cell for cell in listed if cell.pending and cell.cell_id in cell_ids), *leaning):
+        catch_up(lab, cell.cell_id)

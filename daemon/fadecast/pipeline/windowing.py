@@ -9,14 +9,13 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
-from msgspec.structs import replace
 from sqlalchemy import Connection
 
 from fadecast.features.cleaning import blank_probe_errors
 from fadecast.features.spec import WINDOW_S, CellSpec
 from fadecast.features.timeline import COMPANY, timeline
-from fadecast.features.windows import Carry, WindowFeatures, build_window
-from fadecast.pipeline.packing import pack, pack_histogram, to_samples, unpack_carry
+from fadecast.features.windows import Carry, Summary, WindowFeatures, build_window
+from fadecast.pipeline.packing import pack, pack_histogram, to_samples, unpack_carry, unpack_summary
 from fadecast.samples import Samples
 from fadecast_storage import codec, derived, samples
 from fadecast_storage.records import Cell, Discharge, Window
@@ -27,10 +26,10 @@ from fadecast_storage.tables import Pending
 class Built:
     """What building a window gave, besides its row."""
 
-    features: WindowFeatures | None  # None for a cell with no type
-    carry: bytes = b""
-    histogram: bytes = b""
-    hottest: tuple[float, float] | None = None  # °C, and when
+    features: WindowFeatures
+    carry: bytes
+    histogram: bytes
+    hottest: tuple[float, float] | None  # °C, and when
 
 
 @dataclass
@@ -41,10 +40,13 @@ class WindowPlan:
     rebuilt: dict[int, Built] = field(default_factory=dict)
     gone: list[int] = field(default_factory=list)
     packings: list[samples.Packing] = field(default_factory=list)
+    last_s: float | None = None
+    is_only_open: bool = False
+    changed_from: int = 2**31 - 1  # the first closed window whose samples are not what they were
 
 
 class _Builder:
-    def __init__(self, connection: Connection, cell: Cell, spec: CellSpec | None) -> None:
+    def __init__(self, connection: Connection, cell: Cell, spec: CellSpec) -> None:
         self.connection, self.key, self.spec = connection, cell.id, spec
         # A window is read once to close the one before it, and then for itself.
         self.blocks = lru_cache(2)(lambda index: samples.load_blocks(connection, self.key, index))
@@ -60,22 +62,21 @@ class _Builder:
         raw = to_samples(ticks)
         span_s = int(ticks[0, 0]) / 1e6, int(ticks[-1, 0]) / 1e6
         digest_in = self.digest_in(None if before is None else plan.rows[before])
-        row, built = Window(index, after, len(ticks), digest_in, _digest(b""), following, *span_s), Built(None)
-        if self.spec is not None:
-            closing = to_samples(codec.decode(following)) if following else raw[:0]
-            made = build_window(index, raw, closing, self._carry(plan, before), self.spec)
-            histogram = b"" if after is None else pack_histogram(made.histogram)
-            built = Built(made, pack(made.carry), histogram, _hottest(raw))
-            row = replace(
-                row,
-                digest_out=_digest(built.carry),
-                coverage=min(made.summary.covered_s / WINDOW_S, 1.0),
-                capacity_ah=made.summary.capacity_ah,
-                eol_s=made.carry.tracker.eol_s,
-                new_cell_s=made.carry.tracker.new_cell_s,
-                summary=pack(made.summary),
-            )
-        plan.rows[index], plan.rebuilt[index] = row, built
+        closing = to_samples(codec.decode(following)) if following else raw[:0]
+        made = build_window(index, raw, closing, self._carry(plan, before), self.spec)
+        carry, end = pack(made.carry), made.summary.ending
+        plan.rebuilt[index] = Built(
+            made, carry, b"" if after is None else pack_histogram(made.histogram), _hottest(raw)
+        )
+        plan.rows[index] = Window(
+            *(index, after, len(ticks), digest_in, _digest(carry), following),
+            *span_s,
+            coverage=min(made.summary.covered_s / WINDOW_S, 1.0),
+            capacity_ah=made.summary.capacity_ah,
+            eol_s=end.at_s if end else None,
+            new_cell_s=made.carry.tracker.new_cell_s,
+            summary=pack(made.summary),
+        )
 
     def _carry(self, plan: WindowPlan, index: int | None) -> Carry:
         if index is None:
@@ -103,10 +104,12 @@ def _hottest(raw: Samples) -> tuple[float, float] | None:
     return float(degrees[at]), float(raw.time_s[at])
 
 
-def plan_windows(connection: Connection, cell: Cell, spec: CellSpec | None, same_recipe: bool) -> WindowPlan:
+def plan_windows(connection: Connection, cell: Cell, spec: CellSpec, same_recipe: bool) -> WindowPlan:
     builder = _Builder(connection, cell, spec)
     only_grown = same_recipe and cell.pending == Pending.OPEN_WINDOW
-    return (only_grown and _plan_open_window(builder, cell)) or _plan_timeline(builder, cell)
+    plan = (only_grown and _plan_open_window(builder, cell)) or _plan_timeline(builder, cell)
+    plan.last_s = plan.rows[max(plan.rows)].last_s if plan.rows else None
+    return plan
 
 
 def _plan_open_window(builder: _Builder, cell: Cell) -> WindowPlan | None:
@@ -115,11 +118,17 @@ def _plan_open_window(builder: _Builder, cell: Cell) -> WindowPlan | None:
     *closed, index = rows
     if rows[index].sample_count < COMPANY or any(rows[k].following != builder.first_sample(index) for k in closed):
         return None
-    plan = WindowPlan(rows, cell.first_s, cell.stray_count)
+    plan, before = WindowPlan(rows, cell.first_s, cell.stray_count, is_only_open=True), rows[index]
     builder.build(plan, index, closed[0] if closed else None, None, b"")
+    if has_new_checkup(plan.rebuilt[index].features.summary) or has_new_checkup(unpack_summary(before.summary)):
+        return None
     if not closed:
         plan.first_s = rows[index].first_s
     return plan
+
+
+def has_new_checkup(summary: Summary) -> bool:
+    return summary.from_checkups and summary.capacity_ah is not None
 
 
 def _plan_timeline(builder: _Builder, cell: Cell) -> WindowPlan:
@@ -137,11 +146,17 @@ def _plan_timeline(builder: _Builder, cell: Cell) -> WindowPlan:
             plan.rows[index] = row
         else:
             builder.build(plan, index, before, after, b"" if after is None else builder.first_sample(after))
+    moved = [k for k in plan.rebuilt if k not in old or _samples_in(old[k]) != _samples_in(plan.rows[k])]
+    plan.changed_from = min([plan.changed_from, *moved, *plan.gone])
     for index in strays.intersection(samples.fragmented_windows(connection, key) if strays else ()):
         if packing := samples.plan_packing(key, index, builder.blocks(index), closed=False):
             plan.packings.append(packing)
     plan.first_s = plan.rows[order[0]].first_s if order else None
     return plan
+
+
+def _samples_in(row: Window) -> tuple[int, bytes]:
+    return row.sample_count, row.following
 
 
 def _is_current(
@@ -163,8 +178,28 @@ def _is_current(
 
 
 def discharge_rows(plan: WindowPlan) -> list[Discharge]:
-    return [
-        Discharge(index, position, d.start_s, d.end_s, d.ah, -d.mean_a, int(d.is_full), int(d.is_comparable))
-        for index, built in plan.rebuilt.items()
-        for position, d in enumerate(built.features.discharges if built.features else ())
-    ]
+    rows = []
+    for index, built in plan.rebuilt.items():
+        for position, d in enumerate(built.features.discharges):
+            charge = d.charge if d.charge.ah > 0.02 * d.ah else None  # less is noise: the charge was not logged
+            row = Discharge(
+                *(index, position),
+                *(d.start_s, d.end_s, d.ah, -d.mean_a),
+                is_full=int(d.is_full),
+                is_comparable=int(d.is_comparable),
+                cycle=d.number,
+                series=d.series,
+                carried=int(d.carried_ah is not None),
+                health_ah=d.carried_ah,
+                charge_ah=charge.ah if charge else None,
+                charge_wh=charge.volt_ah if charge else None,
+                discharge_wh=d.volt_ah,
+                throughput_ah=d.throughput_ah,
+                resistance_ohm=d.step_va / d.step_aa if d.step_va > 0 else None,
+                temperature_c=d.celsius_ah / d.probed_ah if d.probed_ah else None,
+                top_v=d.charge.top_v or None,
+                end_v=d.end_v,
+                hold_a=charge.end_a if charge else None,
+            )
+            rows.append(row)
+    return rows

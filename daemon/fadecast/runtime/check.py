@@ -17,6 +17,7 @@ from fadecast.ingest.decoder import Decoder
 from fadecast.ingest.message import Message
 from fadecast.ingest.publisher import Publisher
 from fadecast.ingest.topics import subscriptions
+from fadecast.lab.checks import entry_notes
 from fadecast.settings import Settings
 from fadecast.workspace import EmptyLabError, open_lab
 from fadecast_storage import cells, inbox, queries
@@ -123,11 +124,5 @@ def _database(settings: Settings) -> Iterator[Finding]:
             text += f" {waiting:,} messages wait to be decoded."
         for last in queries.read_view(connection, "refusals", "id", newest=1):
             text += f" The last refusal was at {last['received_at']}: {last['detail']}."
-        untyped = queries.state_counts(connection).get("needs_type")
-        set_aside = inbox.set_aside_count(connection)
     yield Finding("database", True, text)
-    if set_aside:
-        fix = "`fadecast refusals` shows them, and `fadecast refusals --retry` tries them again."
-        yield Finding("inbox", False, f"{set_aside:,} messages are set aside, as decoding them kept failing. {fix}")
-    if untyped:
-        yield Finding("cell types", False, f"{untyped} cells match no entry under cell_types, so get no forecast.")
+    yield from (Finding("cell types", False, note) for note in entry_notes(settings))

@@ -10,7 +10,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-from fadecast.pipeline.update import catch_up
+from fadecast.pipeline.update import catch_up, finish_deferred
 from fadecast.settings import Settings
 from fadecast.workspace import Lab
 
@@ -50,7 +50,8 @@ def catching_up(lab: Lab) -> Iterator[Callable[[str], None]]:
     """Gives a function that takes cell ids. All those cells are up to date when the block ends.
 
     A second process starts on them meanwhile, from the first. This one then goes through them from the last,
-    so nothing depends on the other, and what it has done already takes no time.
+    so nothing depends on the other, and what it has done already takes little time. Forecasts that lean on other
+    cells come last, so that the order of the files has no bearing on them.
     """
     names: list[str] = []
     with ExitStack() as stack:
@@ -68,4 +69,5 @@ def catching_up(lab: Lab) -> Iterator[Callable[[str], None]]:
 
         yield add
         for name in reversed(names):
-            catch_up(lab, name)
+            catch_up(lab, name, defer=True)
+    finish_deferred(lab, set(names))

@@ -65,7 +65,7 @@ def _main(job: str, *arguments: str) -> None:
                 from fadecast.pipeline.update import catch_up
 
                 while True:
-                    catch_up(lab, lines.get())
+                    catch_up(lab, lines.get(), defer=True)
             else:
                 from fadecast.lab.retraining import retrain_in_background
 

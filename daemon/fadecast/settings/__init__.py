@@ -2,14 +2,13 @@
 
 import difflib
 import tomllib
-from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any, get_args
+from typing import Annotated, Any, get_args
 
-from pydantic import ValidationError
+from pydantic import AfterValidator, ValidationError
 
 from fadecast.errors import UsageError
-from fadecast.settings.cell_types import CellType
+from fadecast.settings.cell_types import BUILT_IN, CellType, with_built_in
 from fadecast.settings.files import FileOptions
 from fadecast.settings.groups import GroupRule
 from fadecast.settings.mqtt import Mqtt, Source
@@ -42,16 +41,16 @@ class Settings(Section):
     alerts: Alerts = Alerts()
     files: list[FileOptions] = []
     groups: list[GroupRule] = []
-    cell_types: dict[str, CellType] = {
-        "a123-lfp": CellType(nominal_capacity_ah=1.1, min_voltage=2.0, max_voltage=3.6, pretrained="matr")
-    }
+    cell_types: Annotated[dict[str, CellType], AfterValidator(with_built_in)] = BUILT_IN
 
     def type_of(self, cell_id: str) -> str | None:
         """The name of the first cell type with a pattern that matches."""
-        for name, cell_type in self.cell_types.items():
-            if any(cell_id == pattern or fnmatchcase(cell_id, pattern) for pattern in cell_type.cells):
-                return name
-        return None
+        return next((name for name, entry in self.cell_types.items() if entry.matches(cell_id)), None)
+
+    def entry_text(self, cell_id: str) -> str:
+        """All that the settings say of a cell's type, to be kept beside the results that follow from it."""
+        names = [name] if (name := self.type_of(cell_id)) else list(BUILT_IN)
+        return " ".join(n + self.cell_types[n].model_dump_json(exclude={"cells"}, exclude_defaults=True) for n in names)
 
     def group_of(self, cell_id: str, given: str | None = None) -> str | None:
         """The group that a user or a table has given, where empty text means none. Else the first rule's."""

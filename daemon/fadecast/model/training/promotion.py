@@ -86,7 +86,7 @@ def cut(record: CellRecord, day: float) -> CellRecord:
     rows, discharges = (int(np.searchsorted(days, day, "right")) for days in (record.history.day, record.discharge_day))
     return replace(
         record,
-        history=record.history[:rows],
+        history=record.history.first(rows),
         histograms=record.histograms[:rows],
         discharge_day=record.discharge_day[:discharges],
         discharge_soh_percent=record.discharge_soh_percent[:discharges],

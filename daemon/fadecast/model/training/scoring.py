@@ -10,12 +10,12 @@ from fadecast.features import regions
 from fadecast.features.history import CellRecord
 from fadecast.features.spec import CellSpec
 from fadecast.model.artifact import Model
-from fadecast.model.forecast import forecast, usual_duty
+from fadecast.model.dating import usual_duty
+from fadecast.model.forecast import forecast
 from fadecast.model.life_marks import age_at, end_day, fingerprint, knee, life_days
 from fadecast.model.piecewise.options import Options
 from fadecast.model.results import Forecast
 from fadecast.model.training.fitting import MIN_FINISHED, deal_folds, train
-from fadecast.model.trend import fade_rate
 from fadecast.samples import Floats
 
 SHARES = {"25 %": 0.25, "50 %": 0.5, "75 %": 0.75, "90 %": 0.9}
@@ -80,7 +80,7 @@ def _outcome(record: CellRecord, stage: str, row: int, made: Forecast, lives: Fl
     all_ages, life = np.cumsum(history.active_days), age_at(history, end_day(record, spec) or 0.0)
     known = ~np.isnan(history.soh_percent) & (all_ages < life)
     age, soh, now, today = all_ages[known], history.soh_percent[known], all_ages[row], history.day[row]
-    duty = usual_duty(history[: row + 1])
+    duty = usual_duty(history.first(row + 1))
 
     def on_test(day: float | None) -> float:
         return np.nan if day is None else age_at(history, day) if day < today else float(now + (day - today) * duty)
@@ -96,7 +96,7 @@ def _outcome(record: CellRecord, stage: str, row: int, made: Forecast, lives: Fl
         curve_rmse = float(np.sqrt(np.mean((middle - soh[later]) ** 2)))
         curve_held = float(np.mean((low <= soh[later]) & (soh[later] <= high)))
     true_knee = knee(np.r_[age, life], np.r_[soh, threshold], threshold)
-    rate = fade_rate(age[~later], soh[~later], 0.15) if (~later).any() else 0.0
+    rate = _fade_rate(age[~later], soh[~later], 0.15) if (~later).any() else 0.0
     by_line = now + (soh[~later][-1] - threshold) / rate if rate > 0 else np.inf
     by_fleet = np.median(lives[lives > now]) if (lives > now).any() else now
     return Outcome(
@@ -163,3 +163,13 @@ def summarise(outcomes: Sequence[Outcome]) -> dict[str, dict[str, float]]:
 def _median(values: Sequence[float]) -> float:
     known = [value for value in values if not np.isnan(value)]
     return float(np.median(known)) if known else np.nan
+
+
+def _fade_rate(age: Floats, soh: Floats, share: float) -> float:
+    """Loss a day on test over the last share of the age, from medians so that outliers cannot pull it."""
+    count = max(int((age >= (1 - share) * age[-1]).sum()), min(4, len(age)))
+    half = count // 2
+    if not half:
+        return 0.0
+    loss, days = soh[-count:][:half] - soh[-half:], age[-half:] - age[-count:][:half]
+    return float(np.median(loss / np.maximum(days, 1e-6)))

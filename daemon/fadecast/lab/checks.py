@@ -1,0 +1,26 @@
+"""Where the settings do not say what their writer meant, or no longer fit what is stored."""
+
+from fadecast.settings import Settings
+from fadecast.settings.cell_types import hidden_entries
+from fadecast.workspace import Lab
+from fadecast_storage import derived
+
+
+def entry_notes(settings: Settings) -> list[str]:
+    return [
+        f"cell_types.{name} can never match, since cell_types.{taker} comes first and takes its cells. Move it up."
+        for name, taker in hidden_entries(settings.cell_types).items()
+    ]
+
+
+def settings_notes(lab: Lab) -> list[str]:
+    with lab.db.read() as connection:
+        stored = derived.entries(connection)
+    notes = entry_notes(lab.settings)
+    if stale := [cell_id for cell_id, entry in stored if entry != lab.settings.entry_text(cell_id)]:
+        names = ", ".join(stale[:3]) + f" and {len(stale) - 3:,} more" * (len(stale) > 3)
+        notes.append(
+            f"The results of {names} were worked out with other settings or an earlier release. "
+            "Restart the daemon, or run `fadecast rebuild`."
+        )
+    return notes

@@ -1,0 +1,44 @@
+"""Each cell's capacity curve in brief, for the forecasts of other cells to lean on."""
+
+from collections.abc import Sequence
+
+import msgspec
+from sqlalchemy import Connection, bindparam, delete, select
+
+from fadecast_storage.database import upsert
+from fadecast_storage.tables import cells, fade_curves
+
+_REMOVE = delete(fade_curves).where(fade_curves.c.cell == bindparam("key"))
+
+
+class Lender(msgspec.Struct, array_like=True, frozen=True):
+    """A cell that has a curve to lend."""
+
+    id: int
+    cell_id: str
+    group_name: str | None
+    first_s: float | None
+    recipe: str | None
+    is_table: bool
+    progress: float
+
+
+def write(connection: Connection, cell: int, fade: tuple[float, bytes] | None) -> None:
+    """`fade` is the progress and the packed curve, or None if the cell has nothing to lend."""
+    if fade is None:
+        connection.execute(_REMOVE, {"key": cell})
+    else:
+        upsert(connection, fade_curves, [{"cell": cell, "progress": fade[0], "data": fade[1]}])
+
+
+def lenders(connection: Connection, cell_type: str) -> list[Lender]:
+    """Those that are furthest along first."""
+    query = select(*(cells.c[name] for name in Lender.__struct_fields__[:-1]), fade_curves.c.progress)
+    query = query.join_from(fade_curves, cells).where(cells.c.cell_type == cell_type, ~cells.c.excluded)
+    rows = connection.execute(query.order_by(fade_curves.c.progress.desc(), cells.c.cell_id)).all()
+    return msgspec.convert(list(map(tuple, rows)), list[Lender])
+
+
+def read(connection: Connection, keys: Sequence[int]) -> dict[int, bytes]:
+    query = select(fade_curves.c.cell, fade_curves.c.data).where(fade_curves.c.cell.in_(keys))
+    return {key: data for key, data in connection.execute(query)}
