@@ -112,3 +112,15 @@ def test_a_second_process_helps_with_a_long_queue_and_leaves_its_head_to_the_wor
     second.stop()
     with lab.db.read() as connection:
         assert cells.pending_count(connection, lab.daemon) == deriving.SLICE_CELLS
+
+
+def test_messages_that_keep_killing_the_worker_do_not_stop_the_daemon(make_site):
+    deadly = (
+        "import os; from fadecast.ingest.decoder import Decoder; decode = Decoder.decode\n"
+        "Decoder.decode = lambda self, ms: decode(self, (os._exit(9) if m.payload == b'!' else m for m in ms))"
+    )
+    site = make_site().start(prepare=deadly, spare_count=10)
+    site.publish("fadecast/cells/c/samples", *"!!!!", documents(CELL[:3]))
+    site.settle(3)
+    assert site.log().count("decoding messages") >= 5 and site.process.poll() is None
+    assert site.sql("SELECT * FROM refusal_counts") == [{"reason": "set_aside", "total": 4}]

@@ -14,7 +14,7 @@ from fadecast_storage.tables import Pending
 
 log = logging.getLogger(__name__)
 
-Report = Callable[[int | None], None]  # takes a cell's key before it is worked out, and None after
+Report = Callable[[str], None]  # takes a line for the supervisor
 
 SLICE_CELLS = 100
 _RETRY_S = 3600.0
@@ -36,7 +36,7 @@ class Deriver:
                 if cell.id in self._aside_until_s:
                     failed.append(cell)
                     continue
-                self._report(cell.id)
+                self._report(str(cell.id))
                 try:
                     updates.append(update.plan_update(lab, connection, cell))
                 except OperationalError:
@@ -45,7 +45,7 @@ class Deriver:
                     log.exception("Working out %s failed.", cell.cell_id)
                     failed.append(cell)
                 finally:
-                    self._report(None)
+                    self._report("")
                 if time.monotonic() > until_s:
                     break
         for cell in failed + self._commit(updates):

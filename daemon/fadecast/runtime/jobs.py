@@ -38,10 +38,10 @@ def _listen(descriptor: int, lines: SimpleQueue[str], stop: threading.Event) -> 
     os._exit(1)  # the parent is gone; an open transaction rolls back
 
 
-def _report(descriptor: int, cell: int | None) -> None:
+def _report(descriptor: int, text: str) -> None:
     """See `supervisor`."""
     with suppress(OSError):  # the parent is gone, which the listener will see
-        os.write(descriptor, b"\n" if cell is None else b"%d\n" % cell)
+        os.write(descriptor, f"{text}\n".encode())
 
 
 def _main(job: str, *arguments: str) -> None:

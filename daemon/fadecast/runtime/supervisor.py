@@ -10,19 +10,20 @@ from fadecast.settings import Settings
 
 log = logging.getLogger(__name__)
 
+INBOX, MOVED = "inbox", "moved"
 STUCK_S = 60.0  # with no work finished, until the health check fails
 HUNG_S = 900.0  # until the worker is killed
 _STRIKES = 3  # deaths in a row on one cell; fewer can be chance
 
 
 class Supervisor:
-    """The worker writes a line with a cell's key when it starts on it, and an empty line when it has finished
-    something. It is told the keys of the cells to set aside.
+    """The worker writes a line for what it is on: a cell's key, INBOX, or nothing. It writes MOVED each time round its
+    loop, unless that failed. It is told the keys of the cells to set aside.
     """
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._strikes: dict[bytes, int] = {}
+        self._strikes: dict[str, int] = {}
         self._moved_s = time.monotonic()
         self._start()
 
@@ -42,9 +43,10 @@ class Supervisor:
         self._reader.join(5)
         self._child.stop(0)
         text = f"The worker process exited with status {status}."
-        if self._cell:  # no reason to stop the daemon, since that cell can be set aside
-            self._strikes[self._cell] = self._strikes.get(self._cell, 0) + 1
-            log.error("%s It was working out a cell. Starting it again.", text)
+        if self._task:  # no reason to stop the daemon, since a cell or a message can be set aside
+            self._strikes[self._task] = self._strikes.get(self._task, 0) + 1
+            doing = "decoding messages" if self._task == INBOX else "working out a cell"
+            log.error("%s It was %s. Starting it again.", text, doing)
         else:
             note_death(text)
         self._start()
@@ -53,15 +55,15 @@ class Supervisor:
         self._child.stop(10.0)
 
     def _start(self) -> None:
-        aside = [key.decode() for key, count in self._strikes.items() if count >= _STRIKES]
+        aside = [key for key, count in self._strikes.items() if count >= _STRIKES and key != INBOX]
         self._child = Child(self._settings, "worker", *aside, listen=True)
-        self._cell, self._started_s = b"", time.monotonic()
+        self._task, self._started_s = "", time.monotonic()
         self._reader = threading.Thread(target=self._read, args=(self._child,), name="worker's progress", daemon=True)
         self._reader.start()
 
     def _read(self, child: Child) -> None:
         for line in child.lines():
-            if not (line := line.strip()):
-                self._strikes.pop(self._cell, None)
-                self._moved_s = time.monotonic()
-            self._cell = line
+            self._strikes.pop(self._task, None)
+            self._task = line.decode().strip()
+            if self._task == MOVED:
+                self._task, self._moved_s = "", time.monotonic()

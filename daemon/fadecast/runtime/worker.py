@@ -16,6 +16,7 @@ from fadecast.logs import Throttle
 from fadecast.runtime.assistant import Assistant
 from fadecast.runtime.deriving import Deriver, Report
 from fadecast.runtime.silence import Listening, check_silence
+from fadecast.runtime.supervisor import INBOX, MOVED
 from fadecast.runtime.unpacking import drain_inbox
 from fadecast.workspace import Lab
 from fadecast_storage import database, samples, upkeep
@@ -36,11 +37,11 @@ _LAST_WORK_S = 5.0  # at a stop; what is left waits in the database
 
 def work(lab: Lab, stop: threading.Event, report: Report, deadly: Sequence[int]) -> None:
     """`deadly` are the keys of cells that earlier workers kept dying on."""
-    worker, throttle = _Worker(lab, Deriver(lab, report, deadly)), Throttle(log)
+    worker, throttle = _Worker(lab, report, deadly), Throttle(log)
     while not stop.is_set():
         try:
             rest_s = worker.step()
-            report(None)
+            report(MOVED)
             stop.wait(rest_s)
         except OperationalError as error:
             throttle.warning("storage", f"{database.explain(lab.db, error)} Forecasts wait until then.")
@@ -49,16 +50,21 @@ def work(lab: Lab, stop: threading.Event, report: Report, deadly: Sequence[int])
 
 
 class _Worker:
-    def __init__(self, lab: Lab, deriver: Deriver) -> None:
+    def __init__(self, lab: Lab, report: Report, deadly: Sequence[int]) -> None:
         self._lab, self._decoder = lab, Decoder(lab.settings.mqtt.sources)
-        self._deriver, self._listening, self._assistant = deriver, Listening(), Assistant(lab)
+        self._report, self._deriver = report, Deriver(lab, report, deadly)
+        self._listening, self._assistant = Listening(), Assistant(lab)
         self._derived_s = self._tidied_s = self._earned_s = self._refreshed_s = time.monotonic()
         self._savings_s = _REFRESH_SAVINGS_S
 
     def step(self) -> float:
         """Do a little of what is most urgent, and return how long to rest."""
         began_s = time.monotonic()
-        behind = drain_inbox(self._lab, self._decoder)
+        self._report(INBOX)
+        try:
+            behind = drain_inbox(self._lab, self._decoder)
+        finally:
+            self._report("")
         draining_s = time.monotonic() - began_s
         if behind and began_s - self._derived_s < _STARVED_S:
             return 0.0
