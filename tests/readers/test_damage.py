@@ -106,6 +106,16 @@ def test_a_library_that_crashes_or_loops_costs_only_its_file(tmp_path, monkeypat
             isolation.binary_sheets(isolation.BinaryFormat("a file", fault), write(tmp_path / "a", "x"), ReadOptions())
 
 
+def test_a_workbook_is_read_past_a_stray_column_but_not_unpacked_without_end(tmp_path):
+    rows = [["t/s", "I/A", "U/V"], [0, 1, 3.3], [1, 1, 3.4], {"XFD": "x"}]
+    path = write_workbook(tmp_path / "a.xlsx", {"a": rows})
+    assert read(path).voltage_v.tolist() == [3.3, 3.4]
+    with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/more.xml", bytes(130 * 10**6))
+    with pytest.raises(FadecastError, match="unpacks to 130 MB"):
+        read(path)
+
+
 def test_files_past_a_limit_are_refused_under_a_gigabyte_and_stop_no_other(tmp_path):
     write_workbook(plain := tmp_path / ".plain", {"a": [["t/s", "I/A", "U/V"], [0, 1, 3.3]]})
     with zipfile.ZipFile(plain) as source, zipfile.ZipFile(tmp_path / "far.xlsx", "w") as far:

@@ -16,6 +16,7 @@ from fadecast.readers.recording import NoSamplesError, ReadOptions, Report, Unfi
 from fadecast.readers.units import split_heading, unit_named, unit_options
 
 HEADER_WITHIN_ROWS = 2_000
+MOST_COLUMNS = 2_000
 _SURE_RECORDS = 50  # more than a table of settings has
 _STARTS_AS_NUMBER = re.compile(r"\s*[-+−(]?[.,]?\d")
 _FRACTION = re.compile(r"\s*[-+]?\d*[.,]\d+(e[-+]?\d+)?\s*", re.I)
@@ -203,7 +204,7 @@ def is_record(row: Row, width: int) -> bool:
 
 
 def _could_be_headings(row: Row) -> bool:
-    if not 2 <= len(row) <= 2_000 or any(map(_FRACTION.fullmatch, row)):
+    if not 2 <= len(row) <= MOST_COLUMNS or any(map(_FRACTION.fullmatch, row)):
         return False
     return max(map(len, row)) <= 200 and not all(_STARTS_AS_NUMBER.match(text) for text in row if text)
 

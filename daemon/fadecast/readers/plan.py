@@ -120,7 +120,7 @@ def _first_dates_s(plan: Plan) -> Floats:
 def _settle_start(plan: Plan) -> None:
     label, options = plan.layout.format.start_label, plan.options
     # Gamry gives the day and the time on two lines.
-    preamble = re.sub(r"(?i)(?<=\d)[\t;,]+date\b.*\n\W*time\W+label\W+", " ", plan.sheet.preamble)
+    preamble = re.sub(r'(?i)(?<=\d)[\t;,"]+date\b.*\n\W*time\W+label\W+', " ", plan.sheet.preamble)
     found = re.search(rf"(?:{label})\W+(\d[^\t;\n]*\d(?: ?[ap]m)?)", preamble, re.I) if label else None
     start_s = nan
     if found and options.start_s is None and dates.is_date(found[1]):

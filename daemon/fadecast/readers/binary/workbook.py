@@ -1,6 +1,7 @@
 """Spreadsheets: a grid for each sheet that has a header, with the sheets of one channel joined."""
 
 import re
+import zipfile
 from dataclasses import replace
 from datetime import date, datetime, time, timedelta
 from itertools import islice
@@ -11,9 +12,9 @@ import numpy as np
 from python_calamine import CalamineWorkbook
 
 from fadecast.errors import FadecastError
-from fadecast.readers.binary.isolation import BinaryFormat
+from fadecast.readers.binary.isolation import MB, BinaryFormat
 from fadecast.readers.fields import fields_of, first_named, format_of
-from fadecast.readers.header import HEADER_WITHIN_ROWS, find_header, read_header
+from fadecast.readers.header import HEADER_WITHIN_ROWS, MOST_COLUMNS, find_header, read_header
 from fadecast.readers.numbers import Column
 from fadecast.readers.recording import ReadOptions, Report, UnfinishedError
 from fadecast.readers.sheet import EXAMPLE_ROWS, Grid, join_columns, texts_of
@@ -27,6 +28,7 @@ Rows = list[list[Any]]
 
 
 def _read(path: Path, options: ReadOptions) -> list[Grid]:
+    _check_unpacked_size(path)
     with path.open("rb") as file:
         book = CalamineWorkbook.from_filelike(file)
     grids: dict[str, Grid] = {}
@@ -35,6 +37,9 @@ def _read(path: Path, options: ReadOptions) -> list[Grid]:
     for name in book.sheet_names:
         sheet = book.get_sheet_by_name(name)
         rows = [row for row in sheet.iter_rows() if row.count("") < len(row)] if sheet.height else []
+        if sheet.width > MOST_COLUMNS:  # a stray value far to the right must not hide the table
+            kept = [column for column in zip(*rows, strict=True) if column.count("") < len(column) - 1]
+            rows = list(map(list, zip(*kept, strict=True)))
         if _PROBES.match(name):
             probe = _read_probe(rows, readings) or probe
             continue
@@ -55,6 +60,18 @@ def _read(path: Path, options: ReadOptions) -> list[Grid]:
     if readings and len(channels := list(filter(_CHANNEL.match, grids))) == 1:
         grids[channels[0]] = _with_probe(grids[channels[0]], probe, readings)
     return list(grids.values())
+
+
+def _check_unpacked_size(path: Path) -> None:
+    """Measurements pack about ten to one. This refuses at once what the limit on memory would refuse in the end."""
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            unpacked = sum(entry.file_size for entry in archive.infolist())
+        if unpacked > 100 * (MB + path.stat().st_size):
+            raise FadecastError(
+                f"it unpacks to {unpacked / MB:,.0f} MB, past the limit of 100 MB and 100 times its size. "
+                "Save the sheet as CSV."
+            )
 
 
 def _grid(name: str, rows: Rows, options: ReadOptions) -> Grid:
