@@ -18,6 +18,7 @@ from fadecast.samples import DAY_S, Floats
 
 UTC_NOTE = "assumed: its dates are in UTC (--timezone)"
 _DATE_IN_TEXT = re.compile(r"\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}|\d{1,2}[ -][A-Za-z]{3,9}[ -]\d{2,4}")
+_AMERICAN = re.compile(r"^-?\d+\.\d{4,}$| [AP]M$", re.I)
 _SERIALS_OF_OUR_TIME = (36_526, 55_000)  # 2000 to 2050
 
 
@@ -115,7 +116,8 @@ def settle_order(evidence: dates.OrderEvidence, sheet: Sheet, options: ReadOptio
     spelt_out = {day for text, other in above.items() if re.search("[A-Za-z]", text) for day in other.values()}
     alike = [other for text, other in above.items() if other and _marks(text) == _marks(evidence.latest)]
     form = format_of(sheet.fields)
-    is_american = not sheet.is_resaved or any(one.example.upper().endswith((" AM", " PM")) for one in sheet.fields)
+    # Semicolons point to a European computer, unless decimal points or a 12-hour clock say otherwise.
+    is_american = not sheet.is_resaved or any(_AMERICAN.search(one.example) for one in sheet.fields)
     habit = form.month_first and evidence.is_daily and is_american and "/" in evidence.latest
     written_then = [order for order, day in days.items() if abs(sheet.modified_s / DAY_S - day) < 2]
     for reason, orders in (
