@@ -139,6 +139,13 @@ def find_cells(connection: Connection, selection: Selection, moment: Moment) -> 
     return [ListedCell(**{name: plain(name, value) for name, value in zip(names, row, strict=True)}) for row in result]
 
 
+def recent_groups(connection: Connection) -> list[str]:
+    """Every group's name, with those that were tested last first. By the day, so that a live lab's order is steady."""
+    last_day = cast(func.max(cells.c.last_s) / DAY_S, Integer)
+    query = select(cells.c.group_name).where(cells.c.group_name.is_not(None)).group_by(cells.c.group_name)
+    return list(connection.scalars(query.order_by(last_day.desc().nulls_last(), cells.c.group_name)))
+
+
 def endings_by_day(connection: Connection, moment: Moment, from_s: float) -> dict[int, int]:
     """How many running cells are forecast to end on each day from `from_s`. Overdue ones count on day 0."""
     ends_s = connection.scalars(select(_EOL_S).select_from(_CELLS).where(_filters(moment)["dated"]))

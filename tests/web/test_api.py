@@ -44,7 +44,8 @@ def mixed_lab(make_lab, database_url):
     load(lab, "oxide-ended", run_until(OXIDE_CELL, true_life_days(OXIDE_CELL) + 1))
     one_sample(lab, "lfp-quiet", hours_ago=2)
     one_sample(lab, "lfp-new")
-    one_sample(lab, "stranger")
+    warm = run_until(cell, 9)
+    load(lab, "stranger", Samples(*warm.columns[:3], warm.temperature_c + 273.15))
     with lab.db.write() as connection:
         for cell_id, message in (("lfp-fast", "It is fading fast."), ("lfp-young", None), ("lfp-old", None)):
             apply_signals(lab, connection, cell_id, [Signal(time.time(), "fade_faster", message)], None)
@@ -55,9 +56,9 @@ def test_groups_sorting_and_pages_answer_the_morning_questions(mixed_lab, serve)
     client = serve(mixed_lab)
     by_urgency = client.get("/api/cells?sort=condition").json()["cells"]
     assert [(cell["cell_id"], cell["condition"]) for cell in by_urgency[:-1]] == [
-        ("stranger", "needs_type"),
         ("lfp-quiet", "quiet"),
         ("lfp-fast", "fast"),
+        ("stranger", "doubtful"),
         ("lfp-old", "ending"),
         ("lfp-new", "waiting"),
         ("lfp-young", "running"),
@@ -78,15 +79,23 @@ def test_groups_sorting_and_pages_answer_the_morning_questions(mixed_lab, serve)
 
     summary = schemas.LabSummary.model_validate(client.get("/api/lab").json())
     assert summary.counts == {group: len(ids(client, show=group)) for group in summary.counts}
-    assert sum(summary.endings.values()) == summary.counts["dated"] == 3
+    assert sum(summary.endings.values()) == summary.counts["dated"] == 4
     assert min(summary.endings) == status(mixed_lab, "lfp-old")["eol_at"][:10]
 
-    assert client.get("/").text.count("<polyline points") == 5
+    assert client.get("/").text.count("<polyline points") == 6
     for cell in by_urgency:
         query = {"id": cell["cell_id"]}
         assert f"<h1>{cell['cell_id']}</h1>" in client.get("/cell", params=query).text
         assert schemas.Cell.model_validate(client.get("/api/cell", params=query).json()).status.state == cell["state"]
         assert schemas.RecentSamples.model_validate(client.get("/api/samples", params=query).json()).time
+        assert schemas.Life.model_validate(client.get("/api/life", params=query).json()).status.state == cell["state"]
+    assert len(client.get("/api/curves?id=oxide-ended").json()) == 5
+    stages = schemas.TrackRecord.model_validate(client.get("/api/track_record").json()).stages
+    assert [stage.cell_count for stage in stages] == [1, 1, 1, 1]
+    assert "No groups yet" in client.get("/groups").text
+    edits.set_group(mixed_lab, ["lfp-young", "lfp-old"], "lot 4")
+    [group] = schemas.Groups.model_validate(client.get("/api/groups").json()).groups
+    assert group["cells"] == ids(client, group="lot 4", sort="cell_id") == ["lfp-old", "lfp-young"]
 
 
 def test_a_cell_and_its_model_are_given_as_the_views_hold_them(lab, serve):
@@ -135,6 +144,9 @@ def test_a_wrong_request_says_what_is_wrong(lab, serve):
         ("/api/cell?id=absent", 404, "no cell called"),
         ("/api/samples?id=absent", 404, "no cell called"),
         ("/api/model?id=absent", 404, "no model called"),
+        ("/api/cycles.csv?id=absent", 404, "no cell called"),
+        ("/api/curves?id=c" + "&cycle=1" * 9, 422, "cycle: "),
+        ("/groups?name=<b>", 404, "no group called &#39;&lt;b&gt;"),
         ("/api/cells?sort=colour", 422, "sort: "),
         ("/api/cells?offset=99999999999999999999", 422, "offset: "),
         ("/api/cell?id=%00", 422, "id: "),

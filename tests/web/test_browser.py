@@ -4,13 +4,13 @@ import json
 import re
 import subprocess
 import time
-from contextlib import contextmanager
 
 import pytest
 from playwright.sync_api import expect
 
 from fadecast.samples import DAY_S
 from fadecast.simulation.cycling import SimulatedCell, simulate, true_life_days
+from support.browsing import drawn, visit
 from support.processes import Site
 
 AWKWARD_IDS = ('<img src=x onerror="alert(1)">', "a/../b?c=1#d&e", "..", "='100%' \\ %2F")
@@ -43,33 +43,8 @@ def site(tmp_path_factory, browser):
         site.kill()
 
 
-@contextmanager
-def visit(browser, site, path="/", **options):
-    context, complaints, requests = browser.new_context(**options), [], []
-    context.set_default_timeout(60_000)
-    context.clock.install()
-    page = context.new_page()
-    context.on("console", lambda message: message.type == "error" and complaints.append(message.text))
-    context.on("weberror", lambda failure: complaints.append(failure.error))
-    context.on("dialog", lambda dialog: (complaints.append(dialog.message), dialog.dismiss()))
-    context.on("request", lambda request: requests.append(request.url))
-    try:
-        page.goto(site.url + path)
-        yield page
-    finally:
-        context.close()
-    assert complaints == []
-    assert [url for url in requests if not url.startswith(site.url + "/")] == []
-
-
 def names(page):
     return page.locator("#cells tbody .name")
-
-
-def drawn(page, chart, trace):
-    """A trace of a chart, once it is on the screen."""
-    expect(page.locator(f"#{chart} .scatterlayer .trace").first).to_be_attached()
-    return page.locator(f"#{chart}").evaluate("(chart, name) => chart.data.find((t) => t.name === name)", trace)
 
 
 def test_the_lab_page_leads_with_what_needs_attention(browser, site):
@@ -146,7 +121,7 @@ def test_a_new_forecast_arrives_on_open_pages(browser, site):
         lab_page.clock.fast_forward(REFRESH_MS)
         expect(lab_page.locator("#cells tbody")).to_contain_text(f"{now['remaining_days']:.1f} d")
         expect(cell_page.locator("#summary")).to_contain_text(f"{now['remaining_days']:.1f} days")
-        expect(cell_page.locator("#history .point")).to_have_count(
+        expect(cell_page.locator("#history .trace:has(.js-line) .point")).to_have_count(
             len(site.sql("SELECT day FROM forecast_history WHERE cell_id = 'growing' AND eol_day IS NOT NULL"))
         )
         assert len(drawn(cell_page, "history", "Predicted end")["x"]) == forecasts_before + 8

@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fadecast.cli.console import console, opened, table_of
+from fadecast.cli.console import console, opened, printable, table_of
 from fadecast.cli.status import figure, interval, moment
 
 if TYPE_CHECKING:
     from fadecast.model.results import Explanation
+    from fadecast_storage.database import Row
     from fadecast_storage.records import ListedCell
 
 
@@ -18,22 +19,34 @@ def show(context: typer.Context, cell: Annotated[str, typer.Argument(metavar="CE
 
     Example: fadecast show ch07
     """
-    from fadecast.lab.explaining import explain_cell
-    from fadecast.lab.life import thinned
+    from fadecast.lab.explaining import explain_cell, found_entry, leaned_on
     from fadecast.lab.listing import status_of, view_rows
 
     with opened(context) as lab:
-        explanation = explain_cell(lab, cell)
+        explanation, others, entry = explain_cell(lab, cell), leaned_on(lab, cell), found_entry(lab, cell)
         history = view_rows(lab, "forecast_history", "day, cycle", cell_id=cell)
         with lab.db.read() as connection:
             row = status_of(lab, connection, cell)
     out = console()
     out.print(table_of(["Cell", cell], [(name, text) for name, text in _facts(row) if text], left=2, wrap=True))
+    if others:
+        out.print("\nThe lab's cells that it leans on", style="bold")
+        out.print(table_of(["Cell", "Weight"], [[other, f"{share:.0%}"] for other, share in others]))
     if explanation:
         _print_explanation(explanation)
+    _print_history(row, history)
+    if entry:
+        print("\nIts capacity and limits were found from its first cycles. To change them, put this in config.toml:\n")
+        print(printable(entry, keep_lines=True))
+
+
+def _print_history(row: "ListedCell", history: list["Row"]) -> None:
+    from fadecast.lab.life import thinned
+
+    out = console()
     unit, form = ("cycle", ".0f") if row.day is None else ("day", ".1f")
     if past := [one for one in history if one[f"eol_{unit}"] is not None and one["basis"] != "observed"]:
-        out.print("\nHow the forecast has moved", style="bold")
+        out.print("\nHow the forecast has moved, as it was issued", style="bold")
         lines = [
             [
                 figure(one[unit], form),
@@ -43,6 +56,9 @@ def show(context: typer.Context, cell: Annotated[str, typer.Argument(metavar="CE
             ]
             for one in thinned(past, 7)
         ]
+        if row.basis in ("model", "trend"):  # it differs from the last one issued after a pause, or news of a replicate
+            end, low, high = (getattr(row, f"eol_{unit}{suffix}") for suffix in ("", "_low", "_high"))
+            lines.append(["now", figure(row.soh_percent), figure(end, form), interval(low, high, form)])
         out.print(table_of([f"On {unit}", "Health %", f"End {unit}", "90 % interval"], lines, left=0))
 
 
@@ -103,4 +119,4 @@ def _print_explanation(why: "Explanation") -> None:
         [one.cell_id, f"{one.weight:.0%}", f"{one.life_days:.1f}" + ("" if one.finished else " (forecast)")]
         for one in why.similar_cells
     ]
-    out.print(table_of(["Cell", "Weight", "Days on test"], similar))
+    out.print(table_of(["Cell", "Weight", "Life, days on test"], similar))

@@ -119,6 +119,7 @@ def status(
 
     Example: fadecast status --show ending
     """
+    from fadecast.lab.checks import settings_notes
     from fadecast.lab.listing import listed
     from fadecast.spreadsheet import csv_text
     from fadecast_storage.records import CellStatus
@@ -129,7 +130,13 @@ def status(
     words, name = (text.encode(errors="replace").decode() for text in (search, group or ""))
     order = sort or ("cell_id" if as_json or as_csv else "eol_at")
     selection = Selection(show, words, order, descending, limit, group_name=name or None)
-    rows = _read(context, lambda lab: listed(lab, selection))
+
+    def read(lab: "Lab") -> list["ListedCell"]:
+        for note in settings_notes(lab):
+            print(printable(note), file=sys.stderr)
+        return listed(lab, selection)
+
+    rows = _read(context, read)
     fields = CellStatus.__struct_fields__
     if as_json:
         print(json.dumps([{field: getattr(row, field) for field in fields} for row in rows], indent=2))

@@ -87,4 +87,5 @@ def _dqdv(ah: Floats, volts: Floats, sign: int) -> tuple[Floats, Floats]:
     counts, edges = np.histogram(np.interp(np.linspace(0, ah[-1], count), ah, volts), _VOLTAGE_BINS)
     kept = slice(None, -_HOLD_BINS) if sign > 0 else slice(_HOLD_BINS, None)
     slope = sign * counts[kept] * ah[-1] / count / (edges[1] - edges[0])
-    return ((edges[1:] + edges[:-1]) / 2)[kept], np.convolve(slope, _SMOOTHING, "same")
+    smooth = np.convolve(np.pad(slope, len(_SMOOTHING) // 2, "edge"), _SMOOTHING, "valid")
+    return ((edges[1:] + edges[:-1]) / 2)[kept], smooth

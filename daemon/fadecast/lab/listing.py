@@ -32,6 +32,11 @@ def statuses(lab: Lab) -> list[ListedCell]:
     return listed(lab, Selection())
 
 
+def recent_groups(lab: Lab) -> list[str]:
+    with lab.db.read() as connection:
+        return dashboard.recent_groups(connection)
+
+
 def latest_alerts(lab: Lab, count: int, **matching: object) -> list[Row]:
     """By when they happened, which after an import or an outage is not the order in which they were raised."""
     return view_rows(lab, "alerts", "happened_at, id", count, **matching)

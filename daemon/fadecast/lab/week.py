@@ -1,14 +1,17 @@
-"""What a lab's weekly meeting asks: what ended, what comes free, and what needs attention."""
+"""What a lab's weekly meeting asks: what ended, what comes free, what needs attention, and how the groups stand."""
 
 from dataclasses import dataclass
 
-from fadecast.lab.listing import moment_of
+from fadecast.lab.groups import Standing, compare_groups
+from fadecast.lab.listing import moment_of, recent_groups
 from fadecast.lab.wording import seconds_of
 from fadecast.samples import DAY_S
 from fadecast.workspace import Lab
 from fadecast_storage import dashboard
 from fadecast_storage.records import ListedCell
 from fadecast_storage.selection import Selection, Show
+
+_MOST_GROUPS = 12  # 66 pairs
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,6 +21,8 @@ class Week:
     ended: list[ListedCell]
     ending: list[ListedCell]
     attention: list[ListedCell]
+    standing: Standing
+    group_count: int
 
 
 def week_of(lab: Lab, days: int) -> Week:
@@ -28,11 +33,13 @@ def week_of(lab: Lab, days: int) -> Week:
             dashboard.find_cells(connection, selection, moment)
             for selection in (Selection("ended"), Selection("dated"), Selection("running", sort="condition"))
         )
-    reach_s = days * DAY_S
+    reach_s, groups = days * DAY_S, recent_groups(lab)
     return Week(
         days,
         counts,
         [cell for cell in ended if cell.eol_at and seconds_of(cell.eol_at) > moment.now_s - reach_s],
         [cell for cell in dated if cell.eol_at and seconds_of(cell.eol_at) < moment.now_s + reach_s],
         [cell for cell in on_test if cell.warning or cell.condition in ("quiet", "fast")],
+        compare_groups(lab, groups[:_MOST_GROUPS]),
+        len(groups),
     )

@@ -9,18 +9,20 @@ from typing import Annotated
 import msgspec
 import numpy as np
 from fastapi import APIRouter, Query, Response
+from msgspec.structs import asdict
 
 from fadecast.lab.cycle_curves import CycleCurves, cycle_curves
 from fadecast.lab.explaining import explain_cell
 from fadecast.lab.life import life_of
 from fadecast.lab.listing import latest_alerts, moment_of, nominal_ah, status_of
 from fadecast.lab.models import model_document
+from fadecast.lab.overlays import overlay
 from fadecast.lab.raw import recent_samples
 from fadecast.lab.track_record import track_record
 from fadecast.samples import DAY_S
 from fadecast.spreadsheet import csv_text
 from fadecast.web import schemas
-from fadecast.web.parameters import Id, TheLab, Wanted
+from fadecast.web.parameters import Compared, Id, TheLab, Wanted
 from fadecast_storage import dashboard, queries
 from fadecast_storage.records import ListedCell
 
@@ -103,6 +105,16 @@ def cycles_csv(lab: TheLab, cell_id: Id) -> Response:
 def curves(lab: TheLab, cell_id: Id, cycle: Annotated[tuple[int, ...], Query(max_length=8)] = ()) -> Response:
     """The voltage curve and dQ/dV of up to eight cycles, or of five from across the life."""
     return _json(cycle_curves(lab, cell_id, cycle))
+
+
+@router.get("/groups", response_model=schemas.Groups)
+def groups(lab: TheLab, standing: Compared) -> Response:
+    """What `fadecast compare --json` prints, with each group's mean health, spread and forecast."""
+    drawn = [
+        asdict(group) | {"cells": [one.cell_id for one in group.cells], "overlay": overlay(lab, group, standing.unit)}
+        for group in standing.groups
+    ]
+    return _json(asdict(standing) | {"groups": drawn})
 
 
 @router.get("/track_record", response_model=schemas.TrackRecord)

@@ -10,13 +10,13 @@ from fastapi.responses import HTMLResponse
 from sqlalchemy import Connection
 
 from fadecast.features.regions import SHARE_NAMES
-from fadecast.lab.explaining import explain_cell
-from fadecast.lab.listing import latest_alerts, moment_of, status_of
+from fadecast.lab.explaining import explain_cell, found_entry, leaned_on
+from fadecast.lab.listing import latest_alerts, moment_of, recent_groups, status_of
 from fadecast.lab.models import model_document
 from fadecast.lab.track_record import MOST_CELLS, track_record
 from fadecast.samples import DAY_S
 from fadecast.web import drawings
-from fadecast.web.parameters import NO_NUL, Id, TheLab, Wanted
+from fadecast.web.parameters import NO_NUL, Compared, Id, TheLab, Wanted
 from fadecast.web.rendering import html
 from fadecast_storage import dashboard, queries
 from fadecast_storage.records import ListedCell
@@ -91,8 +91,15 @@ def cell_page(lab: TheLab, cell_id: Id) -> HTMLResponse:
         shares=SHARE_NAMES if bounds else (),
         model=model,
         explanation=explain_cell(lab, cell_id),
+        leaned_on=leaned_on(lab, cell_id),
+        found_entry=found_entry(lab, cell_id),
         record=track_record(lab, Selection(cell_id=cell_id)),
     )
+
+
+@router.get("/groups")
+def groups_page(lab: TheLab, standing: Compared) -> HTMLResponse:
+    return render("groups", names=recent_groups(lab), standing=standing)
 
 
 @router.get("/track-record")

@@ -77,6 +77,15 @@ class RecentSamples(BaseModel):
     temperature: list[float | None]
 
 
+class Groups(BaseModel):
+    unit: str = Field(description="Of every life and age: days or cycles.")
+    groups: list[dict[str, Any]] = Field(description="The longest median life first.")
+    pairs: list[dict[str, Any]] = Field(description="The probability that the longer outlives the shorter.")
+    can_stop: list[str] = Field(description="Running cells whose groups are settled against all the others.")
+    channel_days: float = Field(description="What stopping them would free.")
+    channel_cycles: float
+
+
 class TrackRecord(BaseModel):
     stages: list[StageScore]
     forecasts: ViewRows = Field(description="From track_record: each cell's last forecast in each 5 % of its life.")

@@ -54,7 +54,9 @@ function history({ status, forecast_history }, place) {
   const [issued, latest] = [rows.map(place), status[`eol_${unit}`] ?? end.findLast((value) => value != null)];
   const forecast = { ...line("Predicted end", issued, end, "blue"), mode: "lines+markers", marker: { size: 3 } };
   const reach = present([...end, ...low, ...high, latest]);
-  plot("history", [band("90 % interval", issued, low, high), forecast], {
+  // The present forecast can differ from the last one issued, after a pause or news from another cell.
+  const now = dots("Now", [place(status)], [status.basis === "observed" ? null : status[`eol_${unit}`]], "ink", { size: 7 });
+  plot("history", [band("90 % interval", issued, low, high), forecast, now], {
     xaxis: axis(`${TITLES[along]} when issued`),
     yaxis: axis(`End of life, ${unit}`, { range: [0.9 * reach[0], Math.min(1.05 * reach.at(-1), 2.5 * latest)] }),
     shapes: status.basis === "observed" ? [rule("y", latest, "Observed", "red", "end")] : [],

@@ -5,7 +5,6 @@ import "./saving.js";
 
 const dark = matchMedia("(prefers-color-scheme: dark)");
 const colour = (tone) => getComputedStyle(document.body).getPropertyValue(`--${tone}`).trim() || tone;
-const resized = new ResizeObserver((changes) => changes.forEach(({ target }) => target.data && Plotly.Plots.resize(target)));
 // From blue for the first of several lines to red for the last.
 export const ramp = (i, count) => `hsl(${205 + Math.round((165 * i) / Math.max(count - 1, 1))}, 70%, ${dark.matches ? 68 : 48}%)`;
 // Plotly reads tags and templates in names, and users' text must stay text.
@@ -65,13 +64,12 @@ export function plot(id, traces, layout) {
     plot_bgcolor: colour("card"),
     margin: { l: 50, r: 8, t: 8, b: 40 },
     legend: { orientation: "h", x: 0, y: 1.01, yanchor: "bottom", traceorder: "normal", itemsizing: "constant" },
-    autosize: true,
     hoverlabel: { namelength: -1 },
     uirevision: "kept", // a refresh leaves the reader's zoom alone
     dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom", // a finger scrolls the page
   };
-  Plotly.react(element, shown, { ...style, ...layout }, { displayModeBar: false });
-  resized.observe(element);
+  // A moment later, when the charts beside it have been shown or hidden and its width is known.
+  queueMicrotask(() => Plotly.react(element, shown, { ...style, ...layout }, { displayModeBar: false, responsive: true }));
 }
 
 // Keep a choice in the address, so that the view can be bookmarked.
