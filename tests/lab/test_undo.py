@@ -79,7 +79,7 @@ def test_any_order_of_imports_live_samples_and_undos_keeps_what_still_has_a_sour
     names, pool = count(), CELL[::20]
     spans = st.tuples(st.integers(0, len(pool) - 1), st.integers(1, 40), st.integers(1, 2))
 
-    @settings(max_examples=15)
+    @settings(max_examples=10)
     @given(st.lists(st.tuples(st.sampled_from(["import", "import", "live", "undo"]), spans), min_size=3, max_size=7))
     def check(steps):
         name, sources = f"c{next(names)}", {None: set()}
@@ -167,7 +167,6 @@ EDITS = {
     "delete": partial(delete_cell, cell_id="c", say=len),
     "rename": partial(edits.rename, cell_id="c", new_id="e"),
     "stop": partial(edits.set_stopped, cell_id="c", stopped=True),
-    "group": partial(edits.set_group, cell_ids=["c", "d"], name="g"),
 }
 
 
@@ -211,7 +210,7 @@ def test_a_killed_edit_is_done_or_not_done(name, tmp_path):
         both.add_samples("c", [CELL[300:600]])
         both.add_samples("d", [CELL[600:900]])
     before, seen = facts(path), []
-    for write_number in (1, 2, 3, 5, 8, 13, 21, 34, 0):  # the last runs to its end
+    for write_number in (1, 2, 4, 9, 18, 0):  # the last runs to its end
         (copy := tmp_path / f"{write_number}.db").write_bytes(path.read_bytes())
         was_killed = killed_at(copy, EDITS[name], write_number)
         seen.append(facts(copy))

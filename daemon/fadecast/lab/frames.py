@@ -68,8 +68,9 @@ def import_frame(lab: Lab, frame: pd.DataFrame, folder: Path, cell: str | None) 
         importer.add_samples(one.cell_id, (chunk for part in one.recordings for chunk in read_chunks(part, report)))
     for curve in found.curves:
         importer.add_table(curve)
-    for name in sorted(names, key=chosen.count):  # last, so that it can lean on the others
-        catch_up(lab, name)
+    for name in names:
+        catch_up(lab, name, defer=True)
+    catch_up(lab, chosen[0])  # now that the others' curves are there to lean on
     with lab.db.read() as connection:
         statuses = queries.cell_status(connection, cell_id=chosen[0])
     if not statuses:

@@ -9,9 +9,9 @@ from sqlalchemy import Connection
 from fadecast.errors import FadecastError, NotFoundError
 from fadecast.lab.capacity_tables import replace_points
 from fadecast.lab.edits import clear_alerts, start_over
-from fadecast.pipeline.update import catch_up
+from fadecast.pipeline.update import catch_up, finish_deferred
 from fadecast.workspace import Lab, find_cell
-from fadecast_storage import imports, mending, table_points
+from fadecast_storage import cells, imports, mending, table_points
 from fadecast_storage.records import Cell
 from fadecast_storage.table_points import TablePoints
 
@@ -41,6 +41,14 @@ def delete_cell(lab: Lab, cell_id: str, say: Say, dry_run: bool = False) -> None
         with lab.db.write() as connection:
             mending.delete_cell(connection, find_cell(connection, cell_id, lock=True))
             mending.drop_readings(connection, cell.cell_id)
+        _refresh_peers(lab, {cell.cell_type})
+
+
+def _refresh_peers(lab: Lab, type_names: set[str | None]) -> None:
+    """Imported cells may have leant on what is gone, and no new sample will come to put their forecasts right."""
+    with lab.db.read() as connection:
+        alike = {cell.cell_id for cell in cells.all_cells(connection) if cell.cell_type in type_names}
+    finish_deferred(lab, alike)
 
 
 def undo_import(lab: Lab, import_id: int, say: Say, dry_run: bool = False) -> None:
@@ -54,11 +62,13 @@ def undo_import(lab: Lab, import_id: int, say: Say, dry_run: bool = False) -> No
         return
     with lab.db.write() as connection:
         removals = _plan(connection, import_id, lock=True)
+        type_names = {find_cell(connection, cell_id).cell_type for cell_id in removals}
         for removal in removals.values():
             removal.carry_out()
         imports.mark_undone(connection, import_id)
     for cell_id in removals:
         catch_up(lab, cell_id)
+    _refresh_peers(lab, type_names)
 
 
 def _plan(connection: Connection, import_id: int, lock: bool) -> dict[str, _Removal]:
