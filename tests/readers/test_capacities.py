@@ -194,3 +194,9 @@ def test_measured_tables_read_as_pandas_reads_them():
             curve = curves.pop(name)
             assert np.array_equal([getattr(curve, column) for column in columns], values[rows].T, True), name
         assert not curves
+
+
+def test_names_that_look_like_quantities_are_still_names(tmp_path):
+    rows = "".join(f"{cell},25C,{n},{1.1 - n / 100}\n" for cell in ("1A", "2A") for n in range(1, 9))
+    (path := tmp_path / "a.csv").write_text("cell,group,cycle,capacity_ah\n" + rows)
+    assert [(curve.cell_id, curve.group) for curve in read_capacities(path)] == [("1A", "25C"), ("2A", "25C")]

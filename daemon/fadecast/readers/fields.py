@@ -83,7 +83,8 @@ def named(role: str, fields: Sequence[Field], form: Format, options: ReadOptions
             if not pattern.fullmatch(field.key) or field.heading.casefold() in taken:
                 continue
             is_vague = own_units and _VAGUE.fullmatch(field.key) and not re.fullmatch(form.plain_keys, field.key)
-            if field.unit in own_units or not (is_vague or field.unit in _ALL_UNITS):
+            is_name = role in ("cell", "group") and field.unit not in split_heading(field.heading)[1:]  # like 25C
+            if is_name or field.unit in own_units or not (is_vague or field.unit in _ALL_UNITS):
                 taken.add(field.heading.casefold())
                 yield field
 
