@@ -59,20 +59,24 @@ def test_off_a_terminal_it_prints_forecasts_beside_the_truth_and_exits(start_dem
     family = family_of(demo)
     output, errors = demo.communicate(timeout=280)
     assert (demo.returncode, errors, survivors(family)) == (0, "", [])
-    true_life = {line.split()[0]: float(line.split()[-2]) for line in output.splitlines() if line.startswith("simul")}
+    true_life = {line.split()[0]: float(line.split()[-2]) for line in output.splitlines() if line.startswith("sim-")}
     with closing(sqlite3.connect(re.search(r"The database is (.*)", output)[1])) as database:
         database.row_factory = sqlite3.Row
         cells = database.execute("SELECT * FROM cell_status").fetchall()
     assert len(cells) == len(true_life) == 12
     assert f"Sending {sum(cell['sample_count'] for cell in cells):,} samples" in output
     assert [cell["warning"] for cell in cells] == [None] * 12
-    [ended] = [cell for cell in cells if cell["state"] == "end_of_life"]
-    assert ended["eol_day"] == pytest.approx(true_life[ended["cell_id"]], abs=0.1)
+    ended = {cell["cell_id"]: cell["eol_day"] for cell in cells if cell["state"] == "end_of_life"}
+    assert ended == pytest.approx({name: true_life[name] for name in ("sim-lfp-2", "sim-oxide-1")}, abs=0.1)
+    general = [cell for cell in cells if cell["basis"] == "trend"]
+    assert [(cell["cell_type"], cell["group_name"]) for cell in general] == [("auto", "oxide")] * 2
+    assert all(cell["eol_day_low"] <= true_life[cell["cell_id"]] <= cell["eol_day_high"] for cell in general)
+    assert {cell["group_name"] for cell in cells} == {None, "faster-charge", "slower-charge", "oxide"}
     live = [(cell, true_life[cell["cell_id"]]) for cell in cells if cell["basis"] == "model"]
-    assert len(live) == 11
+    assert len(live) == 8
     assert any(cell["remaining_days"] < 7 for cell, _ in live)
     assert statistics.median(abs(cell["eol_day"] / life - 1) for cell, life in live) < 0.08
-    assert sum(cell["eol_day_low"] <= life <= cell["eol_day_high"] for cell, life in live) >= 8
+    assert sum(cell["eol_day_low"] <= life <= cell["eol_day_high"] for cell, life in live) >= 6
 
 
 def test_on_a_terminal_it_leaves_the_dashboard_up_until_ctrl_c(start_demo):
@@ -84,7 +88,7 @@ def test_on_a_terminal_it_leaves_the_dashboard_up_until_ctrl_c(start_demo):
         while not (address := re.search(r"The dashboard is at (\S+)", shown)):
             shown += lines.readline()
         family = family_of(demo)
-        assert len(set(re.findall(r"simulated-\d\d", shown))) == 12 and "…" not in shown
+        assert len(set(re.findall(r"sim-[a-z]+-\d", shown))) == 12 and "…" not in shown
         assert httpx.get(address[1] + "api/lab", trust_env=False).json()["counts"]["all"] == 12
         os.killpg(demo.pid, signal.SIGINT)  # as a terminal does, to the whole group
         assert demo.wait(60) == 0

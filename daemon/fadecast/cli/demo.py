@@ -51,7 +51,7 @@ def _send_past(lab: "Lab", daemon: "DemoDaemon", publisher: "Publisher", cells: 
     from fadecast.runtime.demo import send_past
 
     total = sum(len(cell.between(0, now_s)) for cell in cells)
-    print(f"Sending {total:,} samples of {len(cells)} simulated LFP cells over MQTT to a fadecast daemon.", flush=True)
+    print(f"Sending {total:,} samples of {len(cells)} simulated cells over MQTT to a fadecast daemon.", flush=True)
     with progress_bar() as bar:
         task = bar.add_task("Storing and forecasting", total=total)
         send_past(lab, daemon, publisher, cells, now_s, lambda count: bar.update(task, completed=count))
@@ -73,8 +73,9 @@ def _report(lab: "Lab", daemon: "DemoDaemon", cells: list["DemoCell"]) -> None:
     for row in rows:
         if row.warning:
             out.print(f"! {row.cell_id}: {row.warning}", style="yellow")
+    print("\nThe oxide cells have no settings or model of their own.")
     config = shlex.quote(str(daemon.config_file))
-    print(f"\nThe database is {lab.db.name}")
+    print(f"The database is {lab.db.name}")
     print(f"Look closer with: fadecast --config {config} show {rows[len(rows) // 2].cell_id}")
 
 

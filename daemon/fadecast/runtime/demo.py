@@ -14,7 +14,7 @@ from typing import Any
 from fadecast.errors import FadecastError
 from fadecast.ingest.broker import free_ports
 from fadecast.ingest.publisher import Publisher
-from fadecast.lab.edits import set_note
+from fadecast.lab.edits import set_group, set_note
 from fadecast.settings import Settings, load_settings
 from fadecast.simulation.cycling import SimulatedCell
 from fadecast.simulation.demo_lab import DemoCell
@@ -35,6 +35,7 @@ port = {mqtt_port}
 port = {web_port}
 
 [cell_types.simulated-lfp]
+cells = ["sim-lfp-*"]
 nominal_capacity_ah = {cell.nominal_ah}
 min_voltage = {cell.min_v}
 max_voltage = {cell.max_v}
@@ -114,6 +115,8 @@ def send_past(
     daemon.wait_until(lambda: is_all_stored() and daemon.health().get("backlog") == 0, "finish its forecasts")
     for cell in cells:
         set_note(lab, cell.cell_id, cell.note)
+    for group in sorted({cell.group for cell in cells if cell.group}):
+        set_group(lab, [cell.cell_id for cell in cells if cell.group == group], group)
 
 
 def keep_logging(daemon: DemoDaemon, publisher: Publisher, cells: list[DemoCell], sent_until_s: float) -> None:
