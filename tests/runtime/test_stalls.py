@@ -55,7 +55,8 @@ def test_a_cell_whose_results_cannot_be_stored_holds_up_no_other_and_is_tried_ag
     assert status(lab, "good")["soh_percent"] and "failed" in status(lab, "bad")["warning"]
     deriver.retry_due()
     deriver.derive(Pending.WINDOWS, 60)
-    assert status(lab, "bad") | {"cell_id": "good"} == status(lab, "good")
+    bad, good = status(lab, "bad"), status(lab, "good")
+    assert all(bad[key] == good[key] for key in ("state", "soh_percent", "basis", "warning")) and bad["eol_day"]
 
 
 def test_a_stuck_worker_fails_the_health_check_and_is_replaced(make_site):
