@@ -8,6 +8,7 @@ from typing import Any
 from sqlalchemy import (
     ColumnElement,
     Connection,
+    Double,
     Integer,
     UnaryExpression,
     case,
@@ -28,6 +29,7 @@ from fadecast_storage.tables import alert_log, cells, statuses, table_points, wi
 
 DAY_S = 86_400
 RECENT_DAYS = 14  # a cell unheard of for longer is a past test, which needs nobody's attention
+_LONGEST_REST_DAYS = 200
 
 _STATUS = table("cell_status", column("cell_id"))
 _EOL_S = cells.c.first_s + statuses.c.eol_day * DAY_S
@@ -35,6 +37,9 @@ _STATE = func.coalesce(statuses.c.state, "waiting")
 _ENDED = _STATE == "end_of_life"
 _OVER = _STATE.in_(["end_of_life", "stopped"])
 _CELLS = cells.outerjoin(statuses)
+_LAST_POSITION = select(func.max(table_points.c.position)).where(table_points.c.cell == cells.c.id).scalar_subquery()
+_MEASUREMENTS = case((cells.c.is_table, _LAST_POSITION), else_=statuses.c.cycle - 1)  # after the first
+_MEASURED_EVERY_S = (cells.c.last_s - cells.c.first_s) / func.nullif(_MEASUREMENTS, 0, type_=Double)
 _SORT_KEYS = {
     "cell_id": cells.c.cell_id,
     "soh_percent": statuses.c.soh_percent,
@@ -50,7 +55,10 @@ class Moment:
 
 
 def _filters(moment: Moment) -> dict[Show, ColumnElement[bool]]:
-    recent = cells.c.last_s > moment.now_s - RECENT_DAYS * DAY_S
+    unseen_s = moment.now_s - cells.c.last_s
+    # A cell in storage may be measured only once in weeks.
+    between_checkups = (unseen_s < _LONGEST_REST_DAYS * DAY_S) & (unseen_s < 1.5 * _MEASURED_EVERY_S)
+    recent = (unseen_s < RECENT_DAYS * DAY_S) | between_checkups
     running = recent & ~_OVER
     fading = select(alert_log.c.subject).where(alert_log.c.kind == "fade_faster", alert_log.c.cleared_s.is_(None))
     return {
@@ -156,15 +164,15 @@ def measured_fade(connection: Connection, cell_ids: Sequence[str], most: int) ->
     """Day and capacity in Ah, about `most` times for each cell. A capacity table with no days gives cycles."""
     end_s = (windows.c.window_index + 1) * (DAY_S / 2)
     stride = 1 + cast((cells.c.last_s - cells.c.first_s) / (most * DAY_S / 2), Integer)
+    spread = (windows.c.window_index % stride == 0) | (statuses.c.from_checkups == 1) | (statuses.c.cycle <= most)
     query = (
         select(cells.c.cell_id, (end_s - cells.c.first_s) / DAY_S, windows.c.capacity_ah)
-        .join_from(cells, windows)
-        .where(cells.c.cell_id.in_(cell_ids), windows.c.window_index % stride == 0, windows.c.capacity_ah.is_not(None))
+        .select_from(_CELLS.join(windows))
+        .where(cells.c.cell_id.in_(cell_ids), spread, windows.c.capacity_ah.is_not(None))
         .order_by(windows.c.window_index)
     )
-    points, others = table_points.c, table_points.alias()
-    last = select(func.max(others.c.position)).where(others.c.cell == cells.c.id).scalar_subquery()
-    tables = select(cells.c.id, cells.c.cell_id, last).where(cells.c.cell_id.in_(cell_ids), cells.c.is_table)
+    points = table_points.c
+    tables = select(cells.c.id, cells.c.cell_id, _LAST_POSITION).where(cells.c.cell_id.in_(cell_ids), cells.c.is_table)
     fades = defaultdict(list)
     for cell_id, day, capacity_ah in connection.execute(query):
         fades[cell_id].append((day, capacity_ah))

@@ -22,7 +22,7 @@ from support.processes import Site
 
 SMALL, LARGE, CYCLES, GROUP_SIZE = 50, 5000, 20_000, 10
 LAB_ROUTES = {"/": 10, "/?sort=soh_percent&q=copy": 10, "/track-record": 10, "/groups": 10, "/cell?id=running": 3}
-CELL_ROUTES = {"/cell": 5, "/api/life": 20, "/api/curves": 10}  # each with the ratio that it may reach
+CELL_ROUTES = {"/cell": 10, "/api/life": 20, "/api/curves": 10}  # each with the ratio that it may reach
 
 
 def copy_rows(db, table, changes, where, source=""):

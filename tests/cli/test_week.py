@@ -3,6 +3,7 @@
 import json
 import re
 import time
+from datetime import UTC, date, datetime
 
 import pytest
 
@@ -75,3 +76,13 @@ def test_the_report_keeps_to_its_week_and_replaces_only_a_page(site):
     assert ">done<" in page and "long-ago" not in page and "dropped" not in page
     assert "not an HTML page" in site.run("report", "--output", site.database, status=2).stderr
     assert "Check its folder" in site.run("report", "--output", "no/week.html", status=1).stderr
+
+
+def test_a_cell_in_storage_stays_on_test_between_its_checkups(make_site):
+    site, rows = make_site(), ["cell,date,capacity_ah"]
+    for name, every_days, days_ago in (("monthly", 30, 35), ("lapsed", 30, 60), ("daily", 1, 20)):
+        days = (date.fromordinal(datetime.now(UTC).toordinal() - days_ago - every_days * (9 - n)) for n in range(10))
+        rows += [f"{name},{day},{3 - 0.1 * n**0.5}" for n, day in enumerate(days)]
+    (site.folder / "stored.csv").write_text("\n".join(rows))
+    site.run("import", "stored.csv")
+    assert listed(site, "--show", "running") == ["monthly"]

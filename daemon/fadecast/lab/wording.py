@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Mapping, Sequence
-from datetime import UTC, datetime
+from datetime import datetime
 
 from fadecast_storage.records import CellStatus, ListedCell
 
@@ -47,12 +47,16 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def date(instant: str | None, weekday: bool = False) -> str:
+def _is_far(instant: str | None) -> bool:
+    return instant is not None and abs(seconds_of(instant) - time.time()) > 150 * 86_400
+
+
+def date(instant: str | None, weekday: bool = False, year: bool = False) -> str:
     """The year is left out while it goes without saying."""
     if instant is None:
         return BLANK
     at = datetime.fromisoformat(instant)
-    if abs((at - datetime.now(UTC)).days) > 150:
+    if year or _is_far(instant):
         return f"{at.day} {at:%b %Y}"
     return f"{at:%a} {at.day} {at:%b}" if weekday else f"{at.day} {at:%b}"
 
@@ -88,7 +92,7 @@ def left_words(cell: ListedCell, unit: str = "d") -> str:
     days, cycles = left(cell)
     if days == 0 or (days is None and cycles == 0):
         return "overdue"
-    return number(cycles, 0, "cycles") if days is None else number(days, 1, unit)
+    return number(cycles, 0, "cycles") if days is None else number(days, int(days < 100), unit)
 
 
 def span(low: str, high: str) -> str:
@@ -102,7 +106,8 @@ def end_words(cell: CellStatus) -> tuple[str, str]:
         low, high = cell.eol_at_low, cell.eol_at_high
         if low and high and date(low) == date(high):
             return date(cell.eol_at, weekday=True), span(low[11:16], high[11:16])
-        return date(cell.eol_at, weekday=True), span(date(low), date(high))
+        year = _is_far(low) or _is_far(high)
+        return date(cell.eol_at, weekday=True), span(date(low, year=year), date(high, year=year))
     if cell.eol_day is not None:
         return f"day {number(cell.eol_day)}", span(number(cell.eol_day_low), number(cell.eol_day_high))
     if cell.eol_cycle is not None:

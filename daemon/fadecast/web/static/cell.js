@@ -1,6 +1,6 @@
 // The cell page's charts.
 
-import { axis, band, column, dots, keepDrawn, line, plot, ramp, remember, rule } from "./charts.js";
+import { axis, band, column, dots, keepDrawn, line, plot, ramp, remember, rule, threshold } from "./charts.js";
 
 const TITLES = { day: "Day", cycle: "Cycle", throughput_ah: "Throughput, Ah" };
 const asked = new URLSearchParams(location.search);
@@ -32,7 +32,7 @@ function capacity({ status, cycles, forecast_curve }, place) {
   const others = points("Other cycles", cycles.filter((row) => !row[mark]), health, "muted", { size: 3, opacity: 0.4 });
   const [middle, low, high] = ["soh_percent", "soh_low", "soh_high"].map((name) => column(forecast_curve, name));
   const ahead = forecast_curve.map(place);
-  const shapes = [rule("y", status.eol_percent, `End of life, ${+status.eol_percent?.toFixed(1)} %`, "red")];
+  const shapes = [threshold(status.eol_percent)];
   if (status.knee_day != null) shapes.push(rule("x", place({ day: status.knee_day }), "Knee", "violet"));
   // What was measured keeps at least a sixth of the width, and sets the height together with the threshold.
   const now = place(cycles.at(-1) ?? status);
@@ -57,7 +57,7 @@ function history({ status, forecast_history }, place) {
   // The present forecast can differ from the last one issued, after a pause or news from another cell.
   const now = dots("Now", [place(status)], [status.basis === "observed" ? null : status[`eol_${unit}`]], "ink", { size: 7 });
   plot("history", [band("90 % interval", issued, low, high), forecast, now], {
-    xaxis: axis(`${TITLES[along]} when issued`),
+    xaxis: axis(`${TITLES[along]} when issued`, { rangemode: "nonnegative" }),
     yaxis: axis(`End of life, ${unit}`, { range: [0.9 * reach[0], Math.min(1.05 * reach.at(-1), 2.5 * latest)] }),
     shapes: status.basis === "observed" ? [rule("y", latest, "Observed", "red", "end")] : [],
     showlegend: false,
@@ -71,8 +71,8 @@ function trend(chart, title, cycles, name, scale, tone) {
   const sorted = present(values);
   const [low, high] = [0.02, 0.98].map((share) => sorted[Math.round(share * (sorted.length - 1))]);
   const margin = Math.max(0.25 * (high - low), 0.001 * high);
-  plot(chart, [dots(title, column(cycles, along), values, tone, { size: 3.5 })], {
-    xaxis: axis(TITLES[along]),
+  plot(chart, [dots(title, column(cycles, along), values, tone, { size: sorted.length > 60 ? 3.5 : 6 })], {
+    xaxis: axis(TITLES[along], { rangemode: "nonnegative" }),
     yaxis: axis(title, { range: [low - margin, high + margin] }),
     uirevision: along,
   });
@@ -130,6 +130,7 @@ function curves(cycles) {
   document.getElementById("missing").textContent = missing.length ? `No samples of cycle ${missing.join(", ")}.` : none;
 }
 
+if (innerWidth > 760) document.querySelector("details.notice")?.setAttribute("open", "");
 const redraw = keepDrawn(() => `api/life?${id}`, life);
 chooser.addEventListener("change", redraw);
 axes.addEventListener("change", (event) => {

@@ -53,6 +53,8 @@ export function rule(along, value, text, tone, at = along === "x" ? "end" : "sta
   };
 }
 
+export const threshold = (percent) => rule("y", percent, `End of life, ${+percent?.toFixed(1)} %`, "red");
+
 export function plot(id, traces, layout) {
   const element = document.getElementById(id);
   const shown = traces.filter((trace) => trace.y.some((value) => value != null));

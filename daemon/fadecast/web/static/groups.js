@@ -1,8 +1,10 @@
 // The groups' chart: each group's mean health, its spread and its forecast.
 
-import { axis, band, keepDrawn, line, plain, plot } from "./charts.js";
+import { axis, band, keepDrawn, line, plain, plot, threshold } from "./charts.js";
 
 const TONES = ["blue", "amber", "green", "violet", "red", "teal"];
+const choices = document.getElementById("choices");
+const thresholds = JSON.parse(choices.dataset.thresholds);
 
 keepDrawn(() => `api/groups${location.search}`, ({ unit, groups }) => {
   const traces = groups.flatMap(({ name, overlay: one }, i) => {
@@ -19,13 +21,13 @@ keepDrawn(() => `api/groups${location.search}`, ({ unit, groups }) => {
   const all = (name) => groups.flatMap(({ overlay }) => overlay[name]).filter((value) => value != null);
   const now = Math.max(...all("age"));
   const right = Math.min(Math.max(1.02 * now, ...groups.map((group) => 1.1 * group.median_life)), 6 * now);
-  const bottom = Math.min(...all("low"), ...all("forecast_mean"));
+  const bottom = Math.min(...all("low"), ...thresholds) - 2;
   plot("overlay", traces, {
     xaxis: axis(unit === "days" ? "Day" : "Cycle", { range: [0, right] }),
-    yaxis: axis("Health, %", { range: [bottom - 1, Math.max(...all("high")) + 1] }),
+    yaxis: axis("Health, %", { range: [bottom, Math.max(...all("high")) + 1] }),
+    shapes: thresholds.map(threshold),
     showlegend: true,
   });
 });
 
-const choices = document.getElementById("choices");
 choices.addEventListener("change", () => choices.submit());
