@@ -38,8 +38,8 @@ def _columns() -> dict[str, Callable[["ListedCell"], str]]:
     from fadecast.lab.wording import STATES, left_words
 
     def end_range(row: "ListedCell") -> str:
-        if row.eol_day is None and row.eol_cycle_low is not None:
-            return interval(row.eol_cycle_low, row.eol_cycle_high, ".0f")
+        if row.eol_day is None and row.eol_cycle_low != row.eol_cycle_high:
+            return "cycle " + interval(row.eol_cycle_low, row.eol_cycle_high, ".0f")
         return interval(row.eol_day_low, row.eol_day_high)
 
     return {
@@ -73,8 +73,9 @@ def status_table(rows: Sequence["ListedCell"], extra_columns: Mapping[str, Calla
     filled = [name for name, texts in columns.items() if set(texts) != {"-"} or name == "Cell"]
     widths = {name: max(map(cell_len, (name, *columns[name]))) for name in filled}
     room = console().width
+    all_have_days = all(row.eol_day is not None for row in rows if row.eol_cycle is not None)
     for name in _SPARE_COLUMNS:
-        if sum(widths.values()) + 2 * len(widths) - 2 > room and (name != "End cycle" or "End day" in widths):
+        if sum(widths.values()) + 2 * len(widths) - 2 > room and (name != "End cycle" or all_have_days):
             widths.pop(name, None)
 
     def padded(name: str, text: str) -> str:
