@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from typing import Any
 
-from msgspec.structs import asdict
+from msgspec import Struct
+from msgspec.structs import asdict, astuple
 from sqlalchemy import Connection, Delete, Table, bindparam, delete, insert, select, update
 
 from fadecast_storage.cells import handled_by
@@ -74,12 +75,20 @@ def write_windows(
         for window, carry, bins in built
     ]
     _insert(connection, windows, cell, rows)
-    _insert(connection, discharge_log, cell, [asdict(discharge) for discharge in discharges])
+    _insert_records(connection, discharge_log, cell, discharges)
 
 
 def _insert(connection: Connection, table: Table, cell: int, rows: Sequence[Row]) -> None:
     if rows:
         connection.execute(insert(table), [row | {"cell": cell} for row in rows])
+
+
+def _insert_records(connection: Connection, table: Table, cell: int, rows: Sequence[Struct]) -> None:
+    """Straight to the driver, since naming each value of each row takes longer than storing it."""
+    if rows:
+        names, mark = ("cell", *rows[0].__struct_fields__), "?" if connection.dialect.name == "sqlite" else "%s"
+        statement = f"INSERT INTO {table.name} ({', '.join(names)}) VALUES ({', '.join([mark] * len(names))})"
+        connection.exec_driver_sql(statement, [(cell, *astuple(row)) for row in rows])
 
 
 def write_shares(connection: Connection, cell: int, reshared: Sequence[Window]) -> None:
@@ -120,7 +129,7 @@ def write_forecasts(
     """The rows replace all from the window `since` on. `curve` holds the columns of `forecast_points`."""
     connection.execute(_DELETE_SINCE, {"key": cell, "since": since})
     connection.execute(_DELETE_CURVE, {"key": cell})
-    _insert(connection, forecasts, cell, [asdict(row) for row in rows])
+    _insert_records(connection, forecasts, cell, rows)
     points = [
         dict(zip(curve, point, strict=True), position=at) for at, point in enumerate(zip(*curve.values(), strict=True))
     ]

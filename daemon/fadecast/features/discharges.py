@@ -105,31 +105,25 @@ def count_charge(counter: Counter, samples: Samples, weight_s: Floats, own: slic
     The samples outside `own` are the neighbours in the windows before and after.
     """
     volts, celsius, direction = samples.voltage_v, samples.temperature_c, directions(samples, spec)
-    after_gap = np.diff(samples.time_s, prepend=-np.inf) > spec.max_gap_s
-    begins = np.append(after_gap | (np.diff(direction, prepend=np.nan) != 0), True)
-    starts = np.r_[own.start, own.start + 1 + np.flatnonzero(begins[own][1:])]
-    stops, amps = np.r_[starts[1:], own.stop], np.abs(samples.current_a)
-    ah, probed = amps * weight_s / 3600, ~np.isnan(celsius)
-    terms = [
-        ah,
-        weight_s,
-        ah * volts,
-        ah * amps,
-        overlaps(samples, spec),
-        np.where(probed, ah * celsius, 0),
-        ah * probed,
-    ]
-    sums = np.add.reduceat(np.array(terms)[:, : own.stop], starts, axis=1)
+    after_gap, begins = np.ones(len(samples), np.bool_), np.ones(len(samples) + 1, np.bool_)
+    after_gap[1:] = np.diff(samples.time_s) > spec.max_gap_s
+    begins[1:-1] = after_gap[1:] | (direction[1:] != direction[:-1])
+    edges = np.concatenate(([own.start], own.start + 1 + np.flatnonzero(begins[own][1:]), [own.stop]))
+    starts, stops, amps = edges[:-1], edges[1:], np.abs(samples.current_a)
+    ah = amps * weight_s / 3600
+    probed_ah = ah * (celsius == celsius)
+    terms = ah, weight_s, ah * volts, ah * amps, overlaps(samples, spec), probed_ah * np.fmax(celsius, -273), probed_ah
+    sums = (np.add.reduceat(term[: own.stop], starts, dtype=np.float64) for term in terms)
     columns = starts, stops, begins[starts], begins[stops], *sums, np.fmin.reduceat(celsius[: own.stop], starts)
     done: list[Discharge] = []
-    for run in map(_Run, *(column.tolist() for column in columns)):
+    for way, run in zip(direction[starts].tolist(), map(_Run, *(column.tolist() for column in columns)), strict=True):
         if after_gap[run.first]:
             done += _meet_gap(counter, samples, direction, run.first, spec)
-        if direction[run.first] > 0:
+        if way > 0:
             done += _charge(counter, run, samples, spec)
-        elif direction[run.first] < 0:
+        elif way < 0:
             done += _discharge(counter, run, samples, ah, bool(after_gap[run.first]), spec)
-        elif volts[run.first] >= spec.max_v - 2 * _LIMIT_MARGIN * spec.span_v and after_gap[run.first]:
+        elif after_gap[run.first] and volts[run.first] >= spec.max_v - 2 * _LIMIT_MARGIN * spec.span_v:
             counter.charge.reached_top = True  # charged while nobody was logging
             counter.charge.top_v = counter.charge.top_v or float(volts[run.first])
     return done
@@ -235,14 +229,14 @@ def _brake(discharge: Discharge, charge: Charge) -> None:
 def _final_voltage(samples: Samples, run: _Run, spec: CellSpec) -> float:
     """Where the voltage was heading when the step ended, which a fixed-rate logger does not catch."""
     last = run.stop - 1
-    last_v = float(samples.voltage_v[last])
-    if run.stop - run.first < 3 or not run.ends:
+    last_v: float = samples.voltage_v.item(last)
+    if run.stop - run.first < 3 or not run.ends or not spec.min_v + 0.01 < last_v < spec.max_v - 0.01:
         return last_v
     change_v = last_v - float(samples.voltage_v[last - 1])
-    *before_s, step_s = np.diff(samples.time_s[last - 2 : last + 1]).tolist()
-    unseen_s = float(samples.time_s[last + 1] - samples.time_s[last]) if last + 1 < len(samples) else step_s
+    first_s, second_s, last_s, *next_s = samples.time_s[last - 2 : last + 2].tolist()
+    before_s, step_s = second_s - first_s, last_s - second_s
     # A cycler logs the end itself, out of step with its other samples or just before the next step's first.
-    was_logged = abs(step_s - before_s[0]) > 0.2 * before_s[0] or unseen_s < 0.2 * step_s
+    was_logged = abs(step_s - before_s) > 0.2 * before_s or any(time_s - last_s < 0.2 * step_s for time_s in next_s)
     is_steady = abs(samples.current_a[last] / samples.current_a[last - 1] - 1) < 0.2
     if was_logged or not is_steady or change_v * samples.current_a[last] <= 0:
         return last_v
@@ -259,7 +253,7 @@ def _extend_curve(discharge: Discharge, volts: Floats, ah: Floats, spec: CellSpe
     levels_v = spec.min_v + CURVE_LEVELS[len(discharge.curve_ah) :] * spec.span_v
     falling_v = np.minimum.accumulate(volts)
     if len(crossed_v := levels_v[levels_v >= falling_v[-1]]):
-        delivered_ah = discharge.ah + np.cumsum(ah) - ah / 2
+        delivered_ah = discharge.ah + ah.cumsum() - ah / 2
         discharge.curve_ah += np.interp(-crossed_v, -falling_v, delivered_ah).tolist()
 
 

@@ -61,6 +61,9 @@ def renew(tracker: Tracker, series: Series, at_s: float, count: int, spec: CellS
 
 
 def _watch_for_new_cell(tracker: Tracker, series: Series, spec: CellSpec) -> None:
+    recent = tracker.capacities_ah[-2 * _CONFIRMING :]
+    if max(recent) - min(recent) < 0.02 * max(recent):
+        return  # as nearly always, and the rest is slow
     for count in (SUDDEN_CYCLES, _CONFIRMING):
         earlier, latest = tracker.capacities_ah[:-count], tracker.capacities_ah[-count:]
         if len(earlier) < count or series.count < count:
@@ -185,8 +188,10 @@ def watch_efficiency(tracker: Tracker, discharge: Discharge, spec: CellSpec) -> 
     if len(tracker.efficiencies) == _EFFICIENCY_CYCLES:
         ordered = sorted(tracker.efficiencies)
         usual = tracker.usual_efficiency = tracker.usual_efficiency or min(median(ordered), 1.0)
+        # A worn cell is less efficient with no short, since it loses lithium at every charge.
+        leak = _LEAK + 0.3 * max(1 - before_ah / (tracker.best_ah or before_ah), 0) * discharge.is_full
         # All but one must be low, and the warning then stands until most are back.
-        tracker.is_leaking = (ordered[2] < usual - _LEAK / 2) if tracker.is_leaking else ordered[-2] < usual - _LEAK
+        tracker.is_leaking = (ordered[2] < usual - leak / 2) if tracker.is_leaking else ordered[-2] < usual - leak
 
 
 def watch_voltage(tracker: Tracker, raw: Samples, was_working: bool, spec: CellSpec) -> None:

@@ -46,11 +46,11 @@ def overlaps(samples: Samples, spec: CellSpec) -> Bools:
     change_v = np.diff(samples.voltage_v)
     large = np.abs(change_v) > 0.02 * spec.span_v
     marks = np.zeros(len(samples), dtype=np.bool_)
-    turning = large[1:] & large[:-1] & (change_v[1:] * change_v[:-1] < 0)
-    if turning.sum() < _ZIGZAG_TURNS:
+    turns = np.flatnonzero(large[1:] & large[:-1] & (change_v[1:] * change_v[:-1] < 0))
+    ends = turns[_ZIGZAG_TURNS - 1 :]
+    if not len(ends := ends[ends - turns[: len(ends)] == _ZIGZAG_TURNS - 1]):
         return marks
-    turns = np.cumsum(turning)
-    marks[_ZIGZAG_TURNS + 2 :] = turns[_ZIGZAG_TURNS:] - turns[:-_ZIGZAG_TURNS] == _ZIGZAG_TURNS
+    marks[ends + 2] = True
     unexplained = np.diff(samples.current_a) * np.sign(change_v) < 2 * REST_C * spec.nominal_ah
     return marks if unexplained[marks[1:]].sum() > 0.1 * marks.sum() + 1 else marks & False
 
@@ -88,7 +88,7 @@ def _too_much_current(raw: Samples, spec: CellSpec) -> dict[Fault, float]:
     # A reading that has stuck moves no real charge, and neither does a glitch.
     left_out = (step_s > spec.max_gap_s) | (np.diff(raw.voltage_v) == 0) | (impossible[1:] & (not is_usual))
     moved_ah = np.cumsum(np.where(left_out, 0, raw.current_a[1:] * step_s)) / 3600
-    swing_ah = float(np.ptp(np.r_[0.0, moved_ah]))
+    swing_ah = float(moved_ah.max(initial=0) - moved_ah.min(initial=0))
     if swing_ah > _MILLIAMP_CAPACITIES * spec.nominal_ah:
         return {Fault.MILLIAMPS: swing_ah}
     return {Fault.TOO_LARGE: swing_ah} if is_usual or swing_ah > _TOO_MANY_CAPACITIES * spec.nominal_ah else {}
@@ -104,16 +104,18 @@ def _wrong_sign(samples: Samples, signs: Signs, spec: CellSpec) -> dict[Fault, f
     signs.negative |= bool((samples.current_a < -clear).mean() > 0.03)
     level = np.abs(np.diff(samples.current_a)) <= 0.2 * np.abs(samples.current_a[1:])
     steady = level & (np.diff(samples.time_s) <= spec.max_gap_s)
-    course = np.r_[0.0, np.cumsum(np.diff(samples.voltage_v) * direction[1:] * steady)] / spec.span_v
+    along = np.diff(samples.voltage_v) * direction[1:] * steady / spec.span_v
+    if signs.positive and signs.negative and signs.has_agreed and along.sum() > 0:
+        return {}
     # Jumps between a charge and a discharge of equal current are left out by their size.
-    gentle = np.r_[0.0, np.cumsum(np.diff(course).clip(-0.03, 0.03))]
+    gentle = np.r_[0.0, np.cumsum(along.clip(-0.03, 0.03))]
     rise, fall = (gentle - np.minimum.accumulate(gentle)).max(), (np.maximum.accumulate(gentle) - gentle).max()
     signs.has_agreed |= bool(rise > 0.25)
     taken_in_ah = samples.current_a[1:] @ np.minimum(np.diff(samples.time_s), spec.max_gap_s) / 3600
     is_overfull = taken_in_ah > 2.2 * spec.nominal_ah  # a pulsed load has no steady stretch to tell by
     if signs.positive != signs.negative and signs.has_agreed and (fall > 0.25 or is_overfull):
         return {Fault.UNSIGNED: 1.0 if signs.positive else -1.0}
-    return {Fault.REVERSED: float(course[-1] * spec.span_v)} if course[-1] < -0.25 and fall > 0.1 else {}
+    return {Fault.REVERSED: float(along.sum() * spec.span_v)} if along.sum() < -0.25 and fall > 0.1 else {}
 
 
 def _gaps_under_load(samples: Samples, spec: CellSpec) -> dict[Fault, float]:

@@ -20,17 +20,18 @@ _STUCK_SAMPLES = 5
 def learn_offset(offsets_a: list[float], samples: Samples, spec: CellSpec) -> list[float]:
     """The recent windows' readings at rest, with this window's added if it has any."""
     small = np.abs(samples.current_a) < _MOST_OFFSET_C * spec.nominal_ah
-    if small.sum() < 2:
+    if len(at := np.flatnonzero(small)) < 2:
         return offsets_a
-    load = np.maximum.accumulate(np.where(small, -1, np.arange(len(samples))))
+    load = np.maximum.accumulate(np.where(np.diff(at, prepend=-2) > 1, at - 1, -1))  # the sample before each's run
+    amps = samples.current_a[at]
     # A rest follows a clear step down. The tail of a voltage hold fades through small currents instead.
-    stepped = np.abs(samples.current_a[load] - samples.current_a) > _MOST_OFFSET_C * spec.nominal_ah
-    resting = small & (load >= 0) & stepped & (samples.time_s - samples.time_s[load] < _SETTLED_S)
+    stepped = np.abs(samples.current_a[load] - amps) > _MOST_OFFSET_C * spec.nominal_ah
+    resting = (load >= 0) & stepped & (samples.time_s[at] - samples.time_s[load] < _SETTLED_S)
     if not offsets_a and not resting.any() and small.all() and np.ptp(samples.voltage_v) < 0.01 * spec.span_v:
         resting = small  # the test begins with a long rest
     if resting.sum() < 2:
         return offsets_a
-    return [*offsets_a[1 - _OFFSET_MEMORY :], float(np.median(samples.current_a[resting]))]
+    return [*offsets_a[1 - _OFFSET_MEMORY :], float(np.median(amps[resting]))]
 
 
 def offset_a(offsets_a: list[float], spec: CellSpec) -> float:

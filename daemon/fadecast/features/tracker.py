@@ -59,7 +59,10 @@ class Tracker(msgspec.Struct, omit_defaults=True):
     is_leaking: bool = False
 
     def of(self, series_id: int | None) -> Series | None:
-        return next((one for one in self.series if one.id == series_id), None)
+        for one in self.series:
+            if one.id == series_id:
+                return one
+        return None
 
     @property
     def from_checkups(self) -> bool:

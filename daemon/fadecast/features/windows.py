@@ -93,7 +93,7 @@ def build_window(index: int, raw: Samples, following: Samples, before: Carry, sp
     if own.stop > own.start:
         step_s = steps_s(samples, spec)
         discharges = count_charge(carry.counter, samples, flow_s(samples, step_s, spec), own, spec)
-        half_s = np.r_[0.0, step_s / 2, 0.0]
+        half_s = np.concatenate(([0.0], step_s / 2, [0.0]))
         from_s, to_s = np.clip([samples.time_s - half_s[:-1], samples.time_s + half_s[1:]], end_s - WINDOW_S, end_s)
         weight_s = to_s - from_s
         rest_s, paused_s = _rests(carry, samples, weight_s, own, spec)

@@ -15,10 +15,9 @@ _UNDER_THRESHOLD = 8.0  # percent: the likeliest curve is drawn no further
 
 def usual_duty(past: History) -> float:
     """The share of calendar time for which the cell is on test. Pauses are expected to recur, but not the longest."""
-    idle = np.diff(past.day, prepend=0.0) - past.active_days
-    if past.basis.is_storage or len(past) < 4:
+    if past.basis.is_storage or len(past) < 4 or past.day[-1] - past.day[0] - past.active_days[1:].sum() < 1e-3:
         return 1.0
-    idle[0] = 0.0  # on a reused channel, the time before it was another cell's
+    idle = np.r_[0.0, np.diff(past.day) - past.active_days[1:]]
     # A pause ends in the first window after its start in which the cell runs again.
     goes_on = (past.active_days < 0.01) | ((idle > 0.01) & (np.r_[0, idle[:-1]] < 0.01))
     pauses = np.bincount(np.cumsum(np.r_[False, ~goes_on[:-1]]), idle)
@@ -33,10 +32,10 @@ def cycles_a_day(past: History) -> float:
     return float(past.cycles[recent].sum() / max(past.active_days[recent].sum(), 1e-9))
 
 
-def calendar_day(past: History, days_ahead: float) -> float:
+def calendar_day(past: History, days_ahead: float, duty: float | None = None) -> float:
     """The day on which the cell has been, or will be, so many days on test from now."""
     if days_ahead >= 0:
-        return float(past.day[-1] + days_ahead / usual_duty(past))
+        return float(past.day[-1] + days_ahead / (duty or usual_duty(past)))
     age = np.cumsum(past.active_days)
     row = int(np.searchsorted(age, age[-1] + days_ahead))
     return float(past.day[row] - (age[row] - age[-1] - days_ahead))
@@ -53,7 +52,7 @@ def dated(made: Forecast, lines: list[Line], past: History, threshold: float) ->
     ahead = step * np.arange(1, reach // step + 2)
     lower, middle, upper = (np.interp(ahead * duty, *line) for line in lines)
     band = middle.tolist(), np.minimum(lower, middle).tolist(), np.maximum(upper, middle).tolist()
-    days = [calendar_day(past, end) for end in ends]
+    days = [calendar_day(past, end, duty) for end in ends]
     if low > 0 and duty < 1:  # it may run on with no more pauses
         days[0] = today + low / max(duty, float(np.quantile(past.active_days, 0.7)) / WINDOW_DAYS)
     made = replace(made, eol_day_low=days[0], eol_day=days[1], eol_day_high=days[2], is_calendar=past.basis.is_storage)

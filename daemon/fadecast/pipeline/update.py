@@ -128,7 +128,7 @@ def catch_up(lab: Lab, cell_id: str, defer: bool = False) -> None:
     for _ in range(_TRIES):
         with lab.db.read() as connection:
             cell = cells.get(connection, cell_id)
-            if cell is None:
+            if cell is None or (defer and not cell.pending and cell.entry == lab.settings.entry_text(cell_id)):
                 return
             update = plan_update(lab, connection, cell, defer)
         if commit_updates(lab, [update]):
