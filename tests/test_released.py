@@ -10,9 +10,9 @@ import pytest
 from fadecast.lab.raw import all_samples
 from fadecast.model.artifact import from_bytes
 from fadecast.simulation.cycling import SimulatedCell, simulate
-from support.cycles import START_S
+from support.cycles import START_S, draw, fading
 from support.fleets import forecasts, record_from
-from support.labs import load, view
+from support.labs import LFP, load, view
 
 RELEASED = Path(__file__).parent / "released"
 VIEWS = ("cell_status", "forecast_history", "forecast_curve", "window_features", "discharges", "models")
@@ -36,6 +36,19 @@ def test_a_released_database_opens_whole_and_goes_on(make_lab, tmp_path, version
     now = load(lab, "c", samples[samples.time_s > START_S + cell["day"] * 86_400])
     assert (now["basis"], now["model_id"]) == ("model", cell["model_id"])
     assert len(view(lab, "window_features")) == 6
+
+
+def test_windows_that_retention_emptied_keep_what_they_had_and_the_test_goes_on(make_lab, tmp_path):
+    path, types = tmp_path / "old.db", {"t": LFP | {"pretrained": None}}
+    path.write_bytes(gzip.decompress((RELEASED / "database-0001-retention.gz").read_bytes()))
+    lab, fresh = make_lab(f"sqlite:///{path}", cell_types=types), make_lab(cell_types=types)
+    issued, samples = view(lab, "forecast_history"), draw(fading(1.05, 0.85, 100), step_s=200)
+    now, wanted = load(lab, "c", samples[samples.time_s >= START_S + 2.7 * 86_400]), load(fresh, "c", samples)
+    assert now == pytest.approx(wanted | {"knee_day": now["knee_day"]}) and now["state"] == "end_of_life"
+    assert view(lab, "forecast_history")[: len(issued)] == issued
+    for old, new in zip(view(lab, "cycles"), view(fresh, "cycles"), strict=True):
+        names = ("cycle", "discharge_ah", "is_reference", "soh_percent", *["charge_wh"] * (old["day"] > 1.6))
+        assert [old[name] for name in names] == pytest.approx([new[name] for name in names])
 
 
 @pytest.mark.parametrize(("version", "eol_day"), [(1, 28.16)])

@@ -60,7 +60,7 @@ def _place(tracker: Tracker, discharge: Discharge, spec: CellSpec) -> Series:
     if series is None:
         series, tracker.next_id = Series(tracker.next_id, now), tracker.next_id + 1
         sorting.add_series(tracker.series, series, keep=(tracker.anchor, tracker.carrier))
-    sorting.extend(series, discharge, now, is_varied=len(tracker.series) > 3)
+    sorting.extend(series, discharge, now, is_varied=len(tracker.series) > sorting.VARIED_SERIES)
     series.unanswered += 1
     return series
 
@@ -129,7 +129,7 @@ def capacity_at(tracker: Tracker, time_s: float, spec: CellSpec) -> float | None
         days, ah = days[-tracker.cliff_count :], ah[-tracker.cliff_count :]  # no line runs through a sudden drop
     half = len(ah) // 2
     if half < 2 or days[0] == 0:
-        return float(ah[-1] if len(ah) < 3 else median(ah.tolist()))
+        return float(ah[-1] if len(ah) < 3 or days[-2] < -0.5 else median(ah.tolist()))
     # Medians give a first line that outliers cannot pull. Least squares on what lies near it is steadier.
     slope = median(((ah[-half:] - ah[:half]) / np.maximum(days[-half:] - days[:half], 1e-9)).tolist())
     residual_ah = ah - slope * days

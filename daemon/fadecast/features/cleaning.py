@@ -59,8 +59,11 @@ def _spread_ties(samples: Samples, tied: Bools) -> Samples:
     is_new_step = np.abs(amps - before_a) - np.abs(amps - after_a) > 0.1 * np.abs(amps).max()
     ordered = samples[np.lexsort((samples.voltage_v * np.sign(amps), is_new_step, group))]
     rank = np.arange(len(group)) - (np.cumsum(size) - size)[group]
-    tick_s = np.diff(samples.time_s)[~tied].min()
-    return replace(ordered, time_s=ordered.time_s + tick_s * rank / size[group])
+    apart_s = np.diff(samples.time_s)[~tied]
+    tick_s, places = apart_s.min(), np.maximum(size, np.median(size))
+    # Where logging starts after a break, it started late in the tick.
+    late = np.where(np.r_[True, apart_s > 1.5 * tick_s], places - size, 0)
+    return replace(ordered, time_s=ordered.time_s + tick_s * (rank + late[group]) / places[group])
 
 
 def directions(samples: Samples, spec: CellSpec) -> Floats:
@@ -82,6 +85,9 @@ def flow_s(samples: Samples, step_s: Floats, spec: CellSpec) -> Floats:
     larger current reaches no further than its own logging interval: cyclers log rests slowly, and half
     of such an interval at full current would be capacity that never flowed.
     """
+    if tick_s := _change_tick_s(samples, step_s):
+        earlier_s = np.maximum(step_s - tick_s / 2, step_s / 2)  # each reading held until just before the next
+        return np.concatenate(([0.0], step_s - earlier_s)) + np.concatenate((earlier_s, [0.0]))
     earlier_s = step_s / 2
     edge = np.flatnonzero(np.diff(directions(samples, spec)))
     padded_s = np.concatenate(([np.inf], step_s, [np.inf]))
@@ -89,3 +95,17 @@ def flow_s(samples: Samples, step_s: Floats, spec: CellSpec) -> Floats:
     reach_s = np.minimum(earlier_s[edge], np.where(earlier_is_larger, padded_s[edge], padded_s[edge + 2]))
     earlier_s[edge] = np.where(earlier_is_larger, reach_s, step_s[edge] - reach_s)
     return np.concatenate(([0.0], step_s - earlier_s)) + np.concatenate((earlier_s, [0.0]))
+
+
+def _change_tick_s(samples: Samples, step_s: Floats) -> float | None:
+    """How often the logger looks, if it reports only changes: then it skips whole ticks, and never repeats itself."""
+    loaded = np.abs(samples.current_a) > 0.1 * np.abs(samples.current_a).max()
+    steps = step_s[loaded[:-1] & (step_s > 0.05)]
+    if len(steps) < 20:
+        return None
+    tick_s = float(np.partition(steps, len(steps) // 8)[len(steps) // 8])
+    ticks = steps[steps > 1.5 * tick_s] / tick_s
+    if len(ticks) < 0.1 * len(steps) or np.mean(np.abs(ticks - ticks.round()) < 0.03) < 0.7 or np.ptp(ticks) < 1.5:
+        return None
+    repeats = (np.diff(samples.voltage_v) == 0) & (np.diff(samples.current_a) == 0)
+    return tick_s if repeats.mean() < 0.01 else None

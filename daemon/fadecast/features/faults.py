@@ -19,6 +19,7 @@ class Fault(StrEnum):
     MILLIVOLTS = "millivolts"
     MILLIAMPS = "milliamps"
     TOO_LARGE = "too_large"
+    TOO_SMALL = "too_small"
     REVERSED = "reversed"
     UNSIGNED = "unsigned"
     VOLTAGE_RANGE = "voltage_range"
@@ -30,7 +31,9 @@ class Fault(StrEnum):
 
 
 # These make every figure from the window wrong. The others leave most of it usable.
-MISREAD = frozenset({Fault.MILLIVOLTS, Fault.MILLIAMPS, Fault.TOO_LARGE, Fault.REVERSED, Fault.UNSIGNED})
+MISREAD = frozenset(
+    {Fault.MILLIVOLTS, Fault.MILLIAMPS, Fault.TOO_LARGE, Fault.TOO_SMALL, Fault.REVERSED, Fault.UNSIGNED}
+)
 
 
 class Signs(msgspec.Struct, array_like=True):
@@ -60,8 +63,9 @@ def find_faults(raw: Samples, cleaned: Samples, signs: Signs, spec: CellSpec) ->
     found = _wrong_voltage(raw, signs.has_agreed, spec) | _too_much_current(raw, spec)
     if (count := int(overlaps(cleaned, spec).sum())) >= 10:
         found[Fault.OVERLAP] = count
-    elif not found.keys() & MISREAD:
+    elif not found.keys() & {Fault.MILLIVOLTS, Fault.MILLIAMPS}:
         found |= _wrong_sign(cleaned, signs, spec) | _gaps_under_load(cleaned, spec)
+        found |= _too_little_current(cleaned, spec)
     if (np.abs(raw.temperature_c - 300) < 70).mean() > 0.5:
         found[Fault.KELVIN] = float(np.nanmedian(raw.temperature_c))
     elif (errors := np.isnan(cleaned.temperature_c).sum() - np.isnan(raw.temperature_c).sum()) > 0.2 * len(raw):
@@ -92,6 +96,22 @@ def _too_much_current(raw: Samples, spec: CellSpec) -> dict[Fault, float]:
     if swing_ah > _MILLIAMP_CAPACITIES * spec.nominal_ah:
         return {Fault.MILLIAMPS: swing_ah}
     return {Fault.TOO_LARGE: swing_ah} if is_usual or swing_ah > _TOO_MANY_CAPACITIES * spec.nominal_ah else {}
+
+
+def _too_little_current(samples: Samples, spec: CellSpec) -> dict[Fault, float]:
+    """The voltage goes on cycling while next to no charge moves. The figure is the largest usual current."""
+    if (
+        len(samples) < 100
+        or (most_a := float(np.percentile(np.abs(samples.current_a[::7]), 98))) > 0.03 * spec.nominal_ah
+    ):
+        return {}
+    place = (samples.voltage_v - spec.min_v) / spec.span_v
+    # Gradual, so that it is not a run of other cells, or a glitch.
+    gradual = np.abs(np.diff(place)) < 0.1
+    course = np.cumsum(np.diff(place) * gradual)
+    rise, fall = (course - np.minimum.accumulate(course)).max(), (np.maximum.accumulate(course) - course).max()
+    swings = np.count_nonzero(np.diff(place[(place < 0.4) | (place > 0.9)] > 0.5))
+    return {Fault.TOO_SMALL: most_a} if swings >= 3 and min(rise, fall) > 0.25 else {}
 
 
 def _wrong_sign(samples: Samples, signs: Signs, spec: CellSpec) -> dict[Fault, float]:

@@ -14,6 +14,7 @@ from fadecast.features.spec import CellSpec
 from fadecast.samples import DAY_S
 
 FIRST_CYCLES = 5  # the median of so many is a first capacity, or a level that glitches cannot move
+VARIED_SERIES = 3  # with more than this, conditions change all the time
 _MOST_SERIES = 10
 _CHECKUP_CYCLES = 8  # a check-up has no more like cycles than this
 APART_S, APART_CYCLES = 2 * DAY_S, 7  # a series that comes back after either has made a new visit

@@ -5,7 +5,7 @@ from typing import Literal
 
 import msgspec
 
-from fadecast.features.series import Series, is_rescaled
+from fadecast.features.series import VARIED_SERIES, Series, is_rescaled
 from fadecast.features.spec import CellSpec
 
 Reason = Literal["fade", "sudden_loss", "short"]
@@ -83,6 +83,9 @@ class Tracker(msgspec.Struct, omit_defaults=True):
         if anchor is None or latest is None or not latest.unanswered:
             return None
         is_overdue = latest.last - self.last_measure > 1.5 * anchor.longest_away + 2
+        if len(self.series) > VARIED_SERIES:  # its turn may come so seldom that the cell has faded meanwhile
+            lost = (1 - anchor.recent_ah[-1] / anchor.first_ah[0]) / max(anchor.last - 1, 1)
+            is_overdue |= (latest.last - self.last_measure) * lost > 0.007
         return latest if is_overdue or is_rescaled(anchor, latest) else None
 
     def full_ah(self, spec: CellSpec) -> float:

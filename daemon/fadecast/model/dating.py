@@ -22,7 +22,7 @@ def usual_duty(past: History) -> float:
     goes_on = (past.active_days < 0.01) | ((idle > 0.01) & (np.r_[0, idle[:-1]] < 0.01))
     pauses = np.bincount(np.cumsum(np.r_[False, ~goes_on[:-1]]), idle)
     active = float(past.active_days.sum())
-    return max(round(active / max(active + pauses.sum() - pauses.max(), 1e-9), 3), 0.02)
+    return max(round(active / max(active + float(pauses.sum() - pauses.max()), 1e-9), 3), 0.02)
 
 
 def cycles_a_day(past: History) -> float:

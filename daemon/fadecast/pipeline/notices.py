@@ -23,6 +23,8 @@ _FAULTS = {
     f'If the currents are milliamperes, set current_unit = "mA" {_THEN_CORRECT}',
     Fault.TOO_LARGE: "The current is far too large for a cell of {nominal_ah:g} Ah: {:,.1f} Ah flowed one way. "
     "Check nominal_capacity_ah, and then the current sensor's scale.",
+    Fault.TOO_SMALL: "The voltage keeps cycling, but the current reads only {:.2g} A for a cell of {nominal_ah:g} Ah. "
+    "Check the current sensor's scale, and nominal_capacity_ah.",
     Fault.REVERSED: "Voltage falls on charge, so the current's sign looks reversed. "
     f'Set current_sign = "discharge-positive" {_THEN_CORRECT}',
     Fault.UNSIGNED: "The current is never {sign}, though the cell both charges and discharges, so it has no sign and "
@@ -57,7 +59,7 @@ def alarm_text(kind: str, figure: float) -> str:
 
 def of_faults(faults: Mapping[Fault, float], spec: CellSpec) -> Iterator[str]:
     for fault, text in _FAULTS.items():
-        if fault in faults and not (fault == Fault.REVERSED and Fault.UNSIGNED in faults):
+        if fault in faults and not (fault in (Fault.REVERSED, Fault.TOO_LARGE) and Fault.UNSIGNED in faults):
             sign = "negative" if faults[fault] > 0 else "positive"
             yield text.format(faults[fault], nominal_ah=spec.nominal_ah, sign=sign)
 
@@ -84,6 +86,9 @@ def of_model(recipe: Recipe) -> Iterator[str]:
 
 def of_cell(cell_id: str, summary: Summary, tracker: Tracker, spec: CellSpec) -> Iterator[str]:
     yield from (alarm_text(kind, figure) for kind, figure in summary.alarms.items())
+    if (collapse := tracker.collapse) and "short" not in summary.alarms:
+        cause = "the cell was taken out" if collapse.is_lasting else "a short circuit or an empty channel"
+        yield f"The channel has read {collapse.volts:.2f} V since {_when(collapse.since_s)}, as after {cause}."
     if tracker.new_cell_s is not None:
         yield (
             f"Capacity stepped on {_when(tracker.new_cell_s)}, as if a new cell had taken this channel, so only what "

@@ -9,7 +9,7 @@ from fadecast.model.results import Forecast
 from fadecast.samples import Samples
 from fadecast_storage import codec
 
-pack = msgspec.msgpack.Encoder().encode
+pack = msgspec.msgpack.Encoder(enc_hook=np.generic.item).encode
 unpack_carry = msgspec.msgpack.Decoder(Carry).decode
 unpack_summary = msgspec.msgpack.Decoder(Summary).decode
 
