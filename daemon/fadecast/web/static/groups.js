@@ -12,8 +12,8 @@ keepDrawn(() => `api/groups${location.search}`, ({ unit, groups }) => {
     const parts = [
       band(`${words}, spread`, one.age, one.low, one.high, tone),
       line(words, one.age, one.mean, tone, { width: 2.5 }),
-      // More than a few bands of forecast would cover one another.
-      ...(groups.length <= 3 ? [{ ...band(`${words}, 90 % interval`, one.forecast_age, one.forecast_low, one.forecast_high, tone), opacity: 0.5 }] : []),
+      // More than two bands of forecast would cover one another.
+      ...(groups.length <= 2 ? [{ ...band(`${words}, 90 % interval`, one.forecast_age, one.forecast_low, one.forecast_high, tone), opacity: 0.5 }] : []),
       line(`${words}, forecast`, one.forecast_age, one.forecast_mean, tone, { dash: "dot" }),
     ];
     return parts.map((part) => ({ ...part, legendgroup: `${i}`, showlegend: part.name === words }));
