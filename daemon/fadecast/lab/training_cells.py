@@ -18,10 +18,11 @@ from fadecast_storage.records import Cell
 from fadecast_storage.tables import Pending
 
 
-def load_records(lab: Lab, type_name: str) -> tuple[CellSpec, list[CellRecord]]:
+def load_records(lab: Lab, type_name: str, with_storage: bool = False) -> tuple[CellSpec, list[CellRecord]]:
     """The type's figures, and its cells by id that a piecewise model can learn from.
 
     Where each cell's figures are found from its own cycles, these are the cells of the commonest kind.
+    A storage test's windows do not show what ages it, so it is left out unless it is asked for.
     """
     with lab.db.read() as connection:
         active = {name: models.active_id(connection, name) for name in lab.settings.cell_types}
@@ -38,6 +39,7 @@ def load_records(lab: Lab, type_name: str) -> tuple[CellSpec, list[CellRecord]]:
         with lab.db.read() as connection:  # one short read for each, so that checkpoints go on
             if cell.recipe and (record := _record(connection, cell, spec := read_recipe(cell.recipe)[1])):
                 found.append((spec, record))
+    found = [(spec, record) for spec, record in found if with_storage or not record.history.basis.is_storage]
     if not found:
         return spec_from(lab.settings.cell_types[type_name], None), []
     ended = [spec for spec, record in found if record.eol_day] or [spec for spec, _ in found]
@@ -59,5 +61,4 @@ def _record(connection: Connection, cell: Cell, spec: CellSpec) -> CellRecord | 
         return None
     stored = derived.read_histograms(connection, cell.id)
     histograms = [unpack_histogram(stored[row.window_index]) for row in rows[:-1]]
-    record = to_record(cell.cell_id, summaries, histograms, rows[0].first_s, rows[-1].eol_s, spec.nominal_ah)
-    return None if record.history.basis.is_storage else record  # its windows do not show what ages it
+    return to_record(cell.cell_id, summaries, histograms, rows[0].first_s, rows[-1].eol_s, spec.nominal_ah)

@@ -29,7 +29,7 @@ def plan_table(
 ) -> tuple[Recipe, WindowPlan, ForecastPlan, Status]:
     points, name = read_points(connection, cell.id), settings.type_of(cell.cell_id) or AUTO
     entry = settings.cell_types[name]
-    series, rows = _reference_rows(points, entry.capacity_from)
+    series, rows = reference_rows(points, entry.capacity_from)
     if not len(rows):
         return (
             Recipe(name, spec_from(entry, None), None, None),
@@ -93,7 +93,7 @@ def plan_table(
     return Recipe(name, spec, None, None), plan, made, status
 
 
-def _reference_rows(points: TablePoints, capacity_from: str) -> tuple[int, Ints]:
+def reference_rows(points: TablePoints, capacity_from: str) -> tuple[int, Ints]:
     """1 for the rows that the table marks as check-ups, if they are the measure, else 0. And those rows."""
     marked = points.is_checkup == 1
     enough = marked.sum() >= (1 if capacity_from == "checkups" else 3) and capacity_from != "cycles"
