@@ -123,7 +123,7 @@ def test_days_of_rest_put_the_date_back_by_as_much(lab, clean, logged):
         ahead = [one["eol_day"] - one["day"] for one in resting]
         assert ahead == [pytest.approx(days) for days in ahead[:1]] * 5 * logged  # a resting cell does not age
         dates.append(row["eol_day"] - 3)
-    assert np.median(np.abs(np.array(dates) / clean["eol_day"] - 1)) < 0.04
+    assert dates == pytest.approx([clean["eol_day"]] * 5, rel=0.04)
 
 
 def test_a_reused_channel_forecasts_the_new_cell_and_can_be_split(lab):

@@ -22,6 +22,7 @@ from fadecast.samples import Floats
 _MAGIC = b"fadecast model\n"
 _VERSION = 1
 MAX_BYTES = 64 * 2**20  # packed or unpacked
+GENERAL_SHARE = "general_share"
 _DTYPES = ("<f8", "<f4", "<f2", "<i8", "<i4", "<i2")
 
 
@@ -53,6 +54,11 @@ class Model(msgspec.Struct, frozen=True, eq=False):
     @property
     def threshold(self) -> float:
         return 100 * self.spec.eol_fraction
+
+    @property
+    def general_share(self) -> float:
+        """Of the say in each date. It is kept among the scores, and a model that has none there gives none."""
+        return self.scores.get(GENERAL_SHARE, 0.0)
 
 
 def to_bytes(model: Model) -> bytes:
@@ -114,6 +120,7 @@ def _is_whole(model: Model) -> bool:
         and all(0 <= array.min() <= array.max() < count for array, count in positions)
         and model.bounds.shape == (len(VARIABLES), len(PERCENTILES))
         and model.trained_range.low.shape == model.trained_range.high.shape == (CONDITION_COUNT,)
+        and 0 <= model.general_share <= 1
         and set(fit.features) <= set(FEATURE_NAMES)
         and forest.depth <= nodes == forest.threshold.shape[1]
     )

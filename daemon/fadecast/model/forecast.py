@@ -9,14 +9,15 @@ from msgspec.structs import replace
 from fadecast.features.history import History
 from fadecast.features.spec import CellSpec, unlike
 from fadecast.model.artifact import Model
+from fadecast.model.blending import retimed
 from fadecast.model.calibration import band
 from fadecast.model.conditions import conditions, other_use
-from fadecast.model.dating import calendar_day, cycles_a_day, dated
+from fadecast.model.dating import calendar_day, dated
 from fadecast.model.life_marks import knee
-from fadecast.model.precedents import look_ahead
 from fadecast.model.results import Forecast
 from fadecast.model.state import States, describe
-from fadecast.model.trend import Peers, doubts, fade_of, no_peers, prognosis_of
+from fadecast.model.steadying import Projector
+from fadecast.model.trend import Peers, doubts, fade_of, no_peers, pace_of, prognosis_of, remaining_days
 from fadecast.samples import Floats
 
 _UNMEASURED_SHARE = 0.2  # of the age
@@ -43,16 +44,17 @@ def forecast(
         why = None if spec.limits_found and model.spec.limits_found else _unlike([difference])
         return [_by_trend(history.first(row + 1), spec, peers, why) for row in rows]
     history, spec, scale = in_terms_of(model, history, spec)
-    states, table = states_of(model, history, shares), conditions(history)
+    ahead = Projector(model.precedents, model.piecewise, states_of(model, history, shares), model.threshold)
+    table = conditions(history)
     made = [
-        _at(model, history.first(r + 1), states, other_use(model.trained_range, table, r), spec, peers) for r in rows
+        _at(model, history.first(r + 1), ahead, other_use(model.trained_range, table, r), spec, peers) for r in rows
     ]
     return made if scale == 1 else [_rescaled(one, 1 / scale) for one in made]
 
 
 def leans_on_peers(model: Model | None, spec: CellSpec) -> bool:
     """Whether such a cell's forecasts usually rest on the lab's other cells' curves."""
-    return model is None or unlike(spec, model.spec) is not None
+    return model is None or model.general_share > 0 or unlike(spec, model.spec) is not None
 
 
 def in_terms_of(model: Model, history: History, spec: CellSpec) -> tuple[History, CellSpec, float]:
@@ -81,8 +83,10 @@ def _unlike(differences: list[str]) -> str:
     return f"This cell is unlike the model's training cells: {'; '.join(differences)}."
 
 
-def _at(model: Model, past: History, states: States, differences: list[str], spec: CellSpec, peers: Peers) -> Forecast:
-    row, threshold = len(past) - 1, 100 * spec.eol_fraction
+def _at(
+    model: Model, past: History, ahead: Projector, differences: list[str], spec: CellSpec, peers: Peers
+) -> Forecast:
+    states, row, threshold = ahead.states, len(past) - 1, 100 * spec.eol_fraction
     known = ~np.isnan(past.soh_percent)
     age, soh = states.age_days[: row + 1][known], past.soh_percent[known]
     now = float(states.age_days[row])
@@ -95,11 +99,15 @@ def _at(model: Model, past: History, states: States, differences: list[str], spe
         return replace(made, **carried) if made.warning else made
     if doubt := _doubt(model, age, soh, now, threshold):
         return replace(_by_trend(past, spec, peers, doubt), **carried)
-    projection = look_ahead(model.precedents, model.piecewise, states, row, model.threshold)
+    projection = ahead.at(row)
     if projection.novelty > _STRANGE_NOVELTY * model.calibration.usual_novelty:
         strange = _unlike(["its capacity or the shape of its cycles has moved as none of theirs did"])
         return replace(_by_trend(past, spec, peers, strange), **carried)
-    lines = band(projection, model.calibration)
+    lines, leaned_on = band(projection, model.calibration), []
+    # The share was earned with peers, so a lab that has none does without it.
+    if (share := model.general_share) and (second := remaining_days(past, threshold, peers)):
+        lines = retimed(lines, second[0], share, now, threshold)
+        leaned_on = [(name, share * say) for name, say in second[1]]
     notes = []
     if projection.novelty > _UNUSUAL_NOVELTY * model.calibration.usual_novelty:
         notes.append("Few training cells behaved like this one, so its interval is widened.")
@@ -108,7 +116,8 @@ def _at(model: Model, past: History, states: States, differences: list[str], spe
             f"The threshold of {threshold:g} % lies beyond the training data, which ends at {model.threshold:g} %. "
             "The forecast goes on from there in a straight line."
         )
-    made = replace(dated(Forecast("model", " ".join(notes) or None), lines, past, threshold), **carried)
+    made = Forecast("model", " ".join(notes) or None, leaned_on=leaned_on)
+    made = replace(dated(made, lines, past, threshold), **carried)
     days, curve = lines[1]
     at = knee(np.r_[age, now + days[1:]], np.r_[soh, curve[1:]], model.threshold)
     return made if at is None else replace(made, knee_day=calendar_day(past, at - now))
@@ -140,8 +149,7 @@ def _by_trend(past: History, spec: CellSpec, peers: Peers, why: str | None = Non
     if (prognosis := prognosis_of(fade, threshold / scale, peers, float(past.day[-1]))) is None:
         return Forecast("none", why, float(soh[-1]))
     notes = [f"{why} The date is from its capacity curve alone."] * bool(why) + doubts(prognosis)
-    done = np.cumsum(past.cycles if fade.by_cycle else past.active_days)
-    per_day = max(cycles_a_day(past), 1e-3) if fade.by_cycle else 1.0
+    done, per_day = pace_of(past, fade)
     unmeasured = done[-1] - (fade.cycle if fade.by_cycle else fade.age_days)[-1]
     if unmeasured > _UNMEASURED_SHARE * done[-1] and not fade.checkups:
         notes.append(f"Capacity was last measured {unmeasured / per_day:.0f} days on test ago.")

@@ -72,7 +72,8 @@ def describe(history: History, shares: Floats, fit: Piecewise, first_soh: float,
         **_cycle_shape(profile, middle, age),
         **{name: 30 * share for name, share in _means(use, unpaused, _RECENT).items()},  # 1 % of the time counts
     }
-    recent_inputs = _mean_over(inputs, unpaused, _RECENT)
+    # Nor do those of the next window, since some inputs are changes from the window before.
+    recent_inputs = _mean_over(inputs, np.where(np.r_[False, unpaused[:-1] < active[:-1]], 0.0, unpaused), _RECENT)
     recent_inputs = np.where(np.isnan(recent_inputs), fit.means, recent_inputs)
     return States(age, soh, inputs, recent_inputs, np.column_stack(list(figures.values())))
 

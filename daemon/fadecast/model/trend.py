@@ -1,15 +1,18 @@
 """A cell's end of life from its capacity curve and those of the lab's other cells, by the general model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from fadecast.features.history import History
 from fadecast.features.series import APART_CYCLES, APART_S
 from fadecast.model import general
+from fadecast.model.dating import cycles_a_day
 from fadecast.samples import DAY_S, Floats
 
+MOST_PEERS = 32
 TOO_EARLY = "It is too early to tell: the cell has faded so little that its interval is very wide."
 UNFAMILIAR = "Its capacity curve is unlike any that the general model was fitted to, so its interval may not hold."
 
@@ -44,6 +47,26 @@ def no_peers(day: float | None, by_cycle: bool) -> Sequence[general.Peer]:
     return ()
 
 
+class Shelf:
+    """Whole curves to serve as peers in training and scoring, where there is no lab to ask."""
+
+    def __init__(self, fades: Mapping[str, Fade], groups: Mapping[str, str | None] | None = None) -> None:
+        self._fades, self._groups = fades, groups or {}
+        self.names = list(fades)  # give finished cells first, as a lab does
+        self._track = cache(lambda name, by_cycle: general.prepare(fades[name].curve(by_cycle)))
+
+    def peers(self, names: Sequence[str], of: str | None = None) -> Peers:
+        """The first of these that a lab would choose for the cell `of`: its replicates, and then the others."""
+        group = self._groups.get(of or "")
+        alike = {name: group is not None and self._groups.get(name) == group for name in names if name != of}
+        chosen = sorted(alike, key=lambda name: not alike[name])[:MOST_PEERS]
+        return lambda _, by_cycle: [
+            general.Peer(name, self._track(name, by_cycle), alike[name])
+            for name in chosen
+            if self._fades[name].by_cycle or not by_cycle
+        ]
+
+
 def fade_of(history: History) -> Fade:
     m, basis = history.measures, history.basis
     percent, rows = m.soh_percent * basis.full_ah / basis.first_ah, np.arange(len(m.day))
@@ -55,11 +78,31 @@ def fade_of(history: History) -> Fade:
     return Fade(m.day[rows], m.age_days[rows], m.cycle[rows], percent, basis.from_checkups, basis.is_storage)
 
 
-def prognosis_of(fade: Fade, threshold_percent: float, peers: Peers, day: float | None) -> general.Prognosis | None:
+def prognosis_of(
+    fade: Fade, threshold_percent: float, peers: Peers, day: float | None, model: general.GeneralModel | None = None
+) -> general.Prognosis | None:
     """The threshold is in percent of first capacity. Ages are cycles if `fade.by_cycle`, else days on test."""
     if len(fade.percent) < 3:
         return None
-    return general.forecast(general.shipped(), fade.curve(fade.by_cycle), threshold_percent, peers(day, fade.by_cycle))
+    curve = fade.curve(fade.by_cycle)
+    return general.forecast(model or general.shipped(), curve, threshold_percent, peers(day, fade.by_cycle))
+
+
+def remaining_days(past: History, threshold: float, peers: Peers) -> tuple[Floats, list[tuple[str, float]]] | None:
+    """Low, likeliest and high days on test to a threshold of health, and the peers that they rest on, if any do."""
+    fade = fade_of(past)
+    found = prognosis_of(fade, threshold * past.basis.full_ah / past.basis.first_ah, peers, float(past.day[-1]))
+    if found is None or not found.leaned_on:
+        return None
+    done, per_day = pace_of(past, fade)
+    return (found.ages[:, -1] - done[-1]) / per_day, found.leaned_on
+
+
+def pace_of(past: History, fade: Fade) -> tuple[Floats, float]:
+    """The age at each window in the curve's own unit, and how much of it a day on test now adds."""
+    if fade.by_cycle:
+        return np.cumsum(past.cycles), max(cycles_a_day(past), 1e-3)
+    return np.cumsum(past.active_days), 1.0
 
 
 def doubts(prognosis: general.Prognosis) -> list[str]:

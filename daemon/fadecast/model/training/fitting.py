@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 
 from fadecast.errors import FadecastError
 from fadecast.features import regions
-from fadecast.features.history import CellRecord
+from fadecast.features.history import CellRecord, History
 from fadecast.features.spec import CellSpec
-from fadecast.model.artifact import Model, Seen
+from fadecast.model.artifact import GENERAL_SHARE, Model, Seen
+from fadecast.model.blending import Rivals, best_share
 from fadecast.model.calibration import UNCALIBRATED, Trial, calibrate
 from fadecast.model.conditions import TrainedRange, conditions, learn_range, other_use
 from fadecast.model.life_marks import WINDOW_DAYS, fingerprint, life_days
@@ -18,16 +19,19 @@ from fadecast.model.piecewise.fit import Piecewise, fit_piecewise, stack, transi
 from fadecast.model.piecewise.options import Options
 from fadecast.model.precedents import MAX_CELLS, STEPS, Life, Precedents, build_precedents, look_ahead
 from fadecast.model.state import States, describe, roughen
+from fadecast.model.steadying import Projector
+from fadecast.model.trend import Peers, Shelf, fade_of, remaining_days
 from fadecast.samples import Floats
 
 MIN_FINISHED = 3
 _FOLDS = 5
 _TRIAL_SHARES = np.arange(0.04, 1, 0.08)  # of a held-out life
 _SCATTER_ROWS = 600
+_BLEND_CELLS = 8  # of each fold: enough to choose one number
 
 
 def train(records: Sequence[CellRecord], spec: CellSpec, options: Options) -> Model:
-    """Fit, then calibrate the intervals on cells held out in turn."""
+    """Fit, then calibrate the intervals and choose the general forecast's share, on cells held out in turn."""
     finished = sum(life_days(record, spec) is not None for record in records)
     if finished < MIN_FINISHED:
         raise FadecastError(
@@ -35,18 +39,19 @@ def train(records: Sequence[CellRecord], spec: CellSpec, options: Options) -> Mo
             "Import past tests, or wait for more to finish."
         )
     model, lives = _fit(records, spec, options)
-    trials = _hold_out(model, lives)
+    trials, rivals = _hold_out(model, lives)
     errors = np.array(
         [(t.projection.remaining_days - t.remaining_days, t.projection.age_days + t.remaining_days) for t in trials]
     )
     percent = 100 * np.abs(errors[:, 0]) / errors[:, 1]
     scores = {"held_out_eol_median_percent": np.median(percent), "held_out_eol_p95_percent": np.percentile(percent, 95)}
     scores = model.scores | {name: float(score) for name, score in scores.items()}
+    scores[GENERAL_SHARE] = best_share(rivals, finished)
     return replace(model, calibration=calibrate(trials, finished), scores=scores)
 
 
 def train_uncalibrated(records: Sequence[CellRecord], spec: CellSpec, options: Options) -> Model:
-    """The same dates as `train` in a fifth of the time, for comparing. One finished cell is enough."""
+    """The piecewise dates of `train` in a fifth of the time, for comparing. One finished cell is enough."""
     return _fit(records, spec, options)[0]
 
 
@@ -56,7 +61,7 @@ def deal_folds(count: int, folds: int, seed: int) -> list[list[int]]:
     return [sorted(order[fold::folds].tolist()) for fold in range(min(folds, count))]
 
 
-def _fit(records: Sequence[CellRecord], spec: CellSpec, options: Options) -> tuple[Model, list[Life]]:
+def _fit(records: Sequence[CellRecord], spec: CellSpec, options: Options) -> tuple[Model, list[tuple[Life, History]]]:
     # In an order of their own, so that a cell's name has no bearing on the model.
     records = sorted((r for r in records if (~np.isnan(r.history.soh_percent)).sum() >= 2), key=fingerprint)
     ends = [life_days(record, spec) for record in records]
@@ -97,7 +102,7 @@ def _fit(records: Sequence[CellRecord], spec: CellSpec, options: Options) -> tup
         calibration=UNCALIBRATED,
         trained_range=trained_range,
     )
-    return model, list(lives.values())
+    return model, [(life, records[at].history) for at, life in lives.items()]
 
 
 def _is_run_alike(running: CellRecord, trained_range: TrainedRange, spec: CellSpec) -> bool:
@@ -144,23 +149,43 @@ def _completed(
     return Life(states, rough, rows, *curve, finished=False)
 
 
-def _hold_out(model: Model, lives: Sequence[Life]) -> list[Trial]:
+def _hold_out(model: Model, cells: Sequence[tuple[Life, History]]) -> tuple[list[Trial], list[Rivals]]:
     """Forecasts for each cell from the others. A running cell is tried only where it has long run since."""
-    trials = []
-    finished, running = ([life for life in lives if life.finished == wanted] for wanted in (True, False))
+    trials, rivals = [], []
+    lives = {str(at): life for at, (life, _) in enumerate(cells)}
+    histories = {str(at): history for at, (_, history) in enumerate(cells)}
+    finished, running = ([name for name in lives if lives[name].finished == wanted] for wanted in (True, False))
+    shelf = Shelf({name: fade_of(history) for name, history in histories.items()})
     folds = min(_FOLDS, len(finished))
     for number, fold in enumerate(deal_folds(len(finished), folds, model.options.seed)):
         held = [finished[at] for at in fold] + running[number::folds]
-        precedents = build_precedents(
-            [life for life in lives if not any(life is one for one in held)], model.options.seed
-        )
-        for life in held:
-            ages: Floats = life.states.age_days[life.usable]
-            wanted = _TRIAL_SHARES * life.days
-            for age in wanted if life.finished else wanted[wanted < ages[-1] / 2]:
-                row = life.usable[np.abs(ages - age).argmin()]
-                projection = look_ahead(precedents, model.piecewise, life.states, row, model.threshold)
-                remaining = life.days - projection.age_days
-                truth = np.interp(projection.age_days + remaining * STEPS, life.age_days, life.soh_percent)
-                trials.append(Trial(projection, remaining, truth))
+        others = [name for name in lives if name not in held]
+        precedents = build_precedents([lives[name] for name in others], model.options.seed)
+        for place, name in enumerate(held):
+            own = _trials(model, precedents, lives[name])
+            trials += [trial for _, trial in own]
+            # A running cell's end is the piecewise model's own forecast, so it cannot judge between the two.
+            if lives[name].finished and place < _BLEND_CELLS:
+                rivals += _rivals(own[1::2], histories[name], model.threshold, shelf.peers(others))
+    return trials, rivals
+
+
+def _trials(model: Model, precedents: Precedents, life: Life) -> list[tuple[int, Trial]]:
+    """Each with its window."""
+    ahead, trials = Projector(precedents, model.piecewise, life.states, model.threshold), []
+    ages: Floats = life.states.age_days[life.usable]
+    wanted = _TRIAL_SHARES * life.days
+    for age in wanted if life.finished else wanted[wanted < ages[-1] / 2]:
+        projection = ahead.at(row := int(life.usable[np.abs(ages - age).argmin()]))
+        remaining = life.days - projection.age_days
+        truth = np.interp(projection.age_days + remaining * STEPS, life.age_days, life.soh_percent)
+        trials.append((row, Trial(projection, remaining, truth)))
     return trials
+
+
+def _rivals(trials: Sequence[tuple[int, Trial]], history: History, threshold: float, peers: Peers) -> list[Rivals]:
+    return [
+        Rivals(trial.projection.age_days, trial.projection.remaining_days, found[0][1], trial.remaining_days)
+        for row, trial in trials
+        if (found := remaining_days(history.first(row + 1), threshold, peers))
+    ]
