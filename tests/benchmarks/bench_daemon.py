@@ -172,9 +172,10 @@ def aged_lab(folder, cell_count, days, ahead):
 def five_thousand(folder, cell_count=5000):
     memory_mb, rates = {}, {}
     for days in (1, 10):
-        later = aged_lab(folder / f"days{days}", cell_count, days, ahead=30)
+        later = aged_lab(folder / f"days{days}", cell_count, days, ahead=35)
         with lab(folder / f"days{days}") as site:
-            for name, part in {"within": later[:30], "closing": later[30:60]}.items():
+            # The first part is only there so that the worker has started and loaded its model.
+            for name, part in {"first": later[:5], "within": later[5:35], "closing": later[35:65]}.items():
                 rates[name] = daemon_rate(site, messages(part, cell_count))
             wait_for(lambda: not count(site, "pending = 2"), site.log, PATIENCE_S)
             memory_mb[days] = min(time.sleep(0.5) or resident_mb(site) for _ in range(10))
