@@ -19,9 +19,11 @@ _CLIFF = 0.05
 _SUDDEN_LOSS = 0.1
 _BEYOND_DOUBT = 0.4  # a drop that nothing harmless explains
 _RECOVERY = 0.04
-_NEW_CELL_JUMP, _JUMP_AFTER_EMPTY = 0.06, 0.025
+_NEW_CELL_JUMP, _JUMP_AFTER_EMPTY, _JUMP_AT_BREAK = 0.06, 0.025, 0.04
+_JUMP_AFTER_REST = 0.07  # measured cells keep up to about half of this for five cycles after a long rest
 _SWAP_S = 60.0  # changing a cell takes at least this long
-_NO_RECOVERY_S, _NO_AGEING_S = 3 * 3600.0, 2 * DAY_S  # breaks too short for a cell to gain, or lose, a jump's worth
+_NO_RECOVERY_S = 3 * 3600.0  # too short a rest to give back any capacity
+_NO_AGEING_S = 2 * DAY_S  # a drop between two cycles that are further apart is not sudden
 _LEAK = 0.025  # of coulombic efficiency
 _EFFICIENCY_CYCLES = 5
 _EMPTY_SHARE = 0.04  # of the lower limit: an empty channel reads no more
@@ -64,44 +66,49 @@ def _watch_for_new_cell(tracker: Tracker, series: Series, spec: CellSpec) -> Non
     recent = tracker.capacities_ah[-2 * _CONFIRMING :]
     if max(recent) - min(recent) < 0.02 * max(recent):
         return  # as nearly always, and the rest is slow
-    for count in (SUDDEN_CYCLES, _CONFIRMING):
-        earlier, latest = tracker.capacities_ah[:-count], tracker.capacities_ah[-count:]
-        if len(earlier) < count or series.count < count:
-            return
-        if count == SUDDEN_CYCLES:
-            own = count * _stepped_at_a_break(tracker, earlier, latest, spec)
-        else:
-            # With no break to show it, only getting back most of what was lost means another cell. A rest gives
-            # back a part. Second highest and second lowest, so that one glitch on either side cannot decide.
-            old_ah = max(sorted(earlier)[-2], tracker.before_cliff_ah or 0.0)
-            fresh_ah = old_ah + max(_NEW_CELL_JUMP * tracker.full_ah(spec), 0.7 * (tracker.best_ah - old_ah))
-            own = (
-                count - next(at for at, ah in enumerate(latest) if ah > fresh_ah) if sorted(latest)[1] > fresh_ah else 0
-            )
-        if own:
-            times_s = tracker.times_s[-own:]
-            renew(tracker, series, times_s[0], min(own, len(series.recent_ah)), spec)
-            tracker.times_s, tracker.capacities_ah = times_s[-series.count :], list(series.recent_ah)
-            return
+    own = next(
+        (count for count in (SUDDEN_CYCLES, _CONFIRMING) if _stepped_at_a_break(tracker, series, count, spec)), 0
+    )
+    if own := min(own or _regained(tracker, spec), len(series.recent_ah)):
+        times_s = tracker.times_s[-own:]
+        renew(tracker, series, times_s[0], own, spec)
+        tracker.times_s, tracker.capacities_ah = times_s, list(series.recent_ah)
 
 
-def _stepped_at_a_break(tracker: Tracker, earlier: list[float], latest: list[float], spec: CellSpec) -> bool:
-    """Whether the capacity stepped, either way, just when the test stood still for longer than it usually does."""
-    count = len(latest)
-    if len(tracker.idle_s) < count + 2:
+def _regained(tracker: Tracker, spec: CellSpec) -> int:
+    """For how many cycles the cell has had back most of what it lost. A rest gives back only a part."""
+    earlier, latest = tracker.capacities_ah[:-_CONFIRMING], tracker.capacities_ah[-_CONFIRMING:]
+    if len(earlier) < _CONFIRMING:
+        return 0
+    # Second highest and second lowest, so that one glitch on either side cannot decide.
+    old_ah = max(sorted(earlier)[-2], tracker.before_cliff_ah or 0.0)
+    fresh_ah = old_ah + max(_NEW_CELL_JUMP * tracker.full_ah(spec), 0.7 * (tracker.best_ah - old_ah))
+    return (
+        _CONFIRMING - next(at for at, ah in enumerate(latest) if ah > fresh_ah) if sorted(latest)[1] > fresh_ah else 0
+    )
+
+
+def _stepped_at_a_break(tracker: Tracker, series: Series, count: int, spec: CellSpec) -> bool:
+    """Whether capacity stepped so many cycles ago, when the test stood still, by more than that break explains."""
+    if min(len(tracker.idle_s), len(tracker.capacities_ah)) < count + 3:
         return False
     # The cycle in which the cell was changed may have been counted, with some of each cell in it.
-    before = earlier[-4:-1]
-    step = max(min(latest) - max(before), min(before) - max(latest)) / tracker.full_ah(spec)
+    before, latest = tracker.capacities_ah[-count - 4 : -count - 1], tracker.capacities_ah[-count:]
+    full_ah, is_up = tracker.full_ah(spec), latest[0] > before[0]
+    step = max(min(latest) - max(before), min(before) - max(latest)) / full_ah
     if was_emptied(tracker, tracker.times_s[-count - 1], tracker.times_s[-count]):
         return step > _JUMP_AFTER_EMPTY
-    if step < _NEW_CELL_JUMP - 0.02 or median(latest) < 0.5 * median(before):
-        return False
     usual_s, break_s = sorted(tracker.idle_s[:-count])[-2], tracker.idle_s[-count]
-    is_up = latest[0] > before[0]
-    if is_up and tracker.before_cliff_ah is not None and max(latest) < 1.03 * tracker.before_cliff_ah:
+    if break_s < 1.2 * usual_s + _SWAP_S or median(latest) < 0.5 * median(before):
+        return False
+    if not is_up:  # the cell may have gone on cycling while nobody was logging
+        cycles_missed = break_s / max(tracker.times_s[-1] - tracker.times_s[-2], 1.0)
+        return step > _JUMP_AT_BREAK + 2 * cycles_missed * (tracker.best_ah - max(before)) / full_ah / series.count
+    if tracker.before_cliff_ah is not None and max(latest) < 1.03 * tracker.before_cliff_ah:
         return False  # it has come back from a dip
-    return 1.2 * usual_s + _SWAP_S < break_s < usual_s + (_NO_RECOVERY_S if is_up else _NO_AGEING_S)
+    if break_s < usual_s + _NO_RECOVERY_S:
+        return step > _JUMP_AT_BREAK
+    return step > _JUMP_AFTER_REST and count == _CONFIRMING
 
 
 def _watch_for_cliff(tracker: Tracker, spec: CellSpec) -> None:

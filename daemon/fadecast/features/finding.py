@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fadecast.features.cleaning import clean, flow_s, steps_s
-from fadecast.features.discharges import Counter, count_charge, finish
+from fadecast.features.counting import Counter, count_charge, finish
 from fadecast.features.sensors import stuck, without_spikes
 from fadecast.features.spec import CellSpec
 from fadecast.samples import Samples

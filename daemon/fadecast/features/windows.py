@@ -12,7 +12,8 @@ import numpy as np
 from fadecast.features import endings, sensors
 from fadecast.features.capacity import capacity_at, track
 from fadecast.features.cleaning import clean, directions, flow_s, steps_s
-from fadecast.features.discharges import Counter, Discharge, count_charge, finish
+from fadecast.features.counting import Counter, count_charge, finish
+from fadecast.features.discharges import Discharge
 from fadecast.features.faults import MISREAD, Fault, Signs, find_faults
 from fadecast.features.histograms import Histogram, histogram
 from fadecast.features.profile import profile

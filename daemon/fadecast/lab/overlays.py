@@ -36,10 +36,11 @@ def overlay(lab: Lab, group: Group, unit: Unit) -> Overlay:
         return Overlay()
     until = float(np.median([past[0, -1] for past, _, _ in found]))
     age = np.linspace(min(past[0, 0] for past, _, _ in found), until, _POINTS)
-    health = np.array([np.interp(age, past[0], past[1], right=None if over else np.nan) for past, _, over in found])
+    # Rows of age, health and its band. A younger cell goes on by its forecast, or the mean would jump where it stops.
+    joined = [(np.hstack([past[[0, 1, 1, 1]], ahead]), over or ahead.size) for past, ahead, over in found]
+    health = np.array([np.interp(age, line[0], line[1], right=None if goes_on else np.nan) for line, goes_on in joined])
     measured = [age, np.nanmean(health, axis=0), np.nanmin(health, axis=0), np.nanmax(health, axis=0)]
-    # Rows of age, health and its band. A running cell with no forecast has nothing to add to the future.
-    whole = [np.hstack([past[[0, 1, 1, 1]], ahead]) for past, ahead, over in found if over or ahead.size]
+    whole = [line for line, goes_on in joined if goes_on]
     future = []
     if any(ahead.size for _, ahead, _ in found) and (end := float(np.median([line[0, -1] for line in whole]))) > until:
         age = np.linspace(until, end, _POINTS)
