@@ -63,12 +63,19 @@ def observed_end(fade: Fade, threshold: float) -> End | None:
     return End(days, cycles, int(np.ceil(at)))
 
 
-def table_forecast(fade: Fade, threshold: float, scale: float, peers: Peers, day: float | None) -> Forecast:
+def table_forecast(
+    fade: Fade,
+    threshold: float,
+    scale: float,
+    peers: Peers,
+    day: float | None,
+    model: general.GeneralModel | None = None,
+) -> Forecast:
     """The threshold is in percent of first capacity, and `scale` turns such percents into health."""
     made = Forecast("none", soh_percent=scale * present_percent(fade))
     if not (fade.by_cycle or np.isfinite(fade.day).all()):
         return replace(made, warning=_NO_AXIS)
-    if (prognosis := prognosis_of(fade, threshold, peers, day)) is None:
+    if (prognosis := prognosis_of(fade, threshold, peers, day, model)) is None:
         return made
     age = fade.cycle if fade.by_cycle else fade.day
 
