@@ -93,3 +93,9 @@ def test_a_live_cell_that_goes_quiet_is_silent_once_until_it_returns(any_lab):
 def test_alerts_can_be_turned_off(make_lab):
     lab = make_lab(alerts={"enabled": False})
     assert load(lab, "c", LIFE)["state"] == "end_of_life" and not raised(lab)
+
+
+def test_a_healthy_cell_raises_no_failure_however_slowly_it_is_logged(lab):
+    for step_s in (30, 120):
+        load(lab, f"every {step_s} s", simulate(SimulatedCell(ageing=2.0), START_S, None, step_s))
+    assert not raised(lab, "sudden_loss", "short", "soft_short")

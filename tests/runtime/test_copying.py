@@ -41,7 +41,7 @@ def test_a_lab_goes_to_postgresql_and_back_whole_and_goes_on_there(lab, make_lab
     for one in (lab, there):
         load(one, "c", CELL)
         receive(one, "{", documents(sample(START_S, temperature_c=75)), topic="fadecast/cells/new/samples")
-    assert results(there) == results(lab) and len(view(there, "alerts", "id", kind="over_temperature")) == 2
+    assert results(there) == results(lab) and len(view(there, "alerts", "id")) == 2
 
 
 def test_a_copy_that_differs_is_not_kept(lab, make_lab):

@@ -156,6 +156,7 @@ def _discharge(
         discharge.step_aa += step_a**2
     discharge.end_s, discharge.throughput_ah = float(time_s[run.stop - 1]), counter.throughput_ah
     _add(discharge, run)
+    discharge.samples += run.stop - first
     discharge.end_v = _least(discharge.end_v, float(volts[run.stop - 1]))
     discharge.reached_bottom |= _final_voltage(samples, run, spec) <= spec.min_v + _LIMIT_MARGIN * spec.span_v
     discharge.broken |= run.jumps > 0
@@ -240,6 +241,7 @@ def _hold(counter: Counter, spec: CellSpec) -> None:
             drive.curve_ah += [drive.ah + ah for ah in one.curve_ah[len(drive.curve_ah) :]]
             _add(drive, one)
             drive.braking_ah += one.braking_ah
+            drive.samples += one.samples
             drive.end_s, drive.throughput_ah, drive.end_v = one.end_s, one.throughput_ah, _least(drive.end_v, one.end_v)
             drive.reached_bottom |= one.reached_bottom
             drive.broken |= one.broken

@@ -43,6 +43,7 @@ class Discharge(msgspec.Struct, array_like=True):
     throughput_ah: float = 0.0
     series: int | None = None  # see `series`
     carried_ah: float | None = None  # its capacity in the terms of that series, if it only stands in for it
+    samples: int = 0
 
     @property
     def mean_a(self) -> float:

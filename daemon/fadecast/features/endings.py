@@ -197,7 +197,8 @@ def watch_efficiency(tracker: Tracker, discharge: Discharge, spec: CellSpec) -> 
         usual = tracker.usual_efficiency = tracker.usual_efficiency or min(median(ordered), 1.0)
         # A worn cell is less efficient with no short, since it loses lithium at every charge.
         worn = median(ordered) / usual - before_ah / (tracker.best_ah or before_ah)  # apart from what leaks away
-        leak = _LEAK + 0.4 * max(worn, 0) * discharge.is_full
+        # Slow logging miscounts each step by up to half a sample.
+        leak = _LEAK + 0.4 * max(worn, 0) * discharge.is_full + 0.5 / max(discharge.samples, 1)
         # All but one must be low, and the warning then stands until most are back.
         tracker.is_leaking = (ordered[2] < usual - leak / 2) if tracker.is_leaking else ordered[-2] < usual - leak
 
