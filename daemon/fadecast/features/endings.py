@@ -198,7 +198,7 @@ def watch_efficiency(tracker: Tracker, discharge: Discharge, spec: CellSpec) -> 
         # A worn cell is less efficient with no short, since it loses lithium at every charge.
         worn = median(ordered) / usual - before_ah / (tracker.best_ah or before_ah)  # apart from what leaks away
         # Slow logging miscounts each step by up to half a sample.
-        leak = _LEAK + 0.4 * max(worn, 0) * discharge.is_full + 0.5 / max(discharge.samples, 1)
+        leak = _LEAK + 0.7 * max(worn, 0) * discharge.is_full + 0.5 / max(discharge.samples, 1)
         # All but one must be low, and the warning then stands until most are back.
         tracker.is_leaking = (ordered[2] < usual - leak / 2) if tracker.is_leaking else ordered[-2] < usual - leak
 
