@@ -2,13 +2,16 @@
 
 from dataclasses import replace
 
+import msgspec
 import numpy as np
 import pytest
 
 from fadecast.features import regions
 from fadecast.model.explanation import explain
+from fadecast.model.forecast import forecast, leans_on_peers
 from fadecast.model.training.promotion import cut
-from fadecast.model.training.scoring import score_cell, summarise
+from fadecast.model.training.scoring import moves, score_cell, summarise
+from fadecast.model.trend import Shelf, fade_of
 from fadecast.simulation.cycling import OXIDE_CELL, simulate, true_capacities, true_life_days
 from support.cycles import SPEC, START_S
 from support.fleets import FLEET, HELD_OUT, fleet_model, forecasts, record, record_from
@@ -29,6 +32,28 @@ def test_it_beats_both_baselines_and_its_intervals_hold():
     for stage in ("50 %", "75 %", "90 %"):
         assert table[stage]["eol_median"] < min(table[stage]["line_median"], table[stage]["fleet_median"], 10)
     assert np.mean([figures["coverage"] for figures in table.values()]) >= 80
+
+
+def test_dates_are_steady_from_window_to_window():
+    assert np.percentile([move for n in HELD_OUT for move in moves(fleet_model(), record(n), SPEC)], 95) < 2.5
+
+
+def test_a_blend_lies_between_the_two_forecasts_and_names_its_peers():
+    cell, shelf = record(HELD_OUT[0]), Shelf({f"sim{n}": fade_of(record(n).history) for n in range(3)})
+    shares, rows = regions.shares(cell.histograms, fleet_model().bounds), [len(cell.history) // 2]
+    models = [msgspec.structs.replace(fleet_model(), scores={"general_share": share}) for share in (0, 0.5, 1)]
+    ours, blend, theirs, general = (
+        forecast(model, cell.history, shares, SPEC, rows, shelf.peers(shelf.names))[0] for model in (*models, None)
+    )
+    assert blend.basis == "model" and blend.eol_day_low < blend.eol_day < blend.eol_day_high
+    assert min(ours.eol_day, theirs.eol_day) < blend.eol_day < max(ours.eol_day, theirs.eol_day)
+    assert theirs.eol_day == pytest.approx(general.eol_day)
+    assert np.interp(blend.eol_day, blend.curve.day, blend.curve.soh_percent) == pytest.approx(80, abs=0.1)
+    assert not ours.leaned_on and len(blend.leaned_on) == 3
+    assert dict(blend.leaned_on) == pytest.approx({name: say / 2 for name, say in general.leaned_on})
+    assert [leans_on_peers(model, SPEC) for model in models] == [False, True, True]
+    # With no share no peer is asked for, and with no peer the share is not given.
+    assert forecast(models[0], cell.history, shares, SPEC, rows, None) == [ours] == forecasts(models[1], cell, rows)
 
 
 def test_dates_curve_and_cycles_agree_with_each_other():

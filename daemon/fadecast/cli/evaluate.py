@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -10,6 +10,9 @@ from fadecast.cli.console import console, opened, printable, progress_bar, table
 from fadecast.cli.models import TypeName
 from fadecast.cli.status import AsJson
 from fadecast.errors import FadecastError, UsageError
+
+if TYPE_CHECKING:
+    from fadecast.web.report import Section
 
 
 def evaluate(
@@ -26,37 +29,65 @@ def evaluate(
     life_days: Annotated[
         tuple[float, float] | None, typer.Option(metavar="MIN MAX", help="Paper: only cells that lived this long.")
     ] = None,
+    tables: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="Score the general model on these capacity tables instead.")
+    ] = None,
+    refit: Annotated[bool, typer.Option("--refit", help="Tables: fit it again without each family in turn.")] = False,
     as_json: AsJson = False,
 ) -> None:
     """Score the method on stored cells, and write a report. It changes no model.
 
     Example: fadecast evaluate --mode paper --life-days 15 40
     """
-    import msgspec
-
     from fadecast.lab.evaluation import prepare
     from fadecast.model.training import paper, scoring
-    from fadecast.web.report import live_section, paper_sections, render
+    from fadecast.web.report import live_sections, paper_sections
 
     if report.is_dir() or not report.parent.is_dir() or report.suffix.lower() not in (".html", ".htm"):
         raise UsageError(f"Cannot write the report to {report}. Give --report an .html file in a folder that exists.")
+    if tables:
+        return _evaluate_tables(tables, refit, seed or 0, report, as_json)
+    if refit:
+        raise UsageError("--refit is for a folder of capacity tables. Name it with --tables.")
     with opened(context) as lab:
         evaluation = prepare(lab, type_name, seed)
     sections, figures = [], dict[str, object]()
     with progress_bar() as bar:
         if mode != "paper":
             advance = partial(bar.advance, bar.add_task("Live", total=1))
-            outcomes = evaluation.live(folds, advance)
-            sections.append(live_section(outcomes, folds))
-            figures["live"] = scoring.summarise(outcomes)
+            found, by_table = evaluation.live(folds, advance)
+            sections += live_sections(found, by_table, folds)
+            figures["live"] = scoring.summarise(found.by_model or found.by_general)
+            figures |= {"general": scoring.summarise(found.by_general), "tables": by_table}
+            figures["steadiness"] = found.steadiness()
         if mode != "live":
             advance = partial(bar.advance, bar.add_task("Features known", total=1))
             results = evaluation.features_known(life_days, training_cells, splits, advance)
             sections += paper_sections(results)
             figures["paper"] = paper.summarise(results)
-    subject = (
-        f"Cell type {evaluation.type_name}: {len(evaluation.records)} stored cells, seed {evaluation.options.seed}."
-    )
+    count = len(evaluation.records) + len(evaluation.tables)
+    subject = f"Cell type {evaluation.type_name}: {count} stored cells, seed {evaluation.options.seed}."
+    return _present(subject, sections, figures, report, as_json)
+
+
+def _evaluate_tables(folder: Path, refit: bool, seed: int, report: Path, as_json: bool) -> None:
+    from fadecast.lab.table_sets import overall, read_sets, score_sets
+    from fadecast.web.report import set_sections
+
+    with progress_bar() as bar:
+        advance = partial(bar.advance, bar.add_task("Tables", total=1))
+        scores = list(score_sets(read_sets(folder), refit, seed, advance))
+    model = "a general model of the folder's other families" if refit else "the shipped general model"
+    figures = overall(scores)
+    subject = f"The capacity tables in {folder}, forecast by {model}."
+    _present(subject, set_sections(scores, figures), {"data_sets": scores, "overall": figures}, report, as_json)
+
+
+def _present(subject: str, sections: list["Section"], figures: dict[str, object], report: Path, as_json: bool) -> None:
+    import msgspec
+
+    from fadecast.web.report import render
+
     if as_json:
         print(msgspec.json.format(msgspec.json.encode(figures)).decode())
     else:

@@ -1,6 +1,6 @@
 """The results of `evaluate` as tables, and as one HTML file that needs no network."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,9 +8,11 @@ import numpy as np
 from jinja2 import Environment, PackageLoader
 from plotly.offline import get_plotlyjs
 
+from fadecast.lab.table_sets import SetScore
 from fadecast.model.training import paper
 from fadecast.model.training.paper import METRICS, PaperResults, median_and_p95
 from fadecast.model.training.scoring import SHARES, Outcome, summarise
+from fadecast.model.training.validation import STEADY_PERCENT, Figures, Validation
 
 Chart = dict[str, Any]  # a Plotly figure
 
@@ -26,8 +28,16 @@ _LIVE_ROWS = {
     "curve_coverage": "  90 % band holds (% of points)",
     "knee_median": "Knee error, median (% of life)",
     "cells": "Cells",
-    "not_by_model": "  given a rough date or none",
+    "not_by_model": "  forecast by the general model alone",
 }
+_END_ROWS = ("eol_median", "eol_p95", "eol_mean", "coverage", "width_median", "cells")
+_STEADY_ROWS = {
+    "move_median": "Move between windows, median (% of life)",
+    "move_p95": "  95th percentile",
+    "small_moves": f"Moves under {STEADY_PERCENT:g} % of life (%)",
+    "moves": "Moves",
+}
+_RULES = "Columns are the share of life gone. A forecast with no date counts as 100 % wrong."
 _METRIC_WORDS = ("ΔQ RMSE (%)", "Capacity RMSE (%)", "End-of-life error (%)")
 
 
@@ -49,16 +59,66 @@ def _chart(title: str, x_title: str, y_title: str, traces: Sequence[dict[str, An
     return {"title": title, "data": traces, "layout": axes}
 
 
-def live_section(outcomes: Sequence[Outcome], folds: int) -> Section:
-    table = summarise(outcomes)
-    method = (
-        f"Up to {folds} folds by cell. Each forecast uses the cell's past alone, from a model fitted without that "
-        "cell. Columns are the share of life gone. A forecast with no date counts as 100 % wrong."
-    )
-    rows = [[words, *(_figure(table[stage][name]) for stage in table)] for name, words in _LIVE_ROWS.items()]
+def _by_stage(title: str, method: str, table: Figures, names: Iterable[str], charts: list[Chart]) -> Section:
+    rows = [[_LIVE_ROWS[name], *(_figure(table[stage][name]) for stage in table)] for name in names]
+    return Section(title, f"{method} {_RULES}", ["", *table], rows, charts)
+
+
+def live_sections(found: Validation, tables: Figures, folds: int) -> list[Section]:
+    sections, general = [], summarise(found.by_general)
+    if found.by_model:
+        method = (
+            f"Up to {folds} folds by cell. Each forecast uses the cell's past alone, from a model fitted without that "
+            f"cell. The general forecast had {100 * np.mean(found.general_shares):.0f} % of the say in these models."
+        )
+        table = summarise(found.by_model)
+        sections.append(_by_stage("Live", method, table, _LIVE_ROWS, _live_charts(found.by_model, table, general)))
+    if general:
+        method = "The general model, from each cell's capacity curve so far, with the cells outside its fold as peers."
+        charts = [] if found.by_model else _parities(found.by_general)
+        sections.append(_by_stage("Live: the general model", method, general, _END_ROWS, charts))
+    if steadiness := found.steadiness():
+        rows = [[words, _figure(steadiness[name])] for name, words in _STEADY_ROWS.items()]
+        method = "How far each cell's date moved from one window to the next, after a quarter of its life."
+        sections.append(Section("Live: steadiness", method, ["", "All cells"], rows))
+    if tables:
+        method = "The general model, from each table's rows so far, with the type's other cells as peers."
+        sections.append(_by_stage("Live: capacity tables", method, tables, _END_ROWS, []))
+    return sections
+
+
+def set_sections(scores: Sequence[SetScore], overall: dict[str, Figures]) -> list[Section]:
+    def row(name: str, table: Figures) -> list[str]:
+        words = "{eol_median:.1f}, {width_median:.0f} ({coverage:.0f})"
+        return [name, *(words.format(**table[stage]) if stage in table else "-" for stage in SHARES)]
+
+    method = f"Median error and width of the 90 % interval in % of life, and (% of cells that it held). {_RULES}"
+    if any(score.is_familiar for score in scores):
+        method += " The shipped model was fitted to the families marked *, so use --refit to hold them out."
+    return [
+        Section(
+            title,
+            method,
+            ["Data set", *SHARES],
+            [*(row(one.name + " *" * one.is_familiar, getattr(one, key)) for one in scores), row("All", overall[key])],
+        )
+        for key, title in (
+            ("alone", "Live, with no peers"),
+            ("with_peers", "Live, with the set's other cells as peers"),
+        )
+    ]
+
+
+def _live_charts(outcomes: Sequence[Outcome], table: Figures, general: Figures) -> list[Chart]:
+    medians = {
+        "the lab's model": (table, "eol_median"),
+        "general model": (general, "eol_median"),
+        "fleet": (table, "fleet_median"),
+        "straight line": (table, "line_median"),
+    }
     lines: list[dict[str, Any]] = [
-        {"name": words, "x": list(SHARES), "y": [table[stage][name] for stage in SHARES]}
-        for name, words in (("eol_median", "fadecast"), ("fleet_median", "fleet"), ("line_median", "straight line"))
+        {"name": words, "x": list(SHARES), "y": [figures[stage][name] for stage in SHARES]}
+        for words, (figures, name) in medians.items()
     ]
     errors = _chart("Median end-of-life error", "Life gone", "% of life", lines, "category")
     errors["layout"]["yaxis"] |= {"type": "log", "dtick": 1}
@@ -68,9 +128,11 @@ def live_section(outcomes: Sequence[Outcome], folds: int) -> Section:
         | {"mode": "lines"}
         for stage, part in by_stage.items()
     ]
-    charts = [errors, _chart("Cells within an error", "Error, % of life", "% of cells", spread)]
-    charts += [_parity(stage, part) for stage, part in by_stage.items()]
-    return Section("Live", method, ["", *table], rows, charts)
+    return [errors, _chart("Cells within an error", "Error, % of life", "% of cells", spread), *_parities(outcomes)]
+
+
+def _parities(outcomes: Sequence[Outcome]) -> list[Chart]:
+    return [_parity(stage, [one for one in outcomes if one.stage == stage]) for stage in SHARES]
 
 
 def _parity(stage: str, outcomes: Sequence[Outcome]) -> Chart:

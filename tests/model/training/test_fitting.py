@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from fadecast.errors import FadecastError
+from fadecast.model.blending import Rivals, best_share
 from fadecast.model.life_marks import life_days
 from fadecast.model.piecewise.options import Options
 from fadecast.model.training.fitting import train, train_uncalibrated
@@ -36,6 +37,14 @@ def test_three_finished_cells_are_enough_and_give_wider_intervals():
     few, many = at_mid_life(train([record(n) for n in range(3)], SPEC, Options())), at_mid_life(fleet_model())
     assert np.nanmedian([one.width for one in few]) > 2 * np.median([one.width for one in many])
     assert all(one.held for one in few if not np.isnan(one.forecast_days))
+
+
+def test_the_general_forecasts_share_follows_held_out_errors_the_more_so_the_more_cells_there_are():
+    piecewise_wins, general_wins = [Rivals(10, 21, 30, 20)], [Rivals(10, 30, 21, 20)]
+    assert 0.5 < best_share(piecewise_wins, 3) < best_share(general_wins, 3) < best_share(general_wins, 300)
+    assert best_share(piecewise_wins, 30) == best_share([Rivals(10, 25, 24.9, 20)], 300) == 0
+    assert best_share(general_wins, 300) > 0.9
+    assert train([record(n) for n in range(3)], SPEC, Options()).general_share > 0.5 > fleet_model().general_share
 
 
 def test_running_cells_lessen_a_young_labs_bias_to_short_lives():

@@ -3,15 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import msgspec
 import numpy as np
 
 from fadecast.features.history import CellRecord
 from fadecast.features.spec import CellSpec
-from fadecast.model.artifact import Model
+from fadecast.model.artifact import GENERAL_SHARE, Model
 from fadecast.model.life_marks import fingerprint, life_days
 from fadecast.model.piecewise.options import Options
 from fadecast.model.training.fitting import MIN_FINISHED, deal_folds, train, train_uncalibrated
 from fadecast.model.training.scoring import MISS_PERCENT, SHARES, score_cell
+from fadecast.model.trend import Peers, Shelf, fade_of
 
 _FOLDS = 5
 
@@ -42,10 +44,12 @@ def challenge(records: Sequence[CellRecord], spec: CellSpec, options: Options, a
         reason = "The active model was fitted to every finished cell, so none can judge. `train --force` overrules."
         return Decision(candidate, False, reason, candidate.scores)
     ours, theirs = [], []
+    shelf = Shelf({record.cell_id: fade_of(record.history) for record in [*finished, *records]})
     for fold in deal_folds(len(judges), _FOLDS, options.seed):
         held = [judges[at] for at in fold]
-        ours += _errors(_without(held, records, spec, options), held, spec)
-        theirs += _errors(_without(held, again, spec, active.options) if again else active, held, spec)
+        peers = shelf.peers([name for name in shelf.names if all(name != judge.cell_id for judge in held)])
+        ours += _errors(_without(held, records, candidate), held, spec, peers)
+        theirs += _errors(_without(held, again, active) if again else active, held, spec, peers)
     new, old = float(np.mean(ours)), float(np.mean(theirs))
     scores = {"judging_cells": len(judges), "candidate_eol_mean_percent": new, "active_eol_mean_percent": old}
     reason = (
@@ -55,20 +59,22 @@ def challenge(records: Sequence[CellRecord], spec: CellSpec, options: Options, a
     return Decision(candidate, new < old, reason, candidate.scores | scores)
 
 
-def _errors(model: Model | None, judges: Sequence[CellRecord], spec: CellSpec) -> list[float]:
+def _errors(model: Model | None, judges: Sequence[CellRecord], spec: CellSpec, peers: Peers) -> list[float]:
     """Capped, so that one wild date cannot decide."""
     if model is None:
         return [MISS_PERCENT] * len(SHARES) * len(judges)
-    outcomes = [outcome for judge in judges for outcome in score_cell(model, judge, spec)]
+    outcomes = [outcome for judge in judges for outcome in score_cell(model, judge, spec, peers)]
     return [min(outcome.error, MISS_PERCENT) for outcome in outcomes if outcome.stage in SHARES]
 
 
-def _without(
-    held: Sequence[CellRecord], records: Sequence[CellRecord], spec: CellSpec, options: Options
-) -> Model | None:
+def _without(held: Sequence[CellRecord], records: Sequence[CellRecord], like: Model) -> Model | None:
+    """A model that is fitted and blended as `like` is."""
     left_out = {fingerprint(record) for record in held}
     rest = [record for record in records if fingerprint(record) not in left_out]
-    return train_uncalibrated(rest, spec, options) if any(life_days(record, spec) for record in rest) else None
+    if not any(life_days(record, like.spec) for record in rest):
+        return None
+    model = train_uncalibrated(rest, like.spec, like.options)
+    return msgspec.structs.replace(model, scores=model.scores | {GENERAL_SHARE: like.general_share})
 
 
 def _as_they_stood(model: Model, records: Sequence[CellRecord]) -> list[CellRecord] | None:

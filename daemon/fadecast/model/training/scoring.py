@@ -1,21 +1,20 @@
 """Live forecasts held against what came true, on cells that the model was not fitted to."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from fadecast.errors import FadecastError
 from fadecast.features import regions
-from fadecast.features.history import CellRecord
+from fadecast.features.history import CellRecord, History
 from fadecast.features.spec import CellSpec
 from fadecast.model.artifact import Model
 from fadecast.model.dating import usual_duty
 from fadecast.model.forecast import forecast
-from fadecast.model.life_marks import age_at, end_day, fingerprint, knee, life_days
-from fadecast.model.piecewise.options import Options
+from fadecast.model.life_marks import age_at, end_day, knee, life_days
 from fadecast.model.results import Forecast
-from fadecast.model.training.fitting import MIN_FINISHED, deal_folds, train
+from fadecast.model.trend import Peers, no_peers
 from fadecast.samples import Floats
 
 SHARES = {"25 %": 0.25, "50 %": 0.5, "75 %": 0.75, "90 %": 0.9}
@@ -23,6 +22,7 @@ CYCLE_100 = "cycle 100"
 STAGES = (*SHARES, CYCLE_100)
 MISS_PERCENT = 100.0  # the error of a forecast with no date
 _LINE_CAP_PERCENT = 1000.0  # a line that never comes down
+_MOST_MOVES = 100  # that are measured in one life
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,7 +56,7 @@ class Outcome:
         return 100 * (self.high_days - self.low_days) / self.life_days
 
 
-def score_cell(model: Model, record: CellRecord, spec: CellSpec) -> list[Outcome]:
+def score_cell(model: Model | None, record: CellRecord, spec: CellSpec, peers: Peers = no_peers) -> list[Outcome]:
     """A finished cell's last forecast before each stage. Pauses that came later are not held against it."""
     history, life = record.history, life_days(record, spec)
     assert life is not None
@@ -65,32 +65,53 @@ def score_cell(model: Model, record: CellRecord, spec: CellSpec) -> list[Outcome
     row_100 = int(np.searchsorted(np.cumsum(history.cycles), 100, "right")) - 1
     if 0 <= row_100 < np.searchsorted(age, life) - 1:
         rows[CYCLE_100] = row_100
-    made = forecast(
-        model, history, regions.shares(record.histograms, model.bounds), spec, [max(r, 0) for r in rows.values()]
-    )
-    lives = model.precedents.life_days[[model.seen[at].finished for at in model.precedent_cells]]
+    made = _forecasts(model, record, spec, [max(row, 0) for row in rows.values()], peers)
+    lives = model.precedents.life_days[[model.seen[at].finished for at in model.precedent_cells]] if model else age[:0]
     return [
         _outcome(record, stage, max(row, 0), one if row >= 0 else Forecast("none"), lives, spec)
         for (stage, row), one in zip(rows.items(), made, strict=True)
     ]
 
 
+def moves(model: Model | None, record: CellRecord, spec: CellSpec, peers: Peers = no_peers) -> list[float]:
+    """How far a finished cell's date moved from each window to the next after a quarter of life, in percent of life."""
+    history, life = record.history, life_days(record, spec)
+    assert life is not None
+    age = np.cumsum(history.active_days)
+    rows = np.flatnonzero((age[:-1] >= life / 4) & (age[1:] < life) & (history.active_days[1:] > 0))
+    starts = rows[:: 1 + len(rows) // _MOST_MOVES].tolist()
+    asked = sorted({*starts, *(row + 1 for row in starts)})
+    made = _forecasts(model, record, spec, asked, peers)
+    ends = {row: _on_test(history, row, one.eol_day) for row, one in zip(asked, made, strict=True)}
+    return [100 * abs(move) / life for row in starts if not np.isnan(move := ends[row + 1] - ends[row])]
+
+
+def _forecasts(
+    model: Model | None, record: CellRecord, spec: CellSpec, rows: list[int], peers: Peers
+) -> list[Forecast]:
+    shares = regions.shares(record.histograms, model.bounds) if model else np.empty(0)
+    return forecast(model, record.history, shares, spec, rows, peers)
+
+
+def _on_test(history: History, row: int, day: float | None) -> float:
+    """The age that a forecast from this window means by a calendar day."""
+    if day is None or day < history.day[row]:
+        return np.nan if day is None else age_at(history, day)
+    return float(history.active_days[: row + 1].sum() + (day - history.day[row]) * usual_duty(history.first(row + 1)))
+
+
 def _outcome(record: CellRecord, stage: str, row: int, made: Forecast, lives: Floats, spec: CellSpec) -> Outcome:
     history, threshold = record.history, 100 * spec.eol_fraction
     all_ages, life = np.cumsum(history.active_days), age_at(history, end_day(record, spec) or 0.0)
     known = ~np.isnan(history.soh_percent) & (all_ages < life)
-    age, soh, now, today = all_ages[known], history.soh_percent[known], all_ages[row], history.day[row]
-    duty = usual_duty(history.first(row + 1))
-
-    def on_test(day: float | None) -> float:
-        return np.nan if day is None else age_at(history, day) if day < today else float(now + (day - today) * duty)
-
+    age, soh, now = all_ages[known], history.soh_percent[known], all_ages[row]
+    on_test = partial(_on_test, history, row)
     later = age > now
     curve_rmse = curve_held = np.nan
     if made.curve.day and later.any():
-        steps = [now, *map(on_test, made.curve.day)]
+        steps = now + (np.array(made.curve.day) - history.day[row]) * usual_duty(history.first(row + 1))
         middle, low, high = (
-            np.interp(age[later], steps, [made.soh_percent or line[0], *line])
+            np.interp(age[later], [now, *steps], [made.soh_percent or line[0], *line])
             for line in (made.curve.soh_percent, made.curve.soh_low, made.curve.soh_high)
         )
         curve_rmse = float(np.sqrt(np.mean((middle - soh[later]) ** 2)))
@@ -115,26 +136,18 @@ def _outcome(record: CellRecord, stage: str, row: int, made: Forecast, lives: Fl
     )
 
 
-def cross_validate(
-    records: Sequence[CellRecord], spec: CellSpec, options: Options, folds: int, advance: Callable[[float], None]
-) -> list[Outcome]:
-    """Every finished cell, scored by a model that was fitted and calibrated without it."""
-    finished = sorted((r for r in records if life_days(r, spec)), key=fingerprint)
-    dealt = deal_folds(len(finished), folds, options.seed)
-    if len(finished) <= MIN_FINISHED:
-        raise FadecastError(
-            f"Evaluation needs {MIN_FINISHED + 1} cells that have reached their end of life, and there are "
-            f"{len(finished)}. Import past tests, or wait for more to finish."
-        )
-    if len(finished) - len(dealt[0]) < MIN_FINISHED:
-        dealt = deal_folds(len(finished), len(finished), options.seed)
-    outcomes = []
-    for fold in dealt:
-        held = {finished[at].cell_id for at in fold}
-        model = train([record for record in records if record.cell_id not in held], spec, options)
-        outcomes += [outcome for at in fold for outcome in score_cell(model, finished[at], spec)]
-        advance(1 / len(dealt))
-    return outcomes
+def end_figures(ends: Floats) -> dict[str, float]:
+    """From a row for each cell: its low, likeliest and high end as shares of its true life, or NaN with no date."""
+    low, likeliest, high = ends.T
+    errors = np.nan_to_num(100 * np.abs(likeliest - 1), nan=MISS_PERCENT)
+    return {
+        "cells": len(ends),
+        "eol_median": float(np.median(errors)),
+        "eol_mean": float(np.mean(errors)),
+        "eol_p95": float(np.percentile(errors, 95)),
+        "coverage": 100 * float(np.mean((low <= 1) & (high >= 1))),
+        "width_median": _median((100 * (high - low)).tolist()),
+    }
 
 
 def summarise(outcomes: Sequence[Outcome]) -> dict[str, dict[str, float]]:
@@ -142,14 +155,8 @@ def summarise(outcomes: Sequence[Outcome]) -> dict[str, dict[str, float]]:
     table: dict[str, dict[str, float]] = {}
     for stage in STAGES:
         if part := [outcome for outcome in outcomes if outcome.stage == stage]:
-            errors = [one.error for one in part]
-            table[stage] = {
-                "cells": len(part),
-                "eol_median": float(np.median(errors)),
-                "eol_mean": float(np.mean(errors)),
-                "eol_p95": float(np.percentile(errors, 95)),
-                "coverage": 100 * float(np.mean([one.held for one in part])),
-                "width_median": _median([one.width for one in part]),
+            ends = np.array([np.array([o.low_days, o.forecast_days, o.high_days]) / o.life_days for o in part])
+            table[stage] = end_figures(ends) | {
                 "curve_rmse_median": _median([one.curve_rmse for one in part]),
                 "curve_coverage": 100 * float(np.mean(np.nan_to_num([one.curve_held for one in part]))),
                 "knee_median": _median([one.knee_error for one in part]),
