@@ -14,7 +14,7 @@ from fadecast.model.life_marks import life_days
 from fadecast.model.piecewise.options import Options
 from fadecast.model.training import paper
 from fadecast.model.training.validation import Figures, TableCell, Validation, cross_validate, score_tables
-from fadecast.model.trend import Shelf, fade_of
+from fadecast.model.trend import Shelf, fade_of, peer_order
 from fadecast.pipeline.recipes import read_recipe
 from fadecast.pipeline.table_cells import reference_rows
 from fadecast.workspace import Lab
@@ -46,7 +46,7 @@ class Evaluation:
             )
         fades = {record.cell_id: fade_of(record.history) for record in self.records}
         fades |= {name: cell.fade for name, cell in self.tables.items()}
-        shelf = Shelf({name: fades[name] for name in [*sorted(finished), *fades]}, self.groups)
+        shelf = Shelf({name: fades[name] for name in [*sorted(finished, key=peer_order), *fades]}, self.groups)
         return (
             cross_validate(self.records, shelf, self.spec, self.options, folds, advance),
             score_tables(self.tables, lambda name: shelf.peers(shelf.names, name)),

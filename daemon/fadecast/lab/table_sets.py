@@ -16,7 +16,7 @@ from fadecast.model.general.examples import Cell, DataSet
 from fadecast.model.general.scores import held_out_models
 from fadecast.model.training.scoring import SHARES
 from fadecast.model.training.validation import Figures, TableCell, score_tables
-from fadecast.model.trend import Fade, Shelf, no_peers
+from fadecast.model.trend import Fade, Shelf, no_peers, peer_order
 from fadecast.pipeline.table_cells import reference_rows
 from fadecast.readers import CapacityCurve, read_capacities
 from fadecast.readers.folders import files_under, is_data_file
@@ -103,7 +103,7 @@ def score_sets(
 def _score_set(data: DataSet, fades: dict[str, Fade], percent: float, model: general.GeneralModel) -> SetScore:
     cells = {name: TableCell(fade, percent) for name, fade in fades.items()}
     shelf = Shelf(fades, {name: cell.group for name, cell in zip(fades, data.cells, strict=True)})
-    names = sorted(cells, key=lambda name: cells[name].life is None)
+    names = sorted(cells, key=lambda name: (cells[name].life is None, peer_order(name)))
     return SetScore(
         data.name,
         data.family in model.families,

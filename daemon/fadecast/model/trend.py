@@ -1,5 +1,6 @@
 """A cell's end of life from its capacity curve and those of the lab's other cells, by the general model."""
 
+import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -45,6 +46,11 @@ Peers = Callable[[float | None, bool], Sequence[general.Peer]]
 
 def no_peers(day: float | None, by_cycle: bool) -> Sequence[general.Peer]:
     return ()
+
+
+def peer_order(name: str) -> int:
+    """A fixed shuffle. In the order of their names, a large lab's first peers would all be of one batch."""
+    return zlib.crc32(name.encode(errors="replace"))
 
 
 class Shelf:
