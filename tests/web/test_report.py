@@ -5,7 +5,9 @@ import json
 import numpy as np
 import pandas as pd
 
+from fadecast.simulation.bench import BenchCell
 from fadecast.simulation.cycling import simulate
+from fadecast.simulation.protocols import Protocol, Routine, Storage, run_protocol
 from fadecast.workspace import open_lab
 from support.cycles import START_S
 from support.fleets import FLEET
@@ -78,6 +80,16 @@ def test_two_finished_cells_are_scored_by_the_general_model(make_site, tmp_path)
     found = figures(with_cells(make_site(), 2), tmp_path)
     assert found["live"] == found["general"] and found["live"]["90 %"]["cells"] == 2
     assert found["live"]["90 %"]["eol_median"] < 10
+
+
+def test_storage_tests_are_scored_by_the_general_model(make_site, tmp_path):
+    site, shelved = make_site(), Protocol(180, Storage(), Routine(0.5, 0.5), checkup_every_days=14, log_s=120)
+    with open_lab(site.settings) as lab:
+        for days in (700, 750):
+            cell = BenchCell(lambda day, days=days: 1 - day / days)
+            load(lab, f"shelf{days}", run_protocol(cell, shelved, START_S)[0])
+    scores = figures(site, tmp_path)["general"]["75 %"]
+    assert (scores["cells"], scores["coverage"]) == (2, 100) and scores["eol_median"] < 10
 
 
 def test_stored_capacity_tables_are_scored_with_each_other_as_peers(make_site, tmp_path):
