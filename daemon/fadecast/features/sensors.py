@@ -54,8 +54,13 @@ def without_spikes(samples: Samples, spec: CellSpec) -> Floats:
     within_step = np.abs(amps[at + 1] - amps[at - 1]) < _SPIKE_C * spec.nominal_ah
     expected_v = np.where(within_step, (volts[at - 1] + volts[at + 1]) / 2, volts[near])
     response = (volts[at] - expected_v) / spec.span_v / ((amps[at] - amps[near]) / spec.nominal_ah)
+    # Between two steps a short rest is real, and the voltage there is no guide. So a spike must stand out from both.
+    around_a = np.maximum(np.abs(amps[at - 1]), np.abs(amps[at + 1]))
+    stands_out = np.where(
+        within_step, np.abs(amps[at] - amps[near]) > 0.2 * around_a, np.abs(amps[at]) > 1.5 * around_a
+    )
     mended = amps.copy()
-    mended[at] = np.where(response < _LEAST_RESPONSE, amps[near], amps[at])
+    mended[at] = np.where(stands_out & (response < _LEAST_RESPONSE), amps[near], amps[at])
     return mended
 
 
