@@ -18,19 +18,20 @@ RELEASED = Path(__file__).parent / "released"
 VIEWS = ("cell_status", "forecast_history", "forecast_curve", "window_features", "discharges", "models")
 
 
-@pytest.mark.parametrize("version", ["0001"])
+@pytest.mark.parametrize("version", ["0001", "0002"])
 def test_a_released_database_opens_whole_and_goes_on(make_lab, tmp_path, version):
     path = tmp_path / "old.db"
     path.write_bytes(gzip.decompress((RELEASED / f"database-{version}.gz").read_bytes()))
     with closing(sqlite3.connect(path)) as old:
         old.row_factory = sqlite3.Row
-        before = {name: [dict(row) for row in old.execute(f"SELECT * FROM {name}")] for name in VIEWS}
+        names = (*VIEWS, *["cycles", "group_status"] * (version >= "0002"))
+        before = {name: [dict(row) for row in old.execute(f"SELECT * FROM {name}")] for name in names}
     lab = make_lab(f"sqlite:///{path}")
     with lab.db.read() as connection:
         for name, rows in before.items():
             found = connection.exec_driver_sql(f"SELECT {', '.join(rows[0])} FROM {name}").mappings()
             assert [dict(row) for row in found] == rows
-    [cell] = before["cell_status"]
+    [cell] = [row for row in before["cell_status"] if row["cell_id"] == "c"]
     assert sum(map(len, all_samples(lab, "c"))) == cell["sample_count"]
     samples = simulate(SimulatedCell(), START_S, 3.2, 120)
     now = load(lab, "c", samples[samples.time_s > START_S + cell["day"] * 86_400])
