@@ -11,7 +11,7 @@ from sqlalchemy import Connection
 
 from fadecast.features.spec import CellSpec, unlike
 from fadecast.model import general
-from fadecast.model.trend import Fade
+from fadecast.model.trend import MOST_PEERS, Fade, peer_order
 from fadecast.pipeline.packing import pack
 from fadecast.pipeline.recipes import read_recipe
 from fadecast.samples import DAY_S
@@ -21,7 +21,7 @@ from fadecast_storage.records import Cell
 
 _MOST_POINTS = 400  # of a stored curve
 _LEAST_PROGRESS = 0.1  # a cell that has hardly faded has nothing to tell
-_MOST_PEERS, _MOST_REPLICATES = 32, 12
+_MOST_REPLICATES = 12
 _GROWTH = 1.06  # a running peer is made ready again only when it has grown by this factor
 # Listing a large lab's curves takes longer than a forecast, so that list is kept for a while.
 _LARGE_LAB, _KEPT_S = 300, 60.0
@@ -91,7 +91,7 @@ class LabPeers:
     def _choose(self) -> list[tuple[Lender, bytes]]:
         chosen: list[Lender] = []
         listed = _lenders(self._connection, self._type_name)
-        for wanted, most in ((True, _MOST_REPLICATES), (False, _MOST_PEERS))[self._cell.group_name is None :]:
+        for wanted, most in ((True, _MOST_REPLICATES), (False, MOST_PEERS))[self._cell.group_name is None :]:
             for lender in listed:
                 if len(chosen) >= most:
                     break
@@ -114,7 +114,8 @@ def _lenders(connection: Connection, type_name: str) -> list[Lender]:
     key = str(connection.engine.url), type_name
     if key in _listed and time.monotonic() - _listed[key][0] < _KEPT_S:
         return _listed[key][1]
-    if len(listed := fades.lenders(connection, type_name)) > _LARGE_LAB:
+    listed = sorted(fades.lenders(connection, type_name), key=lambda one: (-one.progress, peer_order(one.cell_id)))
+    if len(listed) > _LARGE_LAB:
         _listed[key] = time.monotonic(), listed
     return listed
 
