@@ -32,14 +32,19 @@ bench: $(VENV)/.installed-test  ## Speed, memory and size, each against a baseli
 soak: $(VENV)/.installed-test  ## Kill the daemon, its worker and the broker at random: make soak KILLS=1000
 	PYTHONPATH=tests OMP_NUM_THREADS=1 $(BIN)/python tests/benchmarks/soak.py $(or $(KILLS),1000)
 
-model: install  ## Fit the shipped model again: make model CELLS=folder
-	@test -n "$(CELLS)" || { echo "Name the training cells' folder: make model CELLS=folder"; exit 2; }
+model: install  ## Fit the shipped models again: make model CELLS=folder TABLES=folder TRUTH=folder
+	@test -n "$(CELLS)$(TABLES)" || { echo "Name the training data: make model CELLS=folder TABLES=folder TRUTH=folder"; exit 2; }
+ifneq ($(TABLES),)
+	$(BIN)/python tests/benchmarks/general_model.py fit "$(TABLES)" $(if $(TRUTH),--matr "$(TRUTH)")
+endif
+ifneq ($(CELLS),)
 	set -e; work=$$(mktemp -d); trap 'rm -r "$$work"' EXIT; \
 	printf '[storage]\nurl = "sqlite:///%s/lab.db"\n[cell_types.a123-lfp]\nnominal_capacity_ah = 1.1\nmin_voltage = 2.0\nmax_voltage = 3.6\n' "$$work" > "$$work/config.toml"; \
 	$(BIN)/fadecast --config "$$work/config.toml" import "$(CELLS)" > /dev/null; \
 	$(BIN)/fadecast --config "$$work/config.toml" train --force; \
 	$(BIN)/fadecast --config "$$work/config.toml" models export a123-lfp "$$work/new.model"; \
 	mv "$$work/new.model" $(MODEL)
+endif
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "fadecast needs Python 3.11 or newer: make PYTHON=python3.11")'
