@@ -88,7 +88,7 @@ def rebuild(
     context: typer.Context,
     names: Annotated[list[str] | None, typer.Argument(metavar="[CELL]...", help="Default: all.")] = None,
 ) -> None:
-    """Work out windows, discharges and forecasts again from the stored samples.
+    """Work out windows, cycles and the present forecast again from the stored samples.
 
     Example: fadecast rebuild ch07 ch08
     """
