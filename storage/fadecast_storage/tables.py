@@ -253,7 +253,7 @@ fade_curves = Table(
     "fade_curves",
     metadata,
     _cell(),
-    Column("progress", Double, nullable=False),  # the share of the way to its threshold; 1 once it has ended
+    Column("progress", Double, nullable=False),  # the share of the way to its threshold; over 1 once it is there
     Column("data", LargeBinary, nullable=False),
 )
 

@@ -131,3 +131,11 @@ def test_a_damaged_model_in_the_database_stops_nothing(lab, monkeypatch):
     load(lab, "c", simulate(SimulatedCell(), START_S, 3, 60))
     assert status(lab)["basis"] == "trend" and "is damaged" in status(lab)["warning"]
     assert np.isfinite(status(lab)["soh_percent"])
+
+
+@pytest.mark.parametrize("offset_a", [-0.02, 0.02])
+def test_an_offset_is_removed_if_there_are_rests_and_named_if_there_are_none(lab, offset_a):
+    samples = simulate(replace(OXIDE_CELL, charge_policy=((0.3, 1.0),), discharge_c=0.3), START_S, 3, 60)
+    true_ah, off = load(lab, "true", samples)["capacity_ah"], replace(samples, current_a=samples.current_a + offset_a)
+    assert load(lab, "rests", off)["capacity_ah"] == pytest.approx(true_ah, rel=0.002)
+    assert "offset" in load(lab, "none", off[np.abs(samples.current_a) > 0.05])["warning"]

@@ -2,6 +2,7 @@
 
 import math
 import time
+import zlib
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -11,7 +12,7 @@ from sqlalchemy import Connection
 
 from fadecast.features.spec import CellSpec, unlike
 from fadecast.model import general
-from fadecast.model.trend import MOST_PEERS, Fade, peer_order
+from fadecast.model.trend import MOST_PEERS, Fade
 from fadecast.pipeline.packing import pack
 from fadecast.pipeline.recipes import read_recipe
 from fadecast.samples import DAY_S
@@ -47,6 +48,8 @@ def to_lend(fade: Fade, threshold_percent: float) -> tuple[float, bytes] | None:
         # A block is dated by its last cycle, so that it is never lent before all of it was measured.
         columns = np.c_[columns[:, :1], np.r_[blocks[:1, :, -1], np.median(blocks[1:], axis=2)]]
     stored = _Stored(fade.checkups, fade.is_storage, columns.astype("<f4").tobytes())
+    if progress == 1:  # a shuffle by the curves themselves, or a large lab's first peers would all be of one batch
+        progress += zlib.crc32(stored.columns) / 2**32
     return (progress, pack(stored)) if progress >= _LEAST_PROGRESS else None
 
 
@@ -114,7 +117,7 @@ def _lenders(connection: Connection, type_name: str) -> list[Lender]:
     key = str(connection.engine.url), type_name
     if key in _listed and time.monotonic() - _listed[key][0] < _KEPT_S:
         return _listed[key][1]
-    listed = sorted(fades.lenders(connection, type_name), key=lambda one: (-one.progress, peer_order(one.cell_id)))
+    listed = fades.lenders(connection, type_name)
     if len(listed) > _LARGE_LAB:
         _listed[key] = time.monotonic(), listed
     return listed

@@ -3,6 +3,7 @@
 import shlex
 from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
+from statistics import median
 
 import numpy as np
 
@@ -11,11 +12,12 @@ from fadecast.features.series import Series, differences, is_rescaled
 from fadecast.features.spec import CellSpec
 from fadecast.features.timeline import COMPANY, clock_was_set
 from fadecast.features.tracker import Tracker
-from fadecast.features.windows import Summary
+from fadecast.features.windows import Carry, Summary
 from fadecast.pipeline.recipes import Recipe
 from fadecast_storage.records import Cell
 
 _SCATTER = 0.025  # of capacity, from one cycle to the next
+_IMBALANCE = 0.025
 _THEN_CORRECT = "in mqtt.sources; `fadecast cell correct` mends what is stored."
 _FAULTS = {
     Fault.MILLIVOLTS: f'Voltages of about {{:,.0f}} look like millivolts. Set voltage_unit = "mV" {_THEN_CORRECT}',
@@ -105,6 +107,16 @@ def of_cell(cell_id: str, summary: Summary, tracker: Tracker, spec: CellSpec) ->
         scatter = float(np.median(np.abs(np.diff(recent, 2))) / 2 / np.median(recent))
         if scatter > _SCATTER:
             yield f"Capacity scatters by {100 * scatter:.0f} % between cycles. Log more often, and at a fixed interval."
+
+
+def of_offset(carry: Carry) -> Iterator[str]:
+    """With no rest to read it in, an offset shows only as charge that appears or vanishes."""
+    usual = median(carry.tracker.efficiencies) if carry.tracker.usual_efficiency else 1.0
+    if not carry.offsets_a and not carry.tracker.is_leaking and abs(usual - 1) > _IMBALANCE:
+        yield (
+            f"The cell gives out {100 * usual:.0f} % of the charge that it takes in, so the current sensor may have an "
+            "offset. Add a short rest to the protocol, in which that can be read."
+        )
 
 
 def _change(old: Series, new: Series, spec: CellSpec) -> str:

@@ -36,6 +36,7 @@ def compose(cell: Cell, plan: WindowPlan, recipe: Recipe, latest: Forecast) -> S
         *notices.of_clock(cell, plan.stray_count, index),
         *notices.of_faults(faults, spec),
         *notices.of_cell(cell.cell_id, summary, tracker, spec),
+        *notices.of_offset(window.carry),
         *notices.of_model(recipe),
         # A fault is the likelier cause of having no capacity than the voltage limits are.
         None if faults and said.basis == "none" else said.warning,
