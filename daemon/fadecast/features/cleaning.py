@@ -104,8 +104,8 @@ def _change_tick_s(samples: Samples, step_s: Floats) -> float | None:
     if len(steps) < 20:
         return None
     tick_s = float(np.partition(steps, len(steps) // 8)[len(steps) // 8])
-    ticks = steps[steps > 1.5 * tick_s] / tick_s
-    if len(ticks) < 0.1 * len(steps) or np.mean(np.abs(ticks - ticks.round()) < 0.03) < 0.7 or np.ptp(ticks) < 1.5:
+    ticks, off = steps[steps > 1.5 * tick_s] / tick_s, np.abs(steps / tick_s - (steps / tick_s).round()) > 0.015
+    if len(ticks) < 0.1 * len(steps) or off.mean() > 0.15 or len(np.unique(ticks.round())) < 3:
         return None
     repeats = (np.diff(samples.voltage_v) == 0) & (np.diff(samples.current_a) == 0)
     return tick_s if repeats.mean() < 0.01 else None

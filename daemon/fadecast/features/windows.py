@@ -67,6 +67,11 @@ class Summary(msgspec.Struct, array_like=True, frozen=True):
     last_cycle: int | None = None
     ending: Ending | None = None
     alarms: dict[str, float] = {}  # the kind of each alert that is due, and its figure
+    is_strained: bool = False  # see `Tracker`
+
+    @property
+    def can_be_forecast(self) -> bool:
+        return not (self.is_strained or "sudden_loss" in self.alarms or MISREAD.intersection(self.faults))
 
     @property
     def findings(self) -> dict[Fault, float]:
@@ -133,6 +138,7 @@ def build_window(index: int, raw: Samples, following: Samples, before: Carry, sp
         last_cycle=carry.counter.cycles,
         ending=tracker.end,
         alarms=_alarms(tracker, spec),
+        is_strained=tracker.is_strained,
     )
     return WindowFeatures(summary, histogram(samples, weight_s, spec.nominal_ah), discharges, carry)
 

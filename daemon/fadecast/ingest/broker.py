@@ -73,6 +73,10 @@ def check_settings(settings: Mqtt) -> None:
         raise UsageError("mqtt.tls: the embedded broker needs mqtt.cert_file and mqtt.key_file.")
 
 
+class KilledError(FadecastError):
+    """A signal ended the broker as it started, which says nothing against its settings."""
+
+
 class CannotStoreError(FadecastError):
     def __init__(self, folder: Path, cause: OSError | str) -> None:
         text = cause.strerror if isinstance(cause, OSError) else cause
@@ -109,11 +113,11 @@ class Broker:
             self._guard = subprocess.Popen(guard, stdin=subprocess.PIPE, **_DEAF_TO_CTRL_C)
         threading.Thread(target=self._relay_log, name="broker log", daemon=True).start()
         if not self._ready.wait(_START_S) or self.problem():
-            problem = self.problem() or "it did not become ready"
+            problem, was_killed = self.problem() or "it did not become ready", (self._process.poll() or 0) < 0
             self.stop()
             if self.cannot_store:
                 raise CannotStoreError(folder, self.cannot_store)
-            raise FadecastError(f"The embedded broker failed to start: {problem}")
+            raise (KilledError if was_killed else FadecastError)(f"The embedded broker failed to start: {problem}")
 
     def problem(self) -> str | None:
         if self.cannot_store:

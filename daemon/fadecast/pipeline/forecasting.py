@@ -127,7 +127,7 @@ def _forecasts(
             at
             for at in life
             if at >= start
-            and not MISREAD.intersection(summaries[at].faults)
+            and summaries[at].can_be_forecast
             and (rows[at].eol_s is None or at == wanted[-1])  # past its end, only the knee is of use
         ]
         for basis, group in groupby(asked, bases.__getitem__):

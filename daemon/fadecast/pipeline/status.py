@@ -29,7 +29,7 @@ def compose(cell: Cell, plan: WindowPlan, recipe: Recipe, latest: Forecast) -> S
     is_stopped = summary.ending is None and (cell.stopped or is_empty)
     # A forecast that was made before any of these was seen says nothing of the cell as it is now.
     is_other = before is not None and before.new_cell_s != tracker.new_cell_s
-    if is_stopped or is_other or tracker.is_strained or "sudden_loss" in summary.alarms or MISREAD & faults.keys():
+    if is_stopped or is_other or not summary.can_be_forecast or MISREAD & faults.keys():
         latest = Forecast("none")
     said = verdict(plan.rows[index], summary, latest, plan.first_s, recipe)
     notes = [

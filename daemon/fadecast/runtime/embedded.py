@@ -12,7 +12,7 @@ import msgspec
 from filelock import FileLock, Timeout
 
 from fadecast.errors import FadecastError
-from fadecast.ingest.broker import Broker, CannotStoreError, free_ports
+from fadecast.ingest.broker import Broker, CannotStoreError, KilledError, free_ports
 from fadecast.ingest.subscriber import Session
 from fadecast.logs import Throttle
 from fadecast.settings import Mqtt
@@ -67,7 +67,8 @@ class EmbeddedBroker:
             self.session = replace(session, old_topics=session.topics)
         if is_changed or not self._record.exists():
             self._remember(self.session)
-        self._broker = Broker(self._settings, self.folder, session.topics)
+        with suppress(KilledError):  # `tend` tries again
+            self._broker = Broker(self._settings, self.folder, session.topics)
 
     def tend(self, note_death: Callable[[str], None]) -> None:
         """Start it again if it has died. On a full disk it stays down, so that loggers keep their samples."""
