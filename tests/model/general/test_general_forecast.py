@@ -64,6 +64,27 @@ def test_a_cell_that_has_hardly_faded_is_too_early_to_tell(model, loss, points, 
     assert found.end.high > 5000
 
 
+@pytest.mark.parametrize("power", [0.4, 0.5, 0.7])
+@pytest.mark.parametrize("checkups", [False, True])
+@pytest.mark.parametrize("share", [0.05, 0.08, 0.12])
+def test_a_young_cell_whose_fade_slows_gets_no_confident_early_date(model, power, checkups, share):
+    age = np.arange(0.0, 1000 * share + 1, 20 if checkups else 1)
+    found = forecast(model, FadeCurve(age, 100 - 20 * (age / 1000) ** power, checkups), 80)
+    assert found.too_early or found.end.high > 1000
+
+
+def test_a_cell_past_mid_life_is_not_too_early_to_tell(model):
+    assert not forecast(model, fading(800).until(500), 80).too_early
+
+
+def test_a_recovery_after_a_rest_moves_the_date_little(model):
+    plain = fading(800)
+    rested = FadeCurve(plain.age, plain.health_percent + 0.5 * (plain.age > 480) * np.exp(-abs(plain.age - 480) / 10))
+    for age in range(484, 560, 8):
+        ends = [forecast(model, curve.until(age), 80).end.likeliest for curve in (plain, rested)]
+        assert abs(ends[1] - ends[0]) < 0.05 * 800
+
+
 def test_glitches_change_little(model):
     clean, glitched = fading(800).until(500), fading(800).until(500)
     glitched.health_percent[[0, 90, 91, 300, 480, -1]] = [30, 0, 0, 180, np.nan, 60]

@@ -16,7 +16,7 @@ _KNOTS = np.array([-2.5, -1.2, 0, 1.2, 2.5])  # outlooks by a straight line, bet
 _LEAST_SLOPE = 0.15
 OWN_OUTPUTS = 2 * (len(_KNOTS) + 2)
 ANSWERS = 5
-LENT = 2  # the column of a summary that has the peers' share of the say
+LENT, REPLICATES = 2, 7  # the columns of a summary that have the peers' share of the say, and the replicates'
 
 
 def mean(networks: Sequence[Network], inputs: Floats) -> Floats:
@@ -131,6 +131,12 @@ def summary_alone(own: Floats) -> Floats:
     result = np.zeros((len(own), 15))
     result[:, :2], result[:, 3], result[:, 4] = own, np.log(1.01), np.log(np.exp(own[:, 1]) + 0.02)
     return result
+
+
+def with_shape(summaries: Floats, standard_inputs: Floats) -> Floats:
+    """Add the shape, as far as the cell is young and no peer speaks for it. Elsewhere it would only add noise."""
+    say = (1 - summaries[:, LENT]) ** 2 * (1 + np.tanh(summaries[:, 0] + 1)) / 2
+    return np.concatenate([summaries, say[:, None] * standard_inputs], axis=1)
 
 
 def interval(outputs: Floats, outlook: Floats) -> Floats:

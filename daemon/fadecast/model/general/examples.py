@@ -1,4 +1,4 @@
-"""Moments drawn from measured lives, each with a threshold, a made-up lab of peers and what then happened."""
+"""Moments drawn from whole lives, each with a threshold, a made-up lab of peers and what then happened."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,10 +7,13 @@ from functools import cache, lru_cache
 import numpy as np
 
 from fadecast.model.general import shape as figures
-from fadecast.model.general.curves import FadeCurve, crossing, usable, without_glitches
+from fadecast.model.general.curves import FadeCurve, crossing, first_capacity, usable, without_glitches
 from fadecast.model.general.peers import Matches, Track, match, prepare
 from fadecast.samples import Floats
 
+SIMULATED = ""  # in place of a family
+_Tracker = Callable[["Cell", int | None], Track | None]
+_Lab = list[tuple[Track | None, bool]]  # peers, and whether each is a replicate
 _LADDER = 1.25  # running peers are cut at powers of this, so that few cuts have to be prepared
 
 
@@ -38,7 +41,7 @@ class Example:
 
 
 def draw_examples(data_sets: Sequence[DataSet], seed: int, count: int = 2000) -> list[Example]:
-    """Up to `count` from each data set: fewer from one with few cells, or that shares its family."""
+    """Up to `count` from each data set, or fewer if it is small or shares its family, and as many again simulated."""
     rng = np.random.default_rng(seed)
 
     @cache
@@ -55,7 +58,25 @@ def draw_examples(data_sets: Sequence[DataSet], seed: int, count: int = 2000) ->
             tries = (_draw(cells[rng.integers(len(cells))], data, other, track, rng) for _ in range(5))
             if example := next(filter(None, tries), None):
                 examples.append(example)
+    for _ in range(len(examples) // 3):
+        alone = DataSet(SIMULATED, SIMULATED, None, [cell := Cell("", _simulated(rng))])
+        examples += filter(None, (_draw(cell, alone, alone, track, rng) for _ in range(3)))
     return examples
+
+
+def _simulated(rng: np.random.Generator) -> FadeCurve:
+    """A random mix of a quick early loss, fade that slows, steady fade and a knee, with noise and rests."""
+    checkups = rng.random() < 0.4
+    count = int(rng.uniform(10, 50) if checkups else np.exp(rng.uniform(5, 7)))
+    age = np.linspace(0, 1.3, count)
+    early = -np.expm1(-age / np.exp(rng.uniform(-4, -1.5)))
+    parts = np.array([early, age ** rng.uniform(0.3, 0.8), age, age ** rng.uniform(3, 10)])
+    shares, noise = rng.dirichlet([0.8, 1.2, 0.5, 1.1]) * [0.6, 1, 1, 1], np.exp(rng.uniform(-3.5, -1.2))
+    health = 100 - 25 * shares @ parts / shares.sum() + rng.normal(0, noise, count)
+    for rest in rng.uniform(0, 1.3, 0 if checkups else rng.integers(12)):
+        health += (age > rest) * rng.exponential(3 * noise) * np.exp(-np.abs(age - rest) / rng.uniform(0.005, 0.04))
+    health = np.maximum(health, 1)
+    return FadeCurve(age, 100 * health / first_capacity(health, checkups), checkups)
 
 
 @lru_cache(maxsize=1024)
@@ -64,13 +85,7 @@ def _whole(cell: Cell) -> tuple[FadeCurve, tuple[Floats, Floats], Floats]:
     return curve, without_glitches(curve), figures.present_shape(curve)
 
 
-def _draw(
-    cell: Cell,
-    data: DataSet,
-    other: DataSet,
-    track: Callable[[Cell, int | None], Track | None],
-    rng: np.random.Generator,
-) -> Example | None:
+def _draw(cell: Cell, data: DataSet, other: DataSet, track: _Tracker, rng: np.random.Generator) -> Example | None:
     curve, line, last = _whole(cell)
     final_loss = rng.uniform(8, 24) if rng.random() < 0.75 else rng.uniform(1.5, 50)
     start, stop = curve.age[0], curve.age[-1]
@@ -104,9 +119,7 @@ def _draw(
     )
 
 
-def _lab(
-    cell: Cell, data: DataSet, age: float, track: Callable[[Cell, int | None], Track | None], rng: np.random.Generator
-) -> list[tuple[Track | None, bool]]:
+def _lab(cell: Cell, data: DataSet, age: float, track: _Tracker, rng: np.random.Generator) -> _Lab:
     others = [data.cells[place] for place in rng.permutation(len(data.cells)) if data.cells[place] is not cell]
     if rng.random() < 0.15:
         others.sort(key=lambda peer: peer.group != cell.group)
@@ -121,9 +134,7 @@ def _lab(
     return [(track(peer, cut), grouped and peer.group == cell.group) for peer, cut in zip(others, steps, strict=False)]
 
 
-def _strangers(
-    data: DataSet, life: float, track: Callable[[Cell, int | None], Track | None], rng: np.random.Generator
-) -> list[tuple[Track | None, bool]]:
+def _strangers(data: DataSet, life: float, track: _Tracker, rng: np.random.Generator) -> _Lab:
     """Cells of another kind, with their ages brought into about the same range."""
     chosen = rng.permutation(len(data.cells))[: rng.choice([1, 3, 10])]
     found = [peer for place in chosen if (peer := track(data.cells[place], None))]

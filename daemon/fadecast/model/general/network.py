@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from fadecast.samples import Floats
 
-_HIDDEN = 32
+_HIDDEN = 20
 _FARTHEST = 5.0  # standard deviations: an input beyond this counts as this
 _BATCH, _RATE = 128, 0.01
 

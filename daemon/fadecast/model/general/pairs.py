@@ -1,5 +1,6 @@
 """Pairs of measured groups as a lab would have seen them in mid-test, to fit and to score their comparison."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from fadecast.model.general.curves import FadeCurve, observed_end
 from fadecast.model.general.examples import DataSet
 from fadecast.model.general.groups import Member, chances, contrasts, median_life
 from fadecast.model.general.parameters import GeneralModel
+from fadecast.model.general.peers import Peer, Track, prepare
 from fadecast.model.general.prognosis import EndAge, forecast
 from fadecast.samples import Bools, Floats
 
@@ -25,7 +27,7 @@ class Pairs:
 
 
 def draw_pairs(model: GeneralModel, data: DataSet, most_groups: int, seed: int = 0) -> Pairs:
-    """Groups count if their median life was measured. All start together, and no cell has peers."""
+    """Groups count if their median life was measured. All start together and serve as each other's peers."""
     threshold = data.score_at_percent or 0
     cells: dict[str, list[tuple[FadeCurve, float]]] = {}
     for cell in data.cells:
@@ -34,17 +36,23 @@ def draw_pairs(model: GeneralModel, data: DataSet, most_groups: int, seed: int =
     names = [name for name in np.random.default_rng(seed).permutation(list(cells)) if np.isfinite(lives[name])]
     names = sorted(names[:most_groups], key=lives.__getitem__)
 
-    def member(curve: FadeCurve, end: float, age: float) -> Member | None:
-        past = curve.until(age)
-        if end <= age:
-            return Member(EndAge(end, end, end), past)
-        return Member(prognosis.end, past) if (prognosis := forecast(model, past, threshold)) else None
+    def members(name: str, age: float, lab: list[tuple[str, FadeCurve, float, Track]]) -> Iterator[Member]:
+        for group, past, end, track in lab:
+            if group == name and end <= age:
+                yield Member(EndAge(end, end, end), track)
+            elif group == name:
+                peers = [Peer("", other, its == name) for its, _, _, other in lab if other is not track]
+                if prognosis := forecast(model, past, threshold, peers):
+                    yield Member(prognosis.end, track)
 
     stages, rows, held = [], [], []
     for shorter in names:
         rivals = [shorter, *(name for name in names if lives[name] > lives[shorter])]
         for stage in STAGES if len(rivals) > 1 else ():
-            groups = [[m for cell in cells[name] if (m := member(*cell, stage * lives[shorter]))] for name in rivals]
+            age = stage * lives[shorter]
+            shown = [(name, curve.until(age), end) for name in names for curve, end in cells[name]]
+            lab = [(name, past, end, track) for name, past, end in shown if (track := prepare(past))]
+            groups = [list(members(name, age, lab)) for name in rivals]
             found = np.full((len(rivals), 6), np.nan)
             if groups[0]:
                 found[[bool(group) for group in groups]] = contrasts([group for group in groups if group])[:, 0]

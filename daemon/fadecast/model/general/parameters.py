@@ -63,7 +63,7 @@ def _check(model: GeneralModel) -> None:
     parts = [
         (model.own, inputs, evidence.OWN_OUTPUTS),
         (model.judges, said.inputs[0], 1 + evidence.ANSWERS),
-        (model.bounds, summary, 3),
+        (model.bounds, evidence.with_shape(summary, inputs), 3),
     ]
     for networks, given, outputs in parts:
         if not networks or not all(

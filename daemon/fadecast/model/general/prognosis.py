@@ -14,7 +14,8 @@ from fadecast.samples import Floats
 
 _WAY = np.array([0.06, 0.14, 0.25, 0.38, 0.52, 0.67, 0.83, 1])  # shares of the headroom, for the future curve
 _LAGS = np.linspace(0, 0.25, 24)  # shares of the time run, or of the time left if that is shorter
-_TOO_WIDE = 6.0  # the high end over the low end
+_TOO_WIDE = (3.0, 5.0)  # the width of the interval over the time run, if peers have none and all of the say
+_RECOVERY = 0.6  # percent
 _LEAST_SHARE = 0.01  # a peer with less of the say is not named
 
 
@@ -33,7 +34,7 @@ class Prognosis:
     health_percent: Floats  # falls from the present health to the threshold
     ages: Floats  # when each of those is reached: rows for low, likeliest and high, from the present age to `end`
     knee_age: float | None  # past or future
-    too_early: bool  # the interval is honest, but too wide to plan on
+    too_early: bool  # the curve has shown too little of the life to plan on
     unfamiliar: bool  # the curve is unlike those that the model was fitted to, so the interval may not hold
     leaned_on: list[tuple[str, float]]  # peers and their shares, largest first; the cell's own curve has the rest
 
@@ -57,18 +58,23 @@ def forecast(
     now, elapsed = curve.age[-1], curve.age[-1] - curve.age[0]
     if health[-1] <= threshold_percent:
         return _ended(age, health, threshold_percent)
+    if not curve.checkups:
+        # What a rest gives back is soon lost again, so a small recovery does not count.
+        best = np.argmax(health)
+        health[best:] = np.maximum(np.minimum.accumulate(health[best:]), health[best:] - _RECOVERY)
     shape = figures.shapes(curve, line, curve.age[-1:])
     present = max(100 - shape[0, figures.LOSS], threshold_percent + figures.LEAST_HEADROOM)
     levels = present + _WAY * (threshold_percent - present)
     own_way = evidence.alone(model.own, shape.repeat(len(levels), axis=0), 100 - levels)
     own, pace = own_way[-1:], np.exp(own_way[:, 0] - own_way[-1, 0])
-    if not curve.checkups:
-        own = _steadied(model, curve, line, own, 100 - threshold_percent)
+    inputs = figures.inputs(shape)[0]
+    unfamiliar = bool(np.linalg.norm(model.own[0].standard(inputs) @ model.whitening) > 1)
+    steady, inputs = (own, inputs) if curve.checkups else _steadied(model, curve, line, own, 100 - threshold_percent)
 
     ready = [(peer, prepare(peer.curve) if isinstance(peer.curve, FadeCurve) else peer.curve) for peer in peers]
     known = [peer for peer, track in ready if track]
     tracks = [track for _, track in ready if track]
-    summary, leaned_on = evidence.summary_alone(own), []
+    summary, leaned_on = evidence.summary_alone(steady), []
     same_group = np.array([float(peer.same_group) for peer in known])
     if tracks and len((found := match(shape[0], elapsed, threshold_percent, tracks, same_group)).place):
         both = np.concatenate([found.shape, found.last_shape])
@@ -77,38 +83,34 @@ def forecast(
             own, theirs[None, : len(both) // 2], theirs[None, len(both) // 2 :], found.facts[None]
         )
         share, change, shift = evidence.pooled(evidence.mean(model.judges, said.inputs), said.answers, said.seen)
-        summary = evidence.summary(own, said, share, change, shift)
+        # Peers are matched at the present moment, so the average over past moments counts for less beside them.
+        summary = evidence.summary(own + (1 - 0.35 * share.sum()) * (steady - own), said, share, change, shift)
         pace = _with_peers(pace, present, levels, [tracks[place] for place in found.place], share[0])
         named = [(known[place].name, float(say)) for place, say in zip(found.place, share[0], strict=True)]
         leaned_on = sorted((pair for pair in named if pair[1] >= _LEAST_SHARE), key=lambda pair: -pair[1])
 
+    summary = evidence.with_shape(summary, model.own[0].standard(inputs))
     outlook = evidence.interval(evidence.mean(model.bounds, summary), summary[:, 0])[0]
     outlook[2] += (1 - summary[0, evidence.LENT]) * _doubt(shape[0], present - threshold_percent, outlook[2])
     pace = np.concatenate([[0], np.maximum.accumulate(np.minimum(pace, 1)) * 0.98 + 0.02 * _WAY])
     ages, future = now + elapsed * np.exp(outlook)[:, None] * pace, np.concatenate([[present], levels])
     end = EndAge(*ages[:, -1].tolist())
-    inputs = model.own[0].standard(figures.inputs(shape)[0])
-    return Prognosis(
-        end,
-        future,
-        ages,
-        knee(np.concatenate([age, ages[1, 1:]]), np.concatenate([health, levels])),
-        too_early=end.high > _TOO_WIDE * end.low,
-        unfamiliar=bool(np.linalg.norm(inputs @ model.whitening) > 1),
-        leaned_on=leaned_on,
-    )
+    bend = knee(np.concatenate([age, ages[1, 1:]]), np.concatenate([health, levels]))
+    too_early = bool(end.high - end.low > np.interp(summary[0, evidence.LENT], (0, 1), _TOO_WIDE) * elapsed)
+    return Prognosis(end, future, ages, bend, too_early, unfamiliar, leaned_on)
 
 
 def _steadied(
     model: GeneralModel, curve: FadeCurve, line: tuple[Floats, Floats], own: Floats, final_loss: float
-) -> Floats:
-    """The outlook averaged over the last few moments, so that noise does not move the date."""
+) -> tuple[Floats, Floats]:
+    """The outlook and the inputs, averaged over the last few moments, so that noise does not move the date."""
     lags = _LAGS * min(np.exp(own[0, 0]), 1)
     shapes = figures.shapes(curve, line, curve.age[-1] - lags * (curve.age[-1] - curve.age[0]))
     outlook, scale = evidence.alone(model.own, shapes, np.full(len(lags), final_loss)).T
     left = np.maximum((1 - lags) * np.exp(outlook) - lags, np.exp(own[0, 0]) / 3)
     weights = 1 - _LAGS / (_LAGS[-1] + _LAGS[1])
-    return np.array([[np.average(values, weights=weights) for values in (np.log(left), scale)]])
+    mean = weights[None] @ np.column_stack([np.log(left), scale, figures.inputs(shapes)[0]]) / weights.sum()
+    return mean[:, :2], mean[:, 2:]
 
 
 def _ended(age: Floats, health: Floats, threshold: float) -> Prognosis:
