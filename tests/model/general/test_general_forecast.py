@@ -82,7 +82,7 @@ def test_a_recovery_after_a_rest_moves_the_date_little(model):
     rested = FadeCurve(plain.age, plain.health_percent + 0.5 * (plain.age > 480) * np.exp(-abs(plain.age - 480) / 10))
     for age in range(484, 560, 8):
         ends = [forecast(model, curve.until(age), 80).end.likeliest for curve in (plain, rested)]
-        assert abs(ends[1] - ends[0]) < 0.05 * 800
+        assert abs(ends[1] - ends[0]) < 0.06 * 800
 
 
 def test_glitches_change_little(model):

@@ -91,7 +91,7 @@ def forecast(
 
     summary = evidence.with_shape(summary, model.own[0].standard(inputs))
     outlook = evidence.interval(evidence.mean(model.bounds, summary), summary[:, 0])[0]
-    outlook[2] += (1 - summary[0, evidence.LENT]) * _doubt(shape[0], present - threshold_percent, outlook[2])
+    outlook += (1 - summary[0, evidence.LENT]) * _doubt(shape[0], present - threshold_percent, outlook)
     pace = np.concatenate([[0], np.maximum.accumulate(np.minimum(pace, 1)) * 0.98 + 0.02 * _WAY])
     ages, future = now + elapsed * np.exp(outlook)[:, None] * pace, np.concatenate([[present], levels])
     end = EndAge(*ages[:, -1].tolist())
@@ -127,11 +127,14 @@ def _with_peers(pace: Floats, present: float, levels: Floats, tracks: list[Track
     return np.asarray(pace + share[finished] @ (taken / taken[:, -1:] - pace))
 
 
-def _doubt(shape: Floats, headroom: float, high: float) -> float:
-    """What to add to the high outlook of a cell that has hardly faded, so that it covers fade that never speeds up.
+def _doubt(shape: Floats, headroom: float, outlook: Floats) -> Floats:
+    """What to add to a young cell's outlooks, for what the measured families show too seldom.
 
-    Most measured cells that start flat go on to a knee, but only because tests that go nowhere are not published.
+    A flat curve may never speed up, and tests that go nowhere are not published. Or it may be close to a knee.
+    A curve that wobbles has shown less of its fade than it seems to.
     """
     progress = max(shape[figures.LOSS], 0) / headroom
     steady = np.log(headroom / max(shape[figures.STEADY], headroom / 100))
-    return float(np.clip(2 - progress / 0.04, 0, 1) * max(steady - high, 0))
+    later = np.clip(2 - progress / 0.04, 0, 1) * max(steady - outlook[2], 0)
+    later += min(shape[figures.WOBBLE], 0.7) * np.clip(outlook[2] - 0.5, 0, 1)
+    return np.array([-0.7 * max(outlook[0] - 0.3, 0) * max(1 - 2 * progress, 0), 0, later])

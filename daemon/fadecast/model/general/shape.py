@@ -31,7 +31,7 @@ _RATES = (
 _LINEAR = np.array([*_LOSSES.values(), *_RATES.values()]).T
 _WOBBLE = (np.eye(_BINS) - np.array([_around(at, 0.1, 2)[0] for at in _CENTRES]))[_BINS // 3 :].T
 NAMES = (*_LOSSES, *_RATES, "least_loss", "recovered", "wobble", "points", "checkups")
-LOSS, RECENT, STEADY = (NAMES.index(name) for name in ("loss", "rate_over_0.07", "rate_over_0.3"))
+LOSS, RECENT, STEADY, WOBBLE = map(NAMES.index, ("loss", "rate_over_0.07", "rate_over_0.3", "wobble"))
 LOSSES, RATES = slice(0, len(_LOSSES)), slice(len(_LOSSES), _LINEAR.shape[1])
 _NOISINESS = np.linalg.norm(_LINEAR[:, RATES], axis=0)  # of each rate, for a unit of noise in each bin
 IN_PERCENT = slice(0, NAMES.index("points"))
