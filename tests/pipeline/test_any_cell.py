@@ -139,3 +139,9 @@ def test_an_offset_is_removed_if_there_are_rests_and_named_if_there_are_none(lab
     true_ah, off = load(lab, "true", samples)["capacity_ah"], replace(samples, current_a=samples.current_a + offset_a)
     assert load(lab, "rests", off)["capacity_ah"] == pytest.approx(true_ah, rel=0.002)
     assert "offset" in load(lab, "none", off[np.abs(samples.current_a) > 0.05])["warning"]
+
+
+def test_a_cell_at_the_threshold_is_told_that_its_end_is_not_yet_confirmed(make_lab):
+    lab, capacities = make_lab(cell_types={"t": LFP | {"pretrained": None}}), fading(1.05, 0.87, 60)
+    row = load(lab, "c", draw([*capacities[:-1], Cycle(capacities[-1], rest_s=50_000)]))
+    assert row["state"] == "running" and "too few cycles have confirmed" in row["warning"]

@@ -15,6 +15,7 @@ from fadecast.samples import DAY_S, Floats
 
 MOST_PEERS = 32
 TOO_EARLY = "It is too early to tell: the cell has faded so little that its interval is very wide."
+UNCONFIRMED = "Capacity is at the threshold, but too few cycles have confirmed the end of life, so it may recover."
 UNFAMILIAR = "Its capacity curve is unlike any that the general model was fitted to, so its interval may not hold."
 
 
@@ -112,4 +113,6 @@ def pace_of(past: History, fade: Fade) -> tuple[Floats, float]:
 
 
 def doubts(prognosis: general.Prognosis) -> list[str]:
+    if prognosis.end.low == prognosis.end.high:
+        return [UNCONFIRMED]
     return [UNFAMILIAR] * prognosis.unfamiliar + [TOO_EARLY] * prognosis.too_early
