@@ -2,13 +2,14 @@
 
 import socket
 import subprocess
+import time
 
 import psutil
 import pytest
 
 from fadecast.ingest.broker import free_ports
 from support.cycles import documents, draw, write_parquet
-from support.processes import Mosquitto, program
+from support.processes import Mosquitto, program, wait_for
 
 SAMPLES = draw([1.05] * 2)
 PASSWORD = 'p$a"ss\\wörd #1'
@@ -96,6 +97,20 @@ def test_a_taken_port_names_its_setting(make_site):
         site.start(wait=False, prepare="import fadecast.ingest.broker as b; b._PORT_WAIT_S = 0.1")
         assert site.process.wait(60) == 1
     assert "mqtt.embedded = false" in site.log() and "Traceback" not in site.log()
+
+
+def test_the_broker_of_a_killed_daemon_is_waited_for_though_it_is_slow_to_stop(make_site):
+    site = make_site().start()
+    orphan = site.child("nats-server")
+    orphan.suspend()
+    try:
+        site.kill()
+        site.start(wait=False, prepare="import fadecast.ingest.broker as b; b._PORT_WAIT_S = 0.1")
+        time.sleep(4)
+        assert site.process.poll() is None, site.log()
+    finally:
+        orphan.resume()
+    wait_for(lambda: site.health().get("status") == "ok", site.log)
 
 
 def test_bad_messages_are_acknowledged_counted_and_logged_without_a_flood(make_site, mosquitto):

@@ -25,7 +25,9 @@ from fadecast.settings import Mqtt, is_loopback
 log = logging.getLogger(__name__)
 
 _START_S = 120.0  # a long queue takes a while to read back
-_PORT_WAIT_S = 5.0  # for the broker of a daemon that was killed a moment ago
+_PORT_WAIT_S = 5.0
+# The broker of a daemon that was killed a moment ago holds the port until it has stopped in good order.
+_ORPHAN_WAIT_S = 60.0
 # Below those that systems hand to outgoing connections, any of which could take one before it is listened on.
 _SPARE_PORTS = range(30_000, 32_768)
 # After one of these the broker stays up but stores nothing.
@@ -87,7 +89,8 @@ class Broker:
     """Start it from the main thread: it ends with the thread that started it. `topics` are the daemon's."""
 
     def __init__(self, settings: Mqtt, folder: Path, topics: Sequence[str]) -> None:
-        _wait_for_port(settings)
+        self._unstopped = folder / "unstopped"  # outlasts a daemon that is killed
+        _wait_for_port(settings, _ORPHAN_WAIT_S if self._unstopped.exists() else _PORT_WAIT_S)
         self.cannot_store: str | None = None
         self._ready = threading.Event()
         self._last_lines: deque[str] = deque(maxlen=3)
@@ -96,6 +99,7 @@ class Broker:
             config = folder / "broker.conf"
             config.touch(mode=0o600)
             config.write_text(_config_text(settings, folder, topics), encoding="utf-8")
+            self._unstopped.touch()
         except OSError as error:
             raise CannotStoreError(folder, error) from None
         command, python = [_executable(), "--config", str(config)], [sys.executable, "-I", "-S", "-c"]
@@ -136,6 +140,8 @@ class Broker:
         if self._guard:
             self._guard.kill()
             self._guard.communicate()
+        with suppress(OSError):
+            self._unstopped.unlink()
 
     def _relay_log(self) -> None:
         throttle = Throttle(log)
@@ -152,8 +158,8 @@ class Broker:
         self._ready.set()
 
 
-def _wait_for_port(settings: Mqtt) -> None:
-    deadline_s = time.monotonic() + _PORT_WAIT_S
+def _wait_for_port(settings: Mqtt, patience_s: float) -> None:
+    deadline_s = time.monotonic() + patience_s
     family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
     while True:
         try:
