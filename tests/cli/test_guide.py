@@ -6,6 +6,7 @@ import shlex
 import time
 from dataclasses import replace
 
+from fadecast.model.trend import TOO_EARLY
 from fadecast.samples import DAY_S
 from fadecast.simulation.cycling import OXIDE_CELL, simulate
 from support.data import PROJECT
@@ -38,7 +39,9 @@ def test_the_guide_leads_from_exports_to_a_forecast(tmp_path):
         said[" ".join(arguments)] = site.run(*arguments).stdout
 
     cells = list(csv.DictReader(said["status --csv"].splitlines()))
-    assert [(cell["group_name"], cell["warning"]) for cell in cells] == [("baseline", "")] * 2 + [("additive", "")] * 2
+    assert [(cell["group_name"], cell["warning"]) for cell in cells] == [("baseline", "")] * 2 + [
+        ("additive", TOO_EARLY)
+    ] * 2
     assert all(DAYS < float(cell["eol_day"]) < float(cell["eol_day_high"]) for cell in cells)
     assert "[cell_types." in said["show ch01"]
     assert said["compare"].index("additive") < said["compare"].index("baseline")

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 
 import psutil
 import pytest
@@ -152,8 +152,9 @@ def test_a_dead_worker_is_replaced_and_one_that_keeps_dying_stops_the_daemon(mak
     assert_undisturbed(site)
 
     def kill_worker():
-        if site.process.poll() is None and (worker := site.child("worker")):
-            worker.kill()
+        with suppress(psutil.NoSuchProcess):  # either process can end at any moment
+            if site.process.poll() is None and (worker := site.child("worker")):
+                worker.kill()
         return site.process.poll()
 
     assert wait_for(kill_worker) == 1 and "keeps happening" in site.log()
