@@ -32,7 +32,9 @@ def demo(context: typer.Context) -> None:
     from fadecast.simulation.demo_lab import demo_cells
     from fadecast.workspace import open_lab
 
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # A script's background job starts with SIGINT ignored, yet the daemon obeys it, and the two must stop together.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
     # The lab's own secrets stay out: a simulated alert must not reach its real webhook.
     for name in [name for name in os.environ if name.startswith("FADECAST_")]:
         del os.environ[name]
