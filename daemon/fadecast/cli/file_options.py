@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from math import isnan
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -28,6 +29,7 @@ def _option(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text, show_default=False)
 
 
+Paths = Annotated[list[Path], typer.Argument(metavar="PATH...", help="Files, or folders of them.")]
 CellId = Annotated[str | None, _option("ID", "The cell. Default: the file's name up to the first dot.")]
 UntilDay = Annotated[float | None, _option("D", "Stop D days after each cell's first sample.")]
 Timezone = Annotated[str | None, _option("ZONE", "Of dates that name none, like Europe/Oslo. Default: UTC.")]

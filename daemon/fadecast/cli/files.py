@@ -18,12 +18,10 @@ from fadecast.errors import FadecastError, UsageError
 if TYPE_CHECKING:
     from rich.progress import TaskID
 
-Paths = Annotated[list[Path], typer.Argument(metavar="PATH...", help="Files, or folders of them.")]
-
 
 def replay(
     context: typer.Context,
-    paths: Paths,
+    paths: shared.Paths,
     speed: Annotated[
         float | None,
         typer.Option(metavar="N", help="N times real time. Default: as fast as the broker takes it."),
