@@ -100,10 +100,9 @@ def _too_much_current(raw: Samples, spec: CellSpec) -> dict[Fault, float]:
 
 def _too_little_current(samples: Samples, spec: CellSpec) -> dict[Fault, float]:
     """The voltage goes on cycling while next to no charge moves. The figure is the largest usual current."""
-    if (
-        len(samples) < 100
-        or (most_a := float(np.percentile(np.abs(samples.current_a[::7]), 98))) > 0.03 * spec.nominal_ah
-    ):
+    amps, little_a = np.abs(samples.current_a[::7]), 0.03 * spec.nominal_ah
+    is_plainly_more = np.count_nonzero(amps > little_a) > 0.02 * len(amps) + 1  # far quicker than a percentile
+    if len(samples) < 100 or is_plainly_more or (most_a := float(np.percentile(amps, 98))) > little_a:
         return {}
     place = (samples.voltage_v - spec.min_v) / spec.span_v
     # Gradual, so that it is not a run of other cells, or a glitch.

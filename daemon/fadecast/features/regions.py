@@ -1,9 +1,11 @@
 """The paper's regions: four percentile bounds for each of six variables, and the 36 shares of time."""
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fadecast.features.histograms import BIN_COUNT, CURRENT, POWER, TEMPERATURE, VOLTAGE, Grid, Histogram
 from fadecast.samples import Floats
@@ -70,18 +72,26 @@ def _bins_below(grid: Grid, values: Floats) -> Floats:
     return below
 
 
-def shares(histograms: Sequence[Histogram], bounds: Floats) -> Floats:
-    """A row of 36 shares for each window, in the order of SHARE_NAMES. NaN where nothing was measured."""
-    cuts = np.empty((len(VARIABLES), 2, 5))  # time under a bound is the time between two cuts
+@lru_cache(64)
+def _cuts(bounds_as_bytes: bytes) -> NDArray[np.uint16]:
+    """For each variable and bound, two bins. The time under the bound is the time between them."""
+    bounds = np.frombuffer(bounds_as_bytes).reshape(len(VARIABLES), -1)
+    cuts = np.empty((len(VARIABLES), 2, 5), np.uint16)
     for variable, grid in enumerate(_GRIDS):
         upper = np.r_[np.nan_to_num(bounds[variable]), np.inf]
         folded = VARIABLES[variable].startswith("abs_")
         upper = np.maximum(upper, 0) if folded else upper
         cuts[variable] = _bins_below(grid, np.array([-upper if folded else np.full(5, -np.inf), upper]))
+    return cuts
+
+
+def shares(histograms: Sequence[Histogram], bounds: Floats) -> Floats:
+    """A row of 36 shares for each window, in the order of SHARE_NAMES. NaN where nothing was measured."""
+    cuts = _cuts(np.asarray(bounds, np.float64).tobytes())
     under_s = np.empty((len(histograms), len(VARIABLES), 5))
     for row, one in enumerate(histograms):
         running_s = np.concatenate(([0.0], np.cumsum(one.seconds, dtype=np.float64)))
-        at_cuts_s = running_s[np.searchsorted(one.bins, cuts.astype(np.uint16))]
+        at_cuts_s = running_s[np.searchsorted(one.bins, cuts)]
         under_s[row] = at_cuts_s[:, 1] - at_cuts_s[:, 0]
     measured = (under_s[:, :, 4:] > 0) & ~np.isnan(bounds[:, :1])
     under = under_s / np.where(measured, under_s[:, :, 4:], np.nan)

@@ -31,7 +31,7 @@ def learn_offset(offsets_a: list[float], samples: Samples, spec: CellSpec) -> li
         resting = small  # the test begins with a long rest
     if resting.sum() < 2:
         return offsets_a
-    return [*offsets_a[1 - _OFFSET_MEMORY :], float(np.median(amps[resting]))]
+    return [*offsets_a[1 - _OFFSET_MEMORY :], median(amps[resting].tolist())]
 
 
 def offset_a(offsets_a: list[float], spec: CellSpec) -> float:

@@ -35,7 +35,7 @@ class Carry(msgspec.Struct, array_like=True):
     signs: Signs = msgspec.field(default_factory=Signs)
 
 
-class Measure(msgspec.Struct, array_like=True, frozen=True):
+class Measure(msgspec.Struct, array_like=True, frozen=True, gc=False):
     """A full discharge. All series are kept, since a later window may find that another one defines health."""
 
     series: int

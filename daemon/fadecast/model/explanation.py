@@ -21,7 +21,7 @@ def explain(model: Model, history: History, shares: Floats) -> Explanation:
     parts = fit.coefficients[piece, 1:] * (inputs - fit.means) / WINDOW_DAYS
     rate = float(fit.predict(inputs)) / WINDOW_DAYS
     edges = [None, *fit.breaks.tolist(), None]
-    near, weights = precedents.forest.nearest(precedents.standardise(states.figures[-1]), NEIGHBOURS)
+    [(near, weights)] = precedents.forest.nearest(precedents.standardise(states.figures[-1:]), NEIGHBOURS)
     by_cell = np.bincount(precedents.row_cell[near], weights)
     similar = [
         SimilarCell(

@@ -46,9 +46,9 @@ def forecast(
     history, spec, scale = in_terms_of(model, history, spec)
     ahead = Projector(model.precedents, model.piecewise, states_of(model, history, shares), model.threshold)
     table = conditions(history)
-    made = [
-        _at(model, history.first(r + 1), ahead, other_use(model.trained_range, table, r), spec, peers) for r in rows
-    ]
+    differences = {row: other_use(model.trained_range, table, row) for row in rows}
+    ahead.raw([row for row in rows if not differences[row]])
+    made = [_at(model, history.first(row + 1), ahead, differences[row], spec, peers) for row in rows]
     return made if scale == 1 else [_rescaled(one, 1 / scale) for one in made]
 
 

@@ -7,6 +7,7 @@ missed on those cells. The mean path is then timed between its own end and the k
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 import msgspec
 import numpy as np
@@ -131,15 +132,28 @@ def _track(life: Life) -> Floats:
     return np.column_stack([np.interp(at, life.age_days, life.soh_percent), *inputs])
 
 
-def look_ahead(precedents: Precedents, fit: Piecewise, states: States, row: int, threshold: float) -> Projection:
+def look_ahead(
+    precedents: Precedents, fit: Piecewise, states: States, rows: Sequence[int], threshold: float
+) -> list[Projection]:
+    """One for each of these windows. Several cost little more than one, and none depends on the others."""
+    figures = precedents.standardise(states.figures[rows])
+    near, weights = zip(*precedents.forest.nearest(figures, NEIGHBOURS), strict=True)
+    counts = [len(part) for part in near]
+    of_row = np.repeat(rows, counts)
+    days, paths = _paths(precedents, fit, np.concatenate(near), states.recent_inputs[of_row])
+    ends, shapes = _to_threshold(days, paths, np.maximum(states.soh_percent[of_row] - threshold, 1e-3))
+    logs, stops = to_log(ends, states.age_days[of_row]), accumulate(counts)
+    return [
+        _weighed(states, row, say, logs[stop - len(say) : stop], shapes[stop - len(say) : stop], opinion)
+        for row, say, stop, opinion in zip(rows, weights, stops, map(precedents.kernel.predict, figures), strict=True)
+    ]
+
+
+def _weighed(
+    states: States, row: int, weights: Floats, logs: Floats, shapes: Floats, of_kernel: tuple[float, float]
+) -> Projection:
     age, soh = float(states.age_days[row]), float(states.soh_percent[row])
-    figures = precedents.standardise(states.figures[row])
-    near, weights = precedents.forest.nearest(figures, NEIGHBOURS)
-    days, paths = _paths(precedents, fit, near, states.recent_inputs[row])
-    ends, shapes = _to_threshold(days, paths, max(soh - threshold, 1e-3))
-    logs = to_log(ends, age)
-    by_paths = float((weights * logs).sum())
-    by_kernel, novelty = precedents.kernel.predict(figures)
+    by_paths, (by_kernel, novelty) = float((weights * logs).sum()), of_kernel
     shape = (weights[:, None] * shapes).sum(axis=0)
     return Projection(
         age,
@@ -168,13 +182,13 @@ def _paths(precedents: Precedents, fit: Piecewise, near: NDArray[np.intp], input
     return step_days, np.cumsum(np.c_[np.zeros(len(near)), delta_q], axis=1)
 
 
-def _to_threshold(step_days: Floats, paths: Floats, headroom: float) -> tuple[Floats, Floats]:
+def _to_threshold(step_days: Floats, paths: Floats, headroom: Floats) -> tuple[Floats, Floats]:
     """The days until each path has lost the headroom, and its course at STEPS of that time."""
     last, each = len(STEPS) - 1, np.arange(len(paths))
     # A path that ends short goes on at its final rate, but for no more than as long again.
     final = np.minimum((paths[:, -1] - paths[:, -3]) / 2, np.minimum(paths[:, -1], -headroom - paths[:, -1]) / last)
     paths = np.c_[paths, paths[:, -1:] + final[:, None] * np.arange(1, last + 2)]
-    at = np.argmax(paths <= -headroom, axis=1)
+    at = np.argmax(paths <= -headroom[:, None], axis=1)
     end = at - (paths[each, at] + headroom) / (paths[each, at] - paths[each, at - 1])
     place = end[:, None] * STEPS
     under = np.minimum(place.astype(np.intp), 2 * last)

@@ -24,17 +24,20 @@ class Forest(msgspec.Struct, frozen=True, eq=False):
     depth: int
 
     def leaves_of(self, figures: Floats) -> NDArray[np.int16]:
-        """For one row of figures."""
+        """For each row of figures, its leaf in each tree."""
         start = np.arange(len(self.column)) * self.column.shape[1]
         column, threshold, right = self.column.ravel(), self.threshold.ravel(), self.right.ravel()
-        node = start
+        node, row_start = np.tile(start, (len(figures), 1)), np.arange(len(figures))[:, None] * figures.shape[1]
         for _ in range(self.depth):
-            node = node + np.where(figures[column[node]] <= threshold[node], 1, right[node])
+            node += np.where(figures.take(row_start + column.take(node)) <= threshold.take(node), 1, right.take(node))
         return np.asarray(node - start, np.int16)
 
-    def nearest(self, figures: Floats, count: int) -> tuple[NDArray[np.intp], Floats]:
-        """The most alike training rows, and weights that add up to one."""
-        trees, rows = np.divmod(np.flatnonzero(self.leaves == self.leaves_of(figures)[:, None]), self.leaves.shape[1])
+    def nearest(self, figures: Floats, count: int) -> list[tuple[NDArray[np.intp], Floats]]:
+        """For each row of figures: the most alike training rows, and weights that add up to one."""
+        return [self._sharing(leaves, count) for leaves in self.leaves_of(figures)]
+
+    def _sharing(self, leaves: NDArray[np.int16], count: int) -> tuple[NDArray[np.intp], Floats]:
+        trees, rows = np.divmod(np.flatnonzero(self.leaves == leaves[:, None]), self.leaves.shape[1])
         found, place = np.unique(rows, return_inverse=True)
         weights = np.bincount(place, 1 / np.bincount(trees)[trees])
         best = np.argsort(-weights, kind="stable")[:count]

@@ -101,13 +101,21 @@ def roughen(history: History, rng: np.random.Generator) -> History:
 
 def _as_of(time: Floats, values: Floats, wanted: Floats, missing: float = np.nan) -> Floats:
     """For each row, the value at its wanted time, as far as that row and the ones before it show."""
-    known = ~np.isnan(values)
-    if not known.any():
-        return np.full(wanted.shape, missing)
-    latest = np.maximum.accumulate(np.where(known, time, -1.0))
+    return _all_as_of(time, {"": values}, wanted, missing)[""]
+
+
+def _all_as_of(time: Floats, figures: Figures, wanted: Floats, missing: float = np.nan) -> Figures:
+    table = np.array(list(figures.values()))
+    latest = np.full((len(table), len(time) + 1), -1.0)
+    np.maximum.accumulate(np.where(np.isnan(table), -1.0, time), axis=1, out=latest[:, 1:])
     # Rows of equal time must not let a later one speak for an earlier.
-    times, first = np.unique(time[known], return_index=True)
-    return np.where(latest >= 0, np.interp(np.minimum(wanted, latest), times, values[known][first]), missing)
+    are_first, found = latest[:, 1:] > latest[:, :-1], {}
+    for name, values, until, is_first in zip(figures, table, latest[:, 1:], are_first, strict=True):
+        times = time[is_first]
+        read = np.interp(np.minimum(wanted, until), times, values[is_first]) if len(times) else np.empty(wanted.shape)
+        read[..., until < 0] = missing
+        found[name] = read
+    return found
 
 
 def _rates(age: Floats, values: Floats, now: Floats) -> dict[int, Floats]:
@@ -138,8 +146,7 @@ def _cycle_trends(profile: Figures, middle: Floats, age: Floats) -> Figures:
         "discharge_c": 30 * profile["discharge_c"],  # it falls as the hold at the cut-off grows
     }
     figures: Figures = {}
-    for name, sign in signs.items():
-        now = _as_of(middle, sign, middle)
+    for name, now in _all_as_of(middle, signs, middle).items():
         rates = _rates(age, now, now)
         figures |= {f"{name}_trend_{span}": np.arcsinh(rates[span] * age) for span in (16, 55)}
     return figures
@@ -147,8 +154,7 @@ def _cycle_trends(profile: Figures, middle: Floats, age: Floats) -> Figures:
 
 def _cycle_shape(profile: Figures, middle: Floats, age: Floats) -> Figures:
     """The typical cycle at the start and its drift since. The discharge curve moves well before the capacity."""
-    now = {name: _as_of(middle, column, middle) for name, column in profile.items()}
-    start = {name: _as_of(middle, column, np.minimum(middle, 0.5)) for name, column in profile.items()}
+    now, start = (_all_as_of(middle, profile, wanted) for wanted in (middle, np.minimum(middle, 0.5)))
     level, drift = _shape_figures(start), np.array([now[name] - start[name] for name in CURVE_NAMES])
     # Summed row by row, so that a window's result does not depend on how many follow it.
     mean = sum(drift[1:], drift[0]) / len(drift)
@@ -188,12 +194,10 @@ def _means(figures: Figures, active_days: Floats, share: float) -> Figures:
 
 def _mean_over(values: Floats, active_days: Floats, share: float) -> Floats:
     """Each column's mean over the last share of the age, and at least a day. NaN is left out."""
-    age = np.r_[0, np.cumsum(active_days)]
+    age, known = np.concatenate([[0.0], np.cumsum(active_days)]), ~np.isnan(values)
     since = np.maximum(age[1:] - np.maximum(age[1:] * share, 1), 0)
-
-    def gained(amounts: Floats) -> Floats:
-        totals = np.cumsum(amounts * active_days[:, None], axis=0)
-        return np.column_stack([total - np.interp(since, age, np.r_[0, total]) for total in totals.T])
-
-    days = gained(1.0 * ~np.isnan(values))
-    return np.where(days > 1e-9, gained(np.nan_to_num(values)) / np.maximum(days, 1e-9), np.nan)
+    totals = np.zeros((2 * values.shape[1], len(age)))
+    np.cumsum(np.concatenate([known, np.nan_to_num(values)], axis=1).T * active_days, axis=1, out=totals[:, 1:])
+    gained = totals[:, 1:] - [np.interp(since, age, total) for total in totals]
+    days, sums = gained[: values.shape[1]].T, gained[values.shape[1] :].T
+    return np.where(days > 1e-9, sums / np.maximum(days, 1e-9), np.nan)

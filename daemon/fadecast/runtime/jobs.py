@@ -15,6 +15,9 @@ from fadecast.logs import start_logging
 from fadecast.settings import Settings
 from fadecast.workspace import open_lab
 
+# More than a long history takes. With the default, each cell's rows are looked over again and again while it is read.
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
+
 
 def _take(standard: int) -> int:
     """Move a standard stream to a descriptor that no library will touch.
@@ -48,6 +51,7 @@ def _main(job: str, *arguments: str) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):  # the parent stops its children in order
         signal.signal(number, signal.SIG_IGN)
     start_logging()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     lines, stop = SimpleQueue[str](), threading.Event()
     threading.Thread(target=_listen, args=(_take(0), lines, stop), daemon=True).start()
     settings = Settings.model_validate_json(lines.get())

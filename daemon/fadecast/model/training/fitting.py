@@ -143,7 +143,7 @@ def _lives(
 def _completed(
     precedents: Precedents, fit: Piecewise, states: States, rough: Floats, rows: NDArray[np.intp], threshold: float
 ) -> Life:
-    projection = look_ahead(precedents, fit, states, rows[-1], threshold)
+    [projection] = look_ahead(precedents, fit, states, [rows[-1]], threshold)
     ahead = projection.age_days + max(projection.remaining_days, 0.01) * STEPS[1:]
     curve = np.r_[states.age_days[rows], ahead], np.r_[states.soh_percent[rows], projection.soh_percent[1:]]
     return Life(states, rough, rows, *curve, finished=False)
