@@ -18,7 +18,7 @@ RELEASED = Path(__file__).parent / "released"
 VIEWS = ("cell_status", "forecast_history", "forecast_curve", "window_features", "discharges", "models")
 
 
-@pytest.mark.parametrize("version", ["0001", "0002"])
+@pytest.mark.parametrize("version", ["0001", "0002", "0003"])
 def test_a_released_database_opens_whole_and_goes_on(make_lab, tmp_path, version):
     path = tmp_path / "old.db"
     path.write_bytes(gzip.decompress((RELEASED / f"database-{version}.gz").read_bytes()))

@@ -13,10 +13,11 @@ Channel = Literal["mqtt", "webhook"]
 
 _SAME_MOMENT_S = 30.0  # a sample may be on its way through the inbox while the alert is raised
 _LASTING = (alert_log.c.subject == bindparam("name")) & alert_log.c.cleared_s.is_(None)
+_LASTING_KINDS = select(alert_log.c.kind).where(_LASTING)
 
 
 def lasting(connection: Connection, subject: str) -> set[str]:
-    return set(connection.scalars(select(alert_log.c.kind).where(_LASTING), {"name": subject}))
+    return set(connection.scalars(_LASTING_KINDS, {"name": subject}))
 
 
 def add(connection: Connection, alert: Alert) -> None:

@@ -42,7 +42,7 @@ def lock_or_make(connection: Connection, names: Sequence[str], max_cells: int) -
     if missing := [name for name in names if name not in found]:
         room = max_cells - connection.execute(select(func.count()).select_from(cells)).scalar_one()
         if missing := missing[: max(room, 0)]:
-            statement = insert_into(connection, cells).on_conflict_do_nothing()
+            statement = insert_into(connection.dialect.name, cells).on_conflict_do_nothing()
             # SQLite may give a deleted cell's key to a new one, which work planned for the old one must not match.
             revision = time.time_ns() // 1000
             connection.execute(statement, [{"cell_id": name, "revision": revision} for name in missing])
@@ -71,10 +71,10 @@ def mark_pending(connection: Connection, keys: Sequence[int]) -> None:
         connection.execute(statement, [{"key": key} for key in keys])
 
 
-def pending(connection: Connection, daemon: str, level: Pending, limit: int) -> list[Cell]:
+def pending(connection: Connection, daemon: str, level: Pending, limit: int, skip: int = 0) -> list[Cell]:
     """Cells with work of this kind, the longest neglected first."""
-    query = _CELLS.where(cells.c.pending == level.value, handled_by(daemon))
-    return [Cell(*row) for row in connection.execute(query.order_by(cells.c.derived_s).limit(limit))]
+    query = _CELLS.where(cells.c.pending == level.value, handled_by(daemon)).order_by(cells.c.derived_s)
+    return [Cell(*row) for row in connection.execute(query.limit(limit).offset(skip))]
 
 
 def pending_count(connection: Connection, daemon: str) -> int:

@@ -19,7 +19,8 @@ _MAX_PLAIN = 8
 
 def to_ticks(values: NDArray[np.float64]) -> Ticks:
     """From rows of seconds, amperes, volts and degrees. Only the temperature may be NaN."""
-    scaled: NDArray[np.float64] = np.rint(values * _TICKS_PER_UNIT)
+    with np.errstate(over="ignore"):  # a probe may give any number
+        scaled: NDArray[np.float64] = np.rint(values * _TICKS_PER_UNIT)
     scaled[~(np.abs(values[:, 3]) < 1e5), 3] = _NO_TEMPERATURE
     return scaled.astype(np.int64)
 

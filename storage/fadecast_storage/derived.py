@@ -6,14 +6,24 @@ from typing import Any
 
 from msgspec import Struct
 from msgspec.structs import asdict, astuple
-from sqlalchemy import Connection, Delete, Table, bindparam, delete, insert, select, update
+from sqlalchemy import Connection, Delete, Table, bindparam, delete, select, update
 
 from fadecast_storage.cells import handled_by
-from fadecast_storage.database import Row, upsert
+from fadecast_storage.database import Row, insert_rows, upsert
 from fadecast_storage.records import Discharge, Forecast, Status, Window
-from fadecast_storage.tables import SHARE_NAMES, cells, discharge_log, forecast_points, forecasts, statuses, windows
+from fadecast_storage.tables import (
+    SHARE_NAMES,
+    UNPUBLISHED,
+    cells,
+    discharge_log,
+    forecast_points,
+    forecasts,
+    statuses,
+    windows,
+)
 
 _PLAIN = Window.__struct_fields__[:-1]  # all but the shares
+_NO_SHARES = (None,) * len(SHARE_NAMES)
 _WINDOWS = (
     select(*(windows.c[name] for name in (*_PLAIN, *SHARE_NAMES)))
     .where(windows.c.cell == bindparam("cell"))
@@ -55,8 +65,7 @@ def _delete_windows(connection: Connection, table: Table, cell: int, indexes: Se
 
 
 def _share_columns(window: Window) -> Row:
-    shares = window.shares or (None,) * len(SHARE_NAMES)
-    return dict(zip(SHARE_NAMES, shares, strict=True), sqrt_day=window.sqrt_day)
+    return dict(zip(SHARE_NAMES, window.shares or _NO_SHARES, strict=True), sqrt_day=window.sqrt_day)
 
 
 def write_windows(
@@ -70,25 +79,14 @@ def write_windows(
     replaced = [*gone, *(window.window_index for window, _, _ in built)]
     for table in (windows, discharge_log):
         _delete_windows(connection, table, cell, replaced)
-    rows = [
-        {name: getattr(window, name) for name in _PLAIN} | _share_columns(window) | {"carry": carry, "histogram": bins}
-        for window, carry, bins in built
-    ]
-    _insert(connection, windows, cell, rows)
+    rows = [(cell, *astuple(one)[:-1], *(one.shares or _NO_SHARES), carry, bins) for one, carry, bins in built]
+    insert_rows(connection, windows, ("cell", *_PLAIN, *SHARE_NAMES, "carry", "histogram"), rows)
     _insert_records(connection, discharge_log, cell, discharges)
 
 
-def _insert(connection: Connection, table: Table, cell: int, rows: Sequence[Row]) -> None:
-    if rows:
-        connection.execute(insert(table), [row | {"cell": cell} for row in rows])
-
-
 def _insert_records(connection: Connection, table: Table, cell: int, rows: Sequence[Struct]) -> None:
-    """Straight to the driver, since naming each value of each row takes longer than storing it."""
     if rows:
-        names, mark = ("cell", *rows[0].__struct_fields__), "?" if connection.dialect.name == "sqlite" else "%s"
-        statement = f"INSERT INTO {table.name} ({', '.join(names)}) VALUES ({', '.join([mark] * len(names))})"
-        connection.exec_driver_sql(statement, [(cell, *astuple(row)) for row in rows])
+        insert_rows(connection, table, ("cell", *rows[0].__struct_fields__), [(cell, *astuple(row)) for row in rows])
 
 
 def write_shares(connection: Connection, cell: int, reshared: Sequence[Window]) -> None:
@@ -130,10 +128,8 @@ def write_forecasts(
     connection.execute(_DELETE_SINCE, {"key": cell, "since": since})
     connection.execute(_DELETE_CURVE, {"key": cell})
     _insert_records(connection, forecasts, cell, rows)
-    points = [
-        dict(zip(curve, point, strict=True), position=at) for at, point in enumerate(zip(*curve.values(), strict=True))
-    ]
-    _insert(connection, forecast_points, cell, points)
+    points = [(cell, at, *point) for at, point in enumerate(zip(*curve.values(), strict=True))]
+    insert_rows(connection, forecast_points, ("cell", "position", *curve), points)
 
 
 _STATUS = select(*(statuses.c[name] for name in Status.__struct_fields__)).where(statuses.c.cell == bindparam("cell"))
@@ -151,9 +147,7 @@ def write_statuses(connection: Connection, by_cell: Mapping[int, Status]) -> Non
 def unpublished(connection: Connection, daemon: str, limit: int) -> dict[str, tuple[int, int]]:
     """Cells whose status has changed since it was last published, with the key and version to confirm."""
     query = select(cells.c.cell_id, statuses.c.cell, statuses.c.version).join_from(statuses, cells)
-    rows = connection.execute(
-        query.where(statuses.c.version != statuses.c.published_version, handled_by(daemon)).limit(limit)
-    )
+    rows = connection.execute(query.where(UNPUBLISHED, handled_by(daemon)).limit(limit))
     return {cell_id: (key, version) for cell_id, key, version in rows}
 
 

@@ -9,6 +9,7 @@ from fadecast_storage.database import upsert
 from fadecast_storage.tables import cells, fade_curves
 
 _REMOVE = delete(fade_curves).where(fade_curves.c.cell == bindparam("key"))
+_READ = select(fade_curves.c.cell, fade_curves.c.data).where(fade_curves.c.cell.in_(bindparam("keys")))
 
 
 class Lender(msgspec.Struct, array_like=True, frozen=True):
@@ -40,5 +41,4 @@ def lenders(connection: Connection, cell_type: str) -> list[Lender]:
 
 
 def read(connection: Connection, keys: Sequence[int]) -> dict[int, bytes]:
-    query = select(fade_curves.c.cell, fade_curves.c.data).where(fade_curves.c.cell.in_(keys))
-    return {key: data for key, data in connection.execute(query)}
+    return {key: data for key, data in connection.execute(_READ, {"keys": keys}).all()}

@@ -124,7 +124,7 @@ def write_loose(connection: Connection, daemon: str, by_cell: Mapping[str, tuple
 def record_refusals(connection: Connection, counts: Mapping[str, int], examples: Sequence[Refusal]) -> None:
     if not counts:
         return
-    statement = insert_into(connection, refusal_totals)
+    statement = insert_into(connection.dialect.name, refusal_totals)
     added = {"total": refusal_totals.c.total + statement.excluded.total}
     rows = [{"reason": reason, "total": total} for reason, total in sorted(counts.items())]
     connection.execute(statement.on_conflict_do_update(index_elements=["reason"], set_=added), rows)

@@ -15,7 +15,7 @@ _ACTIVE = select(func.coalesce(type_models.c.chosen_id, type_models.c.pretrained
 
 
 def add(connection: Connection, row: Row) -> None:
-    connection.execute(insert_into(connection, model_store).on_conflict_do_nothing(), row)
+    connection.execute(insert_into(connection.dialect.name, model_store).on_conflict_do_nothing(), row)
 
 
 def data_of(connection: Connection, model_id: str) -> bytes | None:

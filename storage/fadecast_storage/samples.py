@@ -164,7 +164,7 @@ def _share(connection: Connection, cell: int, key: int, block: Block, ticks: Tic
 
 
 def load_blocks(connection: Connection, cell: int, index: int) -> dict[int, Block]:
-    rows = connection.execute(_OF_WINDOW, {"cell": cell, "index": index})
+    rows = connection.execute(_OF_WINDOW, {"cell": cell, "index": index}).all()
     return {key: Block(codec.decode(data), by) for key, data, by in rows}
 
 
@@ -213,7 +213,7 @@ _COUNTS = (
 
 def window_counts(connection: Connection, cell: int) -> dict[int, int]:
     """How many raw samples each window holds, in order."""
-    return {index: int(count) for index, count in connection.execute(_COUNTS, {"cell": cell})}
+    return {index: int(count) for index, count in connection.execute(_COUNTS, {"cell": cell}).all()}
 
 
 def fragmented_windows(connection: Connection, cell: int) -> list[int]:

@@ -9,7 +9,7 @@ from fadecast_storage.database import Database, StorageError, check_encoding, lo
 from fadecast_storage.tables import facts
 from fadecast_storage.views import create_views, drop_views
 
-FORMAT = "0002"  # the newest migration
+FORMAT = "0003"  # the newest migration
 MIGRATIONS = Path(__file__).parent / "migrations"
 
 

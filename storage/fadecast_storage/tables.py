@@ -121,6 +121,7 @@ cells = Table(
     Column("open_window", Integer),
     *_doubles("first_s", "last_s"),
     Column("derived_s", Double, nullable=False, default=0.0),
+    Index("cells_by_work", "pending", "derived_s"),
 )
 
 blocks = Table(
@@ -238,6 +239,8 @@ statuses = Table(
     Column("version", BigInteger, nullable=False),
     Column("published_version", BigInteger, nullable=False, default=0),
 )
+UNPUBLISHED = statuses.c.version != statuses.c.published_version
+Index("statuses_unpublished", statuses.c.cell, sqlite_where=UNPUBLISHED, postgresql_where=UNPUBLISHED)
 
 forecast_points = Table(
     "forecast_points",

@@ -5,10 +5,11 @@ import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
+from sqlalchemy import event
 
 from fadecast.errors import FadecastError, UsageError
 from fadecast.simulation.cycling import SimulatedCell, simulate
-from fadecast_storage import queries, schema, tables
+from fadecast_storage import cells, derived, queries, schema, tables
 from support.cycles import START_S
 from support.labs import load, results, view
 
@@ -47,6 +48,23 @@ def test_all_74_features_are_in_the_view(lab):
     before, row = view(lab, "window_features")[1:3]
     assert (row["window_start"], row["day"], row["sqrt_day"] ** 2) == ("2026-01-02T00:00:00Z", 1.5, pytest.approx(1.5))
     assert all(row[f"{name}_change"] == row[name] - before[name] for name in tables.SHARE_NAMES)
+
+
+@pytest.mark.parametrize(
+    ("poll", "index"),
+    [
+        (lambda connection: cells.pending(connection, "", tables.Pending.WINDOWS, 10, 10), "cells_by_work"),
+        (lambda connection: derived.unpublished(connection, "", 10), "statuses_unpublished"),
+    ],
+)
+def test_polling_a_queue_neither_reads_nor_sorts_every_cell(lab, poll, index):
+    asked = []
+    with lab.db.read() as connection:
+        event.listen(connection, "before_cursor_execute", lambda _, __, *statement: asked.append(statement[:2]))
+        poll(connection)
+        text, values = asked[0]
+        plan = " ".join(row.detail for row in connection.exec_driver_sql(f"EXPLAIN QUERY PLAN {text}", values))
+    assert index in plan and "TEMP B-TREE" not in plan
 
 
 def test_sqlite_runs_with_full_durability(lab):

@@ -33,8 +33,8 @@ class Assistant:
         if is_there or (os.cpu_count() or 1) < 2 or time.monotonic() - self._called_s < _AGAIN_S:
             return
         with self._lab.db.read() as connection:
-            waiting = len(cells.pending(connection, self._lab.daemon, Pending.WINDOWS, MANY_CELLS))
-        if waiting == MANY_CELLS:
+            are_many = cells.pending(connection, self._lab.daemon, Pending.WINDOWS, 1, skip=MANY_CELLS - 1)
+        if are_many:
             self._child, self._called_s = Child(self._lab.settings, "assistant"), time.monotonic()
 
     def stop(self) -> None:

@@ -32,7 +32,7 @@ class Deriver:
         lab, updates, failed = self._lab, [], []
         until_s = time.monotonic() + seconds
         with lab.db.read() as connection:
-            for cell in cells.pending(connection, lab.daemon, level, skip + SLICE_CELLS)[skip:]:
+            for cell in cells.pending(connection, lab.daemon, level, SLICE_CELLS, skip):
                 if cell.id in self._aside_until_s:
                     failed.append(cell)
                     continue
