@@ -13,6 +13,7 @@ import tempfile
 import threading
 import time
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from statistics import median
 
@@ -23,7 +24,7 @@ import psutil
 from fadecast.features.spec import WINDOW_S
 from fadecast.lab.intake import store_samples
 from fadecast.runtime.deriving import Deriver
-from fadecast.simulation.cycling import SimulatedCell, simulate
+from fadecast.simulation.cycling import OXIDE_CELL, SimulatedCell, simulate
 from fadecast.workspace import open_lab
 from fadecast_storage.samples import prune
 from fadecast_storage.tables import Pending, metadata
@@ -37,6 +38,8 @@ PATIENCE_S = 3600
 REPEATS = 3
 STEP_S = 10
 LOOSE_SAMPLES = 60  # ten minutes' worth, since an open window was last tidied
+LFP_CELL = SimulatedCell()
+BY_MODEL = {"piecewise": LFP_CELL, "general": replace(OXIDE_CELL, ageing=20)}  # the second has all its peers
 
 
 def messages(samples, cell_count, batch=1):
@@ -108,7 +111,7 @@ def stored(site):
 
 
 def rates(folder):
-    samples = simulate(SimulatedCell(), START_S, 0.5, 10)
+    samples = simulate(LFP_CELL, START_S, 0.5, 10)
     singles, batches = messages(samples[:150], 1000), messages(samples[:2000], 1000, 100)
     idle, one, hundred = [], [], []
     for turn in range(REPEATS):
@@ -132,13 +135,13 @@ def resident_mb(site):
     return total / 1e6
 
 
-def aged_lab(folder, cell_count, days, ahead):
+def aged_lab(folder, cell_count, days, ahead, cell=LFP_CELL):
     """Make a lab whose cells are `ahead` samples short of a window's end. Returns the samples still to come.
 
     One cell is worked out and its rows are repeated. It keeps the raw samples of its last two windows, the newest of
     them each in a block of its own, as they are after arriving one by one.
     """
-    samples = simulate(SimulatedCell(), START_S, days + 0.5, STEP_S)
+    samples = simulate(cell, START_S, days + 0.5, STEP_S)
     cut = int((samples.time_s < START_S + days * 86400).sum()) - ahead
     with open_lab(Site(folder).settings) as made:
         load(made, "ch0", samples[: cut - LOOSE_SAMPLES - 4320], samples[: cut - LOOSE_SAMPLES])
@@ -187,9 +190,9 @@ def five_thousand(folder, cell_count=5000):
     report(f"Ingest while {cell_count:,} windows close", measured, rates["closing"] / rates["within"], at_least=0.5)
 
 
-def alone_s(folder, cell_count=200):
+def alone_s(folder, simulated, days=10, cell_count=400):
     """What closing a window takes for each cell in one process that has nothing else to do."""
-    later = aged_lab(folder, cell_count, 10, ahead=0)
+    later = aged_lab(folder, cell_count, days, 0, simulated)
     with open_lab(Site(folder).settings) as made:
         for cell in range(cell_count):
             store_samples(made, f"ch{cell}", later[:3])
@@ -199,10 +202,25 @@ def alone_s(folder, cell_count=200):
         return (time.perf_counter() - began_s) / cell_count
 
 
+def long_tests(folder):
+    """The two labs take turns, since a machine's speed drifts."""
+    cells = {10: BY_MODEL["general"], 180: replace(OXIDE_CELL, ageing=1.2)}
+    turns = [[alone_s(folder / f"{days}-{turn}", cells[days], days) for days in cells] for turn in range(REPEATS)]
+    young_s, old_s = map(median, zip(*turns, strict=True))
+    measured = f"{1000 * old_s:.1f} ms a cell, against {1000 * young_s:.1f} ms after 10 days"
+    report("Closing a window after 180 days", measured, old_s / young_s, at_most=3)
+
+
 def twenty_thousand(folder, cell_count=20_000):
+    for model in BY_MODEL:
+        closing_together(folder / model, model, cell_count)
+        shutil.rmtree(folder / model)
+
+
+def closing_together(folder, model, cell_count):
     """In real time: each channel sends one sample every ten seconds, and all their windows close together."""
-    baseline_s, before = cell_count * alone_s(folder / "alone"), 2
-    later = aged_lab(folder / "live", cell_count, 10, ahead=before)
+    baseline_s, before = cell_count * alone_s(folder / "alone", BY_MODEL[model]), 2
+    later = aged_lab(folder / "live", cell_count, 10, before, BY_MODEL[model])
     with lab(folder / "live") as site, publishing(site.settings.mqtt.port) as send:
         at_first, sent, done = stored(site), [0], threading.Event()
 
@@ -227,7 +245,7 @@ def twenty_thousand(folder, cell_count=20_000):
         sender.join()
         wait_for(lambda: stored(site) == at_first + sent[0], site.log)
         assert site.sql("SELECT count(eol_day) AS n FROM cell_status") == [{"n": cell_count}]
-    what = f"{cell_count:,} channels, a sample every {STEP_S} s"
+    what = f"{cell_count:,} channels, a sample every {STEP_S} s, the {model} model"
     baseline = f"one process with no ingest takes {baseline_s:.0f} s, so the ratio is {taken_s / baseline_s:.2f}"
     report(f"{what}: seconds until every forecast is made", baseline, taken_s, at_most=300)
     report("The same, peak resident MB", "the daemon and all its processes", peak_mb, at_most=1000)
@@ -236,7 +254,7 @@ def twenty_thousand(folder, cell_count=20_000):
 
 if __name__ == "__main__":
     print_machine()
-    parts = {part.__name__: part for part in (rates, five_thousand, twenty_thousand)}
+    parts = {part.__name__: part for part in (rates, five_thousand, long_tests, twenty_thousand)}
     for name, _, size in (argument.partition("=") for argument in sys.argv[1:] or parts):
         with tempfile.TemporaryDirectory() as scratch:
             parts[name](Path(scratch), *([int(size)] if size else []))
