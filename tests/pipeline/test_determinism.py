@@ -4,6 +4,7 @@ import tempfile
 from functools import cache
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sqlalchemy import event
@@ -11,7 +12,7 @@ from sqlalchemy import event
 from fadecast.lab.intake import store_samples
 from fadecast.pipeline.update import catch_up
 from fadecast.samples import join_samples
-from fadecast.simulation.cycling import SimulatedCell, simulate
+from fadecast.simulation.cycling import OXIDE_CELL, SimulatedCell, simulate
 from fadecast.workspace import open_lab
 from support.cycles import START_S, Cycle, draw, fading, sample
 from support.labs import load, results, settings_for, view
@@ -95,3 +96,13 @@ def test_a_new_sample_costs_the_same_rows_however_long_the_history(lab):
         counts.append(0)
         load(lab, name, samples[-1:])
     assert 0 < counts[0] == counts[1] < len(view(lab, "window_features", cell_id="old"))
+
+
+@pytest.mark.parametrize("cell", [SimulatedCell(ageing=4), OXIDE_CELL], ids=["piecewise", "general"])
+def test_the_history_past_the_end_of_life_is_the_same_live_and_imported(make_lab, cell):
+    samples, live, imported = simulate(cell, START_S, 14, 120), make_lab(), make_lab()
+    load(live, "c", *(samples[at : at + 300] for at in range(0, len(samples), 300)))
+    load(imported, "c", samples)
+    after = [row for row in view(imported, "forecast_history") if row["basis"] == "observed"]
+    assert len(after) >= 3 and all(row["soh_percent"] < 81 for row in after)
+    assert after == [row for row in view(live, "forecast_history") if row["basis"] == "observed"]

@@ -123,13 +123,7 @@ def _forecasts(
     made, seen_day = dict.fromkeys(wanted, _NONE), -math.inf
     for start, life in groupby(wanted, lambda at: life_start(indexes, rows[at].new_cell_s)):
         bases = dict(enumerate(bases_of(summaries[start:], recipe.spec.nominal_ah), start))
-        asked = [
-            at
-            for at in life
-            if at >= start
-            and summaries[at].can_be_forecast
-            and (rows[at].eol_s is None or at == wanted[-1])  # past its end, only the knee is of use
-        ]
+        asked = [at for at in life if at >= start and summaries[at].can_be_forecast]
         for basis, group in groupby(asked, bases.__getitem__):
             *_, last = alike = list(group)
             history = to_history(summaries[start : last + 1], first_s, basis)
