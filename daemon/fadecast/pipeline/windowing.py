@@ -49,8 +49,9 @@ class _Builder:
     def __init__(self, connection: Connection, cell: Cell, spec: CellSpec) -> None:
         self.connection, self.key, self.spec = connection, cell.id, spec
         # A window is read once to close the one before it, and then for itself.
-        self.blocks = lru_cache(2)(lambda index: samples.load_blocks(connection, self.key, index))
-        self.ticks = lru_cache(2)(lambda index: samples.merged(self.blocks(index)))
+        # Neither refers to `self`, or the samples would stay in memory until the next garbage collection.
+        self.blocks = blocks = lru_cache(2)(lambda index: samples.load_blocks(connection, cell.id, index))
+        self.ticks = lru_cache(2)(lambda index: samples.merged(blocks(index)))
 
     def digest_in(self, before: Window | None) -> int:
         return _digest(pack((self.spec, before and before.digest_out)))
