@@ -11,12 +11,14 @@ from sqlalchemy import ColumnClause, Connection, column, select, table, text
 
 def _end(unit: str, suffix: str) -> str:
     # An end that was seen has no interval. A stopped cell keeps the last forecast that it had while it ran.
+    # A reused channel's ages include the life of the cell before.
     name = f"eol_{unit}{suffix}"
-    return f"CASE o.state WHEN 'end_of_life' THEN o.eol_{unit} WHEN 'stopped' THEN f.{name} ELSE o.{name} END AS {name}"
+    return f"""CASE WHEN o.start_day > 0 THEN NULL WHEN o.state = 'end_of_life' THEN o.eol_{unit}
+        WHEN o.state = 'stopped' THEN f.{name} ELSE o.{name} END AS {name}"""
 
 
 _MEMBERS = f"""
-    SELECT c.cell_id, c.group_name, COALESCE(o.from_checkups, 0) AS from_checkups,
+    SELECT c.cell_id, c.group_name, COALESCE(o.from_checkups, 0) AS from_checkups, o.start_day,
         {", ".join(_end(unit, suffix) for unit in ("day", "cycle") for suffix in ("_low", "", "_high"))}
     FROM cells c LEFT JOIN statuses o ON o.cell = c.id
         LEFT JOIN forecasts f ON f.cell = c.id AND f.window_index = CASE WHEN o.state = 'stopped' THEN
@@ -30,6 +32,7 @@ class Replicate(msgspec.Struct, frozen=True):
     cell_id: str
     group_name: str
     from_checkups: bool
+    is_reused: bool  # its channel has held another cell, which has not been split off
     end_day: tuple[float, float, float] | None
     end_cycle: tuple[float, float, float] | None
 
@@ -41,7 +44,7 @@ def read_replicates(connection: Connection, group_name: str | None = None) -> li
 
     only = "" if group_name is None else "AND c.group_name = :name"
     rows = connection.execute(text(f"{_MEMBERS} {only} ORDER BY c.cell_id"), {"name": group_name})
-    return [Replicate(row[0], row[1], bool(row[2]), whole(row[3:6]), whole(row[6:])) for row in rows]
+    return [Replicate(row[0], row[1], bool(row[2]), bool(row[3]), whole(row[4:7]), whole(row[7:])) for row in rows]
 
 
 def read_curve(connection: Connection, view: str, cell_id: str, names: Sequence[str]) -> NDArray[np.float64]:

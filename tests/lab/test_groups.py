@@ -15,8 +15,9 @@ from fadecast.lab.undoing import delete_cell, undo_import
 from fadecast.pipeline.update import catch_up
 from fadecast.readers.curves import CapacityCurve
 from fadecast.settings import GroupRule
+from support import cycles
 from support.fade_curves import fading
-from support.labs import receive, status, view
+from support.labs import load, receive, status, view
 
 
 def add(lab, group, lives, until, has_days=True):
@@ -55,6 +56,18 @@ def test_like_groups_stay_open_and_a_table_with_no_days_is_compared_in_cycles(la
     assert not standing.can_stop and len(compare_groups(lab, ["a", "c"]).can_stop) == 2
     with pytest.raises(NotFoundError):
         compare_groups(lab, ["a", "d"])
+
+
+def test_a_reused_channel_does_not_lend_its_group_the_old_cells_life(any_lab):
+    for name, lives in (("once", 1), ("twice", 2)):
+        load(any_lab, name, cycles.draw(cycles.fading(1.07, 0.85, 80) * lives))
+        edits.set_group(any_lab, [name], name)
+    groups = {group.name: group for group in compare_groups(any_lab).groups}
+    assert groups["twice"].median_life is None and not overlay(any_lab, groups["twice"], "days").age
+    assert view(any_lab, "group_status", "group_name")[1]["median_eol_day"] is None
+    edits.split(any_lab, "twice", "old", None)
+    lives = {group.name: group.median_life for group in compare_groups(any_lab).groups}
+    assert lives["twice"] == pytest.approx(lives["once"], rel=0.03)
 
 
 def test_the_view_agrees_with_the_comparison(any_lab):

@@ -30,7 +30,7 @@ class Overlay(msgspec.Struct, frozen=True):
 def overlay(lab: Lab, group: Group, unit: Unit) -> Overlay:
     is_over = {cell.cell_id: cell.state in ("end_of_life", "stopped") for cell in group.cells}
     with lab.db.read() as connection:
-        chosen = spread_out(read_replicates(connection, group.name), _MOST_CELLS)
+        chosen = spread_out([one for one in read_replicates(connection, group.name) if not one.is_reused], _MOST_CELLS)
         found = [(*lines, is_over.get(one.cell_id)) for one in chosen if (lines := _lines(connection, one, unit))]
     if not found:
         return Overlay()
