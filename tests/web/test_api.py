@@ -14,6 +14,7 @@ from fadecast.pipeline.alerts import Signal, apply_signals
 from fadecast.samples import DAY_S, Samples
 from fadecast.simulation.cycling import OXIDE_CELL, SimulatedCell, simulate, true_life_days
 from fadecast.web import schemas
+from support.cycles import draw, fading
 from support.data import PROJECT
 from support.labs import LFP, OXIDE, load, receive, status, view
 
@@ -96,6 +97,14 @@ def test_groups_sorting_and_pages_answer_the_morning_questions(mixed_lab, serve)
     edits.set_group(mixed_lab, ["lfp-young", "lfp-old"], "lot 4")
     [group] = schemas.Groups.model_validate(client.get("/api/groups").json()).groups
     assert group["cells"] == ids(client, group="lot 4", sort="cell_id") == ["lfp-old", "lfp-young"]
+
+
+def test_the_page_of_a_reused_channel_gives_the_life_of_its_present_cell(lab, serve):
+    once = load(lab, "once", draw(fading(1.07, 0.85, 80)))
+    load(lab, "twice", draw(fading(1.07, 0.85, 80) * 2))
+    text = re.sub(r"<[^>]*>|\s+", " ", serve(lab).get("/cell?id=twice").text)
+    cycles, days = re.search(r"Life +(\d+) cycles +([\d.]+) days", text).groups()
+    assert (int(cycles), float(days)) == (once["eol_cycle"], pytest.approx(once["eol_day"], abs=0.15))
 
 
 def test_a_cell_and_its_model_are_given_as_the_views_hold_them(lab, serve):

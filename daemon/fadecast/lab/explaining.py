@@ -11,9 +11,10 @@ from fadecast.model.results import Explanation
 from fadecast.pipeline.forecasting import life_start, share_table
 from fadecast.pipeline.packing import unpack_forecast, unpack_summary
 from fadecast.pipeline.recipes import read_recipe, stored_recipe
+from fadecast.samples import DAY_S
 from fadecast.settings.cell_types import AUTO, SHIPPED
 from fadecast.workspace import Lab, find_cell
-from fadecast_storage import derived
+from fadecast_storage import derived, queries
 
 
 def explain_cell(lab: Lab, cell_id: str) -> Explanation | None:
@@ -30,6 +31,14 @@ def explain_cell(lab: Lab, cell_id: str) -> Explanation | None:
     summaries = [unpack_summary(row.summary) for row in life]
     history = to_history(summaries, cell.first_s, bases_of(summaries, recipe.spec.nominal_ah)[-1])
     return explain(recipe.model, in_terms_of(recipe.model, history, recipe.spec)[0], share_table(life))
+
+
+def start_of(lab: Lab, cell_id: str) -> tuple[float, int]:
+    """The days and cycles that earlier cells spent on this channel."""
+    with lab.db.read() as connection:
+        day = derived.read_status(connection, find_cell(connection, cell_id).id).start_day
+        # That day may be the very end of the new cell's first discharge.
+        return (day, queries.cycle_on(connection, cell_id, day - 1 / DAY_S) or 0) if day else (0.0, 0)
 
 
 def leaned_on(lab: Lab, cell_id: str) -> list[tuple[str, float]]:

@@ -10,7 +10,7 @@ from fastapi.responses import HTMLResponse
 from sqlalchemy import Connection
 
 from fadecast.features.regions import SHARE_NAMES
-from fadecast.lab.explaining import explain_cell, found_entry, leaned_on
+from fadecast.lab.explaining import explain_cell, found_entry, leaned_on, start_of
 from fadecast.lab.listing import latest_alerts, moment_of, recent_groups, status_of
 from fadecast.lab.models import model_document
 from fadecast.lab.track_record import MOST_CELLS, track_record
@@ -86,6 +86,7 @@ def cell_page(lab: TheLab, cell_id: Id) -> HTMLResponse:
         "cell",
         cell=cell,
         knee_cycle=knee_cycle,
+        start=start_of(lab, cell_id),
         alerts=latest_alerts(lab, 10, cell_id=cell_id),
         bounds=bounds,
         shares=SHARE_NAMES if bounds else (),
