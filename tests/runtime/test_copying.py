@@ -64,7 +64,7 @@ def test_a_move_takes_the_brokers_queue_along_and_a_copy_of_a_running_lab_does_n
     assert "is a copy" in str(trial.start().health())
     site.stop()
     site.send({"c": CELL[50:70]})
-    assert "1 cells and 50 samples" in site.run("copy", postgres_url).stdout
+    assert "1 cell and 50 samples" in site.run("copy", postgres_url).stdout
     assert "already holds a lab" in site.run("copy", postgres_url, status=2).stderr
     assert "URL: " in site.run("copy", "lab.db", status=2).stderr
     site.configure(storage={"url": postgres_url})

@@ -72,11 +72,12 @@ def copy(context: typer.Context, url: Annotated[str, typer.Argument(metavar="URL
     Example: fadecast copy postgresql://fadecast@db.example/lab
     """
     from fadecast.lab.copying import copy_lab
+    from fadecast.lab.wording import counted
 
     with opened(context) as lab, progress_bar() as bar:
         task = bar.add_task("Copying", total=1.0)
         done = copy_lab(lab, url, lambda share: bar.update(task, completed=share))
-    counts = f"{done.cell_count:,} cells and {done.sample_count:,} samples"
+    counts = f"{counted(done.cell_count, 'cell')} and {counted(done.sample_count, 'sample')}"
     print(printable(f"Copied {counts} to {done.target}, and checked all {done.row_count:,} rows."))
     if done.is_move:
         print("To use it, name it in storage.url. Run no daemon on the old database from then on.")
@@ -94,11 +95,12 @@ def rebuild(
     """
     from fadecast.lab import edits
     from fadecast.lab.listing import cell_ids
+    from fadecast.lab.wording import counted
 
     with opened(context) as lab, progress_bar() as bar:
         names = names or cell_ids(lab)
         partial = [name for name in bar.track(names, description="Rebuilding") if not edits.rebuild(lab, name)]
-    print(f"Rebuilt {len(names)} cells.")
+    print(f"Rebuilt {counted(len(names), 'cell')}.")
     if partial:
         print(printable(f"Windows whose samples retention took stay as they were, in: {', '.join(partial)}."))
 

@@ -18,6 +18,7 @@ from fadecast.ingest.message import Message
 from fadecast.ingest.publisher import Publisher
 from fadecast.ingest.topics import subscriptions
 from fadecast.lab.checks import entry_notes
+from fadecast.lab.wording import counted
 from fadecast.settings import Settings
 from fadecast.workspace import EmptyLabError, open_lab
 from fadecast_storage import cells, inbox, queries
@@ -99,7 +100,7 @@ def _traffic(settings: Settings, heard: list[Message], seconds: float) -> Iterat
     batch.join({}, math.inf)
     topics = ", ".join(dict.fromkeys(topic for source in settings.mqtt.sources for topic in source.topics))
     if batch.values:
-        yield Finding("messages", True, f"Heard good samples from {len(batch.values)} cells.")
+        yield Finding("messages", True, f"Heard good samples from {counted(len(batch.values), 'cell')}.")
     elif not heard:
         fix = f"Check that the logger uses this broker and publishes to {topics}, or listen for longer with --seconds."
         yield Finding("messages", False, f"Nothing was published in {seconds:g} s. {fix}")
