@@ -143,6 +143,15 @@ def test_a_running_cell_helps_only_if_it_is_further_along(model):
     assert abs(ahead - 800) < abs(alone - 800) / 2
 
 
+@pytest.mark.parametrize("knee", [0.3, 0.5, 0.7])
+def test_young_cells_that_started_together_do_not_make_each_other_sure(model, knee):
+    past = fading(800, knee=knee).until(300)
+    peers = [Peer(str(life), fading(life, knee=knee, seed=life).until(300)) for life in range(620, 1000, 12)]
+    found = forecast(model, past, 80, peers)
+    assert found.end.low < 800 < found.end.high
+    assert sum(share for _, share in found.leaned_on) < 0.5
+
+
 def test_unlike_cells_do_not_drown_a_like_one(model):
     past = fading(800, knee=0.7).until(400)
     unlike = [Peer(f"unlike {life}", prepare(fading(life, knee=0))) for life in range(60, 160)]

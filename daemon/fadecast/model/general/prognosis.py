@@ -82,7 +82,10 @@ def forecast(
         said = evidence.testimony(
             own, theirs[None, : len(both) // 2], theirs[None, len(both) // 2 :], found.facts[None]
         )
-        share, change, shift = evidence.pooled(evidence.mean(model.judges, said.inputs), said.answers, said.seen)
+        # The unmeasured rest of a running peer's life is this model's own guess. Cells that started together share
+        # its error, so at full weight they would agree each other into a narrow interval around a late date.
+        trust = said.seen**2
+        share, change, shift = evidence.pooled(evidence.mean(model.judges, said.inputs), said.answers, trust)
         # Peers are matched at the present moment, so the average over past moments counts for less beside them.
         summary = evidence.summary(own + (1 - 0.35 * share.sum()) * (steady - own), said, share, change, shift)
         pace = _with_peers(pace, present, levels, [tracks[place] for place in found.place], share[0])
