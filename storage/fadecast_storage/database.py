@@ -145,11 +145,14 @@ def _upsert(dialect: str, table: Table, names: tuple[str, ...]) -> sqlite.Insert
     return statement.on_conflict_do_update(index_elements=keys, set_=changes)
 
 
-def insert_rows(connection: Connection, table: Table, names: Sequence[str], rows: Sequence[tuple[Any, ...]]) -> None:
-    """Straight to the driver, since naming each value of each row takes longer than storing it."""
+def for_rows(connection: Connection, sql: str, rows: Sequence[tuple[Any, ...]]) -> None:
+    """Straight to the driver, since naming each value of each row takes longer than storing it. Values are `?`."""
     if rows:
-        marks = ", ".join(["?" if connection.dialect.name == "sqlite" else "%s"] * len(names))
-        connection.exec_driver_sql(f"INSERT INTO {table.name} ({', '.join(names)}) VALUES ({marks})", list(rows))
+        connection.exec_driver_sql(sql if connection.dialect.name == "sqlite" else sql.replace("?", "%s"), list(rows))
+
+
+def insert_rows(connection: Connection, table: Table, names: Sequence[str], rows: Sequence[tuple[Any, ...]]) -> None:
+    for_rows(connection, f"INSERT INTO {table.name} ({', '.join(names)}) VALUES ({', '.join('?' * len(names))})", rows)
 
 
 def lock_number(name: str) -> int:

@@ -5,14 +5,15 @@ A block names the imports that brought it, so that one can be undone. Blocks are
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
-from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
+from sqlalchemy import Connection, bindparam, delete, func, select, update
 
 from fadecast_storage import codec, imports
 from fadecast_storage.cells import lock_or_make
 from fadecast_storage.codec import Ticks
-from fadecast_storage.database import Row
+from fadecast_storage.database import Row, for_rows, insert_rows
 from fadecast_storage.tables import WINDOW_US, Pending, blocks, cells, windows
 
 _SMALL_BLOCK = 1024  # samples; an open window's larger blocks are left alone until it closes
@@ -41,6 +42,16 @@ class Block:
     imports: str | None
 
 
+class BlockRow(NamedTuple):
+    cell: int
+    window_index: int
+    sample_count: int
+    first_us: int
+    last_us: int
+    data: bytes
+    imports: str | None
+
+
 def store(
     connection: Connection,
     batches: Mapping[str, Ticks],
@@ -54,8 +65,8 @@ def store(
     """
     result = Stored()
     found = lock_or_make(connection, sorted(batches), max_cells)
-    new_blocks: list[Row] = []
-    changes: list[Row] = []
+    new_blocks: list[BlockRow] = []
+    changes: dict[int, Row] = {}
     for cell_id, batch in batches.items():
         if (cell := found.get(cell_id)) is None:
             result.no_room.append(cell_id)
@@ -63,7 +74,7 @@ def store(
         if cell.is_table:
             result.tables.append(cell_id)
             continue
-        change = {"key": cell.id, "newest_us": cell.newest_us, "last_s": cell.last_s, "pending": cell.pending}
+        change: Row = {"newest_us": cell.newest_us, "last_s": cell.last_s, "pending": cell.pending}
         count, has_shared = 0, False
         for index, ticks in by_window(codec.in_order(batch)):
             if cell.pruned_from <= index < cell.pruned_until:
@@ -77,24 +88,24 @@ def store(
                 _note_block(change, new_blocks[-1], cell.open_window)
                 count += len(ticks)
         result.new_count += count
-        revision = cell.revision + (count > 0 or has_shared)
-        changes.append(change | {"sample_count": cell.sample_count + count, "revision": revision})
+        change |= {"sample_count": cell.sample_count + count, "revision": cell.revision + (count > 0 or has_shared)}
         if arrivals:
             came = arrivals[cell_id]
-            changes[-1] |= {"daemon": came.daemon, "guessed_time_unit": came.guessed_time_unit}
-            changes[-1]["arrived_s"] = came.arrived_s or cell.arrived_s
-    if new_blocks:
-        connection.execute(insert(blocks), new_blocks)
-    if changes:
-        connection.execute(update(cells).where(cells.c.id == bindparam("key")), changes)
+            change |= {"daemon": came.daemon, "guessed_time_unit": came.guessed_time_unit}
+            change["arrived_s"] = came.arrived_s or cell.arrived_s
+        changes[cell.id] = change
+    insert_rows(connection, blocks, BlockRow._fields, new_blocks)
+    columns = ", ".join(f"{name} = ?" for name in next(iter(changes.values()), ()))
+    rows = [(*change.values(), key) for key, change in changes.items()]
+    for_rows(connection, f"UPDATE cells SET {columns} WHERE id = ?", rows)
     return result
 
 
-def _note_block(change: Row, block: Row, open_window: int | None) -> None:
+def _note_block(change: Row, block: BlockRow, open_window: int | None) -> None:
     newest_us = change["newest_us"]
-    change["newest_us"] = block["last_us"] if newest_us is None else max(newest_us, block["last_us"])
-    if block["window_index"] == open_window:
-        change["last_s"] = max(change["last_s"], block["last_us"] / 1e6)
+    change["newest_us"] = block.last_us if newest_us is None else max(newest_us, block.last_us)
+    if block.window_index == open_window:
+        change["last_s"] = max(change["last_s"], block.last_us / 1e6)
         change["pending"] = max(change["pending"], Pending.OPEN_WINDOW.value)
     else:
         change["pending"] = Pending.WINDOWS.value
@@ -112,16 +123,8 @@ def by_window(ticks: Ticks) -> Iterator[tuple[int, Ticks]]:
         yield int(part[0, 0]) // WINDOW_US, part
 
 
-def block_row(cell: int, index: int, ticks: Ticks, brought_by: str | None) -> Row:
-    return {
-        "cell": cell,
-        "window_index": index,
-        "sample_count": len(ticks),
-        "first_us": int(ticks[0, 0]),
-        "last_us": int(ticks[-1, 0]),
-        "data": codec.encode(ticks),
-        "imports": brought_by,
-    }
+def block_row(cell: int, index: int, ticks: Ticks, brought_by: str | None) -> BlockRow:
+    return BlockRow(cell, index, len(ticks), int(ticks[0, 0]), int(ticks[-1, 0]), codec.encode(ticks), brought_by)
 
 
 _OF_WINDOW = select(blocks.c.id, blocks.c.data, blocks.c.imports).where(
@@ -183,7 +186,7 @@ class Packing:
     """Blocks that take the place of others."""
 
     old_ids: list[int]
-    new_blocks: list[Row]
+    new_blocks: list[BlockRow]
 
 
 def plan_packing(cell: int, index: int, parts: Mapping[int, Block], closed: bool) -> Packing | None:
@@ -197,10 +200,8 @@ def plan_packing(cell: int, index: int, parts: Mapping[int, Block], closed: bool
 
 
 def pack(connection: Connection, packings: Sequence[Packing]) -> None:
-    if packings:
-        old = [{"old": block_id} for packing in packings for block_id in packing.old_ids]
-        connection.execute(delete(blocks).where(blocks.c.id == bindparam("old")), old)
-        connection.execute(insert(blocks), [block for packing in packings for block in packing.new_blocks])
+    for_rows(connection, "DELETE FROM blocks WHERE id = ?", [(key,) for one in packings for key in one.old_ids])
+    insert_rows(connection, blocks, BlockRow._fields, [block for one in packings for block in one.new_blocks])
 
 
 _COUNTS = (
