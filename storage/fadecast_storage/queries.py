@@ -1,6 +1,7 @@
 """Reading the public views, with the same Python values from either database."""
 
 import json
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
@@ -36,19 +37,27 @@ def plain(name: str, value: Any) -> Any:
 
 
 def read_view(
-    connection: Connection, view: str, order_by: str, newest: int | None = None, **matching: Any
+    connection: Connection,
+    view: str,
+    order_by: str,
+    newest: int | None = None,
+    choose: Callable[[Sequence[Any]], Sequence[Any]] = list,
+    **matching: Any,
 ) -> list[Row]:
-    """Rows whose columns equal (or, given a list, are among) `matching`. `newest` takes the last, last first."""
+    """Rows whose columns equal (or, given a list, are among) `matching`. `newest` takes the last, last first.
+
+    `choose` picks among the rows while they are named tuples, since making each a dict takes longer than reading it.
+    """
     query: Select[Any] = select(literal_column("*")).select_from(table(view))
     for name, wanted in matching.items():
         query = query.where(column(name).in_(wanted) if isinstance(wanted, list) else column(name) == wanted)
     keys: list[ColumnClause[Any]] = [column(name) for name in order_by.split(", ")]
     query = query.order_by(*(key.desc() for key in keys)).limit(newest) if newest else query.order_by(*keys)
     result = connection.execute(query)
-    names = list(result.keys())
+    names, rows = list(result.keys()), choose(result.all())
     if connection.dialect.name == "sqlite" and "scores" not in names:
-        return [dict(zip(names, row, strict=True)) for row in result]
-    return [{name: plain(name, value) for name, value in zip(names, row, strict=True)} for row in result]
+        return [dict(zip(names, row, strict=True)) for row in rows]
+    return [{name: plain(name, value) for name, value in zip(names, row, strict=True)} for row in rows]
 
 
 def columns_of(connection: Connection, view: str) -> list[str]:

@@ -1,6 +1,7 @@
 """A lab's results as DataFrames, and a DataFrame as an import."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,7 +28,7 @@ _HEADINGS = (
 def view_frame(lab: Lab, view: str, order_by: str, cell_id: str | None = None) -> pd.DataFrame:
     """A column has the same type whether or not it has any values."""
     with lab.db.read() as connection:
-        matching = {} if cell_id is None else {"cell_id": find_cell(connection, cell_id).cell_id}
+        matching: dict[str, Any] = {} if cell_id is None else {"cell_id": find_cell(connection, cell_id).cell_id}
         rows = queries.read_view(connection, view, order_by, None, **matching)
         frame = pd.DataFrame(rows, columns=queries.columns_of(connection, view))
     for name in frame.columns:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 from sqlalchemy import Connection
 
@@ -18,12 +19,20 @@ def thinned(rows: Sequence[T], most: int) -> list[T]:
     return list(rows[:: -math.ceil(len(rows) / most) or -1][::-1])
 
 
+def _thinned_cycles(cycles: Sequence[Any]) -> list[Any]:
+    """Reference cycles are thinned apart, so that rare check-ups all stay."""
+    kinds: tuple[list[int], list[int]] = [], []
+    for at, row in enumerate(cycles):
+        kinds[bool(row.is_reference)].append(at)
+    return [cycles[at] for at in sorted(at for places in kinds for at in thinned(places, _MOST_CYCLES))]
+
+
 def life_of(connection: Connection, cell_id: str) -> dict[str, list[Row]]:
-    """Rows by their view's name. Reference cycles are thinned apart, so that rare check-ups all stay."""
-    cycles = queries.read_view(connection, "cycles", "day, cycle", cell_id=cell_id)
-    kinds = ([i for i, row in enumerate(cycles) if bool(row["is_reference"]) == kind] for kind in (True, False))
-    life = {"cycles": [cycles[i] for i in sorted(i for places in kinds for i in thinned(places, _MOST_CYCLES))]}
+    """Rows by their view's name."""
+    life = {"cycles": queries.read_view(connection, "cycles", "day, cycle", choose=_thinned_cycles, cell_id=cell_id)}
     for view in ("forecast_curve", "forecast_history", "window_features"):
         order = "day" if view == "window_features" else "day, cycle"
-        life[view] = thinned(queries.read_view(connection, view, order, cell_id=cell_id), _MOST_ROWS)
+        life[view] = queries.read_view(
+            connection, view, order, choose=partial(thinned, most=_MOST_ROWS), cell_id=cell_id
+        )
     return life

@@ -1,6 +1,7 @@
 """The lab's cells and logs, as every face lists them. It is light to import, since `status` must be quick."""
 
 import time
+from typing import Any
 
 from sqlalchemy import Connection
 
@@ -54,7 +55,7 @@ def nominal_ah(status: CellStatus) -> float | None:
     return 100 * status.capacity_ah / status.soh_percent if status.capacity_ah and status.soh_percent else None
 
 
-def view_rows(lab: Lab, view: str, order_by: str, newest: int | None = None, **matching: object) -> list[Row]:
+def view_rows(lab: Lab, view: str, order_by: str, newest: int | None = None, **matching: Any) -> list[Row]:
     """Rows of a view, to be shown as they are."""
     with lab.db.read() as connection:
         return queries.read_view(connection, view, order_by, newest, **matching)
