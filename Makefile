@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
-MODEL := daemon/fadecast/model/pretrained/matr.model
+MODEL := daemon/fadecast/model/piecewise/pretrained/matr.model
 
 .PHONY: demo install test lint bench soak model
 

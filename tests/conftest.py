@@ -18,7 +18,7 @@ def pytest_collection_modifyitems(items):
     """Tests that share a costly model, browser or server run in one process, so that it is made once."""
     for item in items:
         shared = [name for name in ("browser", "postgres_server", "undisturbed") if name in item.fixturenames]
-        if "model" in item.path.parent.parts[-2:]:
+        if {"model", "training"} & set(item.path.parent.parts[-2:]):
             shared = ["model"]
         if shared:
             item.add_marker(pytest.mark.xdist_group(shared[0]))

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from fadecast.lab.raw import all_samples
-from fadecast.model.artifact import from_bytes
+from fadecast.lab.queries.samples import all_samples
+from fadecast.model.piecewise.model_file import from_bytes
 from fadecast.simulation.cycling import SimulatedCell, simulate
 from support.cycles import START_S, draw, fading
 from support.fleets import forecasts, record_from

@@ -1,7 +1,7 @@
 import pytest
 
 from fadecast.errors import UsageError
-from fadecast.lab.checks import entry_notes
+from fadecast.lab.settings_check import entry_notes
 from fadecast.settings import Settings, load_settings
 from support.data import PROJECT
 

@@ -11,7 +11,7 @@ import pandas as pd
 from pydantic import ValidationError
 
 from fadecast.errors import UsageError
-from fadecast.lab import frames
+from fadecast.lab import dataframes
 from fadecast.settings import CellType, Settings, Storage, load_settings
 from fadecast.workspace import open_lab
 from fadecast_storage.records import CellStatus
@@ -42,7 +42,7 @@ class LabReader:
         ...     lab.status().set_index("cell_id").loc["ch07", "state"]
         'running'
         """
-        return frames.view_frame(self._lab, "cell_status", "cell_id")
+        return dataframes.view_frame(self._lab, "cell_status", "cell_id")
 
     def cycles(self, cell: str) -> pd.DataFrame:
         """A row for each discharge or each row of a capacity table, with the columns of the `cycles` view.
@@ -51,7 +51,7 @@ class LabReader:
         ...     lab.cycles("ch07")["cycle"].head(3).tolist()
         [1, 2, 3]
         """
-        return frames.view_frame(self._lab, "cycles", "day", cell)
+        return dataframes.view_frame(self._lab, "cycles", "day", cell)
 
     def samples(self, cell: str) -> pd.DataFrame:
         """All the cell's stored samples in order of time. Charge is positive.
@@ -60,7 +60,7 @@ class LabReader:
         ...     list(lab.samples("ch07"))
         ['time', 'current_a', 'voltage_v', 'temperature_c']
         """
-        return frames.samples_frame(self._lab, cell)
+        return dataframes.samples_frame(self._lab, cell)
 
     def history(self, cell: str) -> pd.DataFrame:
         """The cell's forecasts as they were issued, with the columns of the `forecast_history` view.
@@ -70,7 +70,7 @@ class LabReader:
         >>> bool(last.day < last.eol_day_low < last.eol_day < last.eol_day_high)
         True
         """
-        return frames.view_frame(self._lab, "forecast_history", "day", cell)
+        return dataframes.view_frame(self._lab, "forecast_history", "day", cell)
 
     def curve(self, cell: str) -> pd.DataFrame:
         """The health that is forecast from now on, with the columns of the `forecast_curve` view.
@@ -80,7 +80,7 @@ class LabReader:
         >>> bool(curve["soh_percent"].iloc[-1] < curve["soh_percent"].iloc[0])
         True
         """
-        return frames.view_frame(self._lab, "forecast_curve", "day", cell)
+        return dataframes.view_frame(self._lab, "forecast_curve", "day", cell)
 
 
 def open(config_or_database: str | PathLike[str] | None = None) -> LabReader:
@@ -158,6 +158,6 @@ def forecast(
     with TemporaryDirectory(prefix="fadecast-") as folder:
         settings = Settings.model_validate({"storage": {"url": f"{_SQLITE}{folder}/scratch.db"}, **sections})
         with open_lab(settings) as lab:
-            status, notes = frames.import_frame(lab, frame, Path(folder), cell)
-            curve = frames.view_frame(lab, "forecast_curve", "day", status.cell_id)
+            status, notes = dataframes.import_frame(lab, frame, Path(folder), cell)
+            curve = dataframes.view_frame(lab, "forecast_curve", "day", status.cell_id)
     return CellForecast(**msgspec.structs.asdict(status), curve=curve, notes=notes)

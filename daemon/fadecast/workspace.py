@@ -9,7 +9,7 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from fadecast.errors import FadecastError, NotFoundError, UsageError
 from fadecast.settings import Settings
-from fadecast_storage import cells, database, schema, upkeep
+from fadecast_storage import cells, database, maintenance, schema
 from fadecast_storage.database import Database
 from fadecast_storage.records import Cell
 
@@ -54,7 +54,7 @@ def _opened(settings: Settings, url_name: str, password: str | None, create: boo
         except SQLAlchemyError as error:
             raise FadecastError(database.explain(db, error)) from error
         finally:
-            upkeep.close(db)
+            maintenance.close(db)
     except database.BadUrlError as error:
         raise UsageError(f"{url_name}: {error}") from None
     except database.MissingDatabaseError as error:

@@ -2,7 +2,7 @@
 
 from sqlalchemy import Connection
 
-from fadecast_storage.replicates import group_status_query
+from fadecast_storage.groups import group_status_query
 from fadecast_storage.tables import SHARE_NAMES
 
 

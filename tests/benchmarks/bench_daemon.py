@@ -22,8 +22,8 @@ import paho.mqtt.client as mqtt
 import psutil
 
 from fadecast.features.spec import WINDOW_S
-from fadecast.lab.intake import store_samples
-from fadecast.runtime.deriving import Deriver
+from fadecast.lab.imports.samples import store_samples
+from fadecast.runtime.pending_cells import Deriver
 from fadecast.simulation.cycling import OXIDE_CELL, SimulatedCell, simulate
 from fadecast.workspace import open_lab
 from fadecast_storage.samples import prune

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from fadecast.model.piecewise.options import Options
-from fadecast.model.training.fitting import deal_folds, train
+from fadecast.training.piecewise import deal_folds, train
 from support.cycles import SPEC
 from support.fleets import DISTURBANCES, moves_percent
 from support.measures import report

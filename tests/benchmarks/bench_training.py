@@ -4,8 +4,8 @@ import time
 import tracemalloc
 
 from fadecast.model.piecewise.options import Options
-from fadecast.model.training.fitting import train
 from fadecast.simulation.cycling import fleet
+from fadecast.training.piecewise import train
 from support.cycles import SPEC
 from support.fleets import record_from
 from support.measures import print_machine, report

@@ -16,10 +16,11 @@ import numpy as np
 import pandas as pd
 
 from fadecast.model import general
-from fadecast.model.general import FadeCurve, Peer, first_capacity, forecast, pairs, parameters, prepare, scores
-from fadecast.model.general.examples import Cell, DataSet
-from fadecast.model.general.fitting import fit
+from fadecast.model.general import FadeCurve, Peer, first_capacity, forecast, parameters, prepare
 from fadecast.model.general.groups import chances
+from fadecast.training.general import pairs, scores
+from fadecast.training.general.examples import Cell, DataSet
+from fadecast.training.general.fitting import fit
 
 
 def curve(age, capacity_ah, checkups):

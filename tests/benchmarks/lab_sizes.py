@@ -14,14 +14,14 @@ from unittest.mock import patch
 import numpy as np
 from msgspec.structs import replace
 
-from fadecast.lab.evaluation import prepare
+from fadecast.lab.models.evaluation import prepare
 from fadecast.model import general
 from fadecast.model.general import parameters
-from fadecast.model.life_marks import fingerprint, life_days
-from fadecast.model.training.fitting import MIN_FINISHED, train
-from fadecast.model.training.scoring import SHARES, score_cell, summarise
+from fadecast.model.life import fingerprint, life_days
 from fadecast.model.trend import Shelf, fade_of
 from fadecast.settings import load_settings
+from fadecast.training.piecewise import MIN_FINISHED, train
+from fadecast.training.scoring import SHARES, score_cell, summarise
 from fadecast.workspace import open_lab
 
 SIZES, LABS, HELD_OUT = (2, 3, 5, 10, 20, 40), 5, 30

@@ -10,11 +10,11 @@ import tempfile
 from pathlib import Path
 from unittest.mock import patch
 
-from fadecast.lab.evaluation import prepare
+from fadecast.lab.models.evaluation import prepare
 from fadecast.model import general
 from fadecast.model.general import parameters
-from fadecast.model.life_marks import life_days
-from fadecast.model.training.scoring import SHARES, score_cell, summarise
+from fadecast.model.life import life_days
+from fadecast.training.scoring import SHARES, score_cell, summarise
 from fadecast.workspace import open_lab
 from support.data import DATA
 from support.labs import load, settings_for

@@ -19,7 +19,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from fadecast.lab.raw import all_samples
+from fadecast.lab.queries.samples import all_samples
 from fadecast.simulation.cycling import fleet, simulate
 from fadecast.workspace import open_lab
 from fadecast_storage import queries, views
@@ -202,7 +202,7 @@ if __name__ == "__main__":
     print_machine()
     scratch = Path(tempfile.mkdtemp(prefix="soak-"))
     print(f"Working in {scratch}, which is kept if anything is wrong.", flush=True)
-    PRELOADED.extend(["fadecast.lab.importing", "fadecast.readers.files", "pyarrow.parquet", "sklearn.ensemble"])
+    PRELOADED.extend(["fadecast.lab.imports.importer", "fadecast.readers.files", "pyarrow.parquet", "sklearn.ensemble"])
     if not soak(scratch, *map(int, sys.argv[1:])):
         sys.exit(1)
     shutil.rmtree(scratch)

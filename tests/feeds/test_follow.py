@@ -6,7 +6,7 @@ import pytest
 
 from fadecast.feeds.follow import Follower
 from fadecast.ingest.publisher import Publisher
-from fadecast.lab.raw import all_samples
+from fadecast.lab.queries.samples import all_samples
 from fadecast.readers import ReadOptions
 from fadecast.samples import join_samples
 from fadecast.workspace import open_lab

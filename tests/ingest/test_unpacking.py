@@ -9,7 +9,7 @@ from sqlalchemy.exc import OperationalError
 
 from fadecast.ingest.decoder import Decoder
 from fadecast.ingest.message import Message, pack_messages
-from fadecast.runtime.unpacking import drain_inbox
+from fadecast.runtime.inbox_decoder import drain_inbox
 from fadecast_storage import inbox, tables
 from support.labs import receive, refusal_counts, status, view
 from support.processes import wait_for

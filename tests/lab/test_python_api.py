@@ -12,7 +12,7 @@ import pytest
 
 import fadecast
 from fadecast import notebook
-from fadecast.lab import edits
+from fadecast.lab.edits import cell_edits
 from fadecast.simulation.cycling import SimulatedCell, simulate
 from fadecast.workspace import open_lab
 from support.cycles import START_S, draw, fading, write_parquet
@@ -35,7 +35,7 @@ def folder(tmp_path_factory):
     with open_lab(settings_for(f"sqlite:///{folder}/fadecast.db")) as lab:
         load(lab, "ch07", CELL)
         load(lab, "007", CELL[:5])
-        edits.set_group(lab, ["ch07", "007"], "01")
+        cell_edits.set_group(lab, ["ch07", "007"], "01")
     return folder
 
 

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from fadecast.features import regions
-from fadecast.model.explanation import explain
 from fadecast.model.forecast import forecast, leans_on_peers
-from fadecast.model.training.promotion import cut
-from fadecast.model.training.scoring import moves, score_cell, summarise
+from fadecast.model.piecewise.explanation import explain
 from fadecast.model.trend import Shelf, fade_of
 from fadecast.simulation.cycling import OXIDE_CELL, simulate, true_capacities, true_life_days
+from fadecast.training.promotion import cut
+from fadecast.training.scoring import moves, score_cell, summarise
 from support.cycles import SPEC, START_S
 from support.fleets import FLEET, HELD_OUT, fleet_model, forecasts, record, record_from
 from support.records import record_of

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fadecast.features.spec import CellSpec
-from fadecast.model.artifact import from_bytes, pretrained_bytes
+from fadecast.model.piecewise.model_file import from_bytes, pretrained_bytes
 from support.cycles import SPEC
 from support.data import data_folder, matr_folder
 from support.fleets import DISTURBANCES, moves_percent

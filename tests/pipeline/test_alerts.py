@@ -4,9 +4,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fadecast.lab import edits
+from fadecast.lab.edits import cell_edits
 from fadecast.pipeline import alerts
-from fadecast.pipeline.windowing import WindowPlan
+from fadecast.pipeline.windows import WindowPlan
 from fadecast.runtime.silence import check_silence
 from fadecast.settings import Alerts
 from fadecast.simulation.cycling import SimulatedCell, simulate
@@ -28,7 +28,7 @@ def kinds(lab, *wanted):
 @pytest.mark.parametrize("parts", [1, 17])
 def test_a_life_raises_knee_near_and_reached_once_each_in_order(any_lab, parts):
     load(any_lab, "c", *(LIFE[rows] for rows in np.array_split(np.arange(len(LIFE)), parts)))
-    edits.rebuild(any_lab, "c")
+    cell_edits.rebuild(any_lab, "c")
     load(any_lab, "c", sample(LIFE.time_s[5000] + 1))
     wanted = ["knee_passed", "eol_near", "eol_reached"]
     assert kinds(any_lab, *wanted) == wanted

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fadecast.lab import edits
-from fadecast.lab.explaining import found_entry, leaned_on
-from fadecast.lab.intake import store_samples
+from fadecast.lab.edits import cell_edits
+from fadecast.lab.imports.samples import store_samples
+from fadecast.lab.queries.explanation import found_entry, leaned_on
 from fadecast.pipeline.update import catch_up, finish_deferred
 from fadecast.samples import DAY_S
 from fadecast.simulation.cycling import OXIDE_CELL, SimulatedCell, simulate, true_life_days
@@ -111,7 +111,7 @@ def test_forecasts_stay_as_they_were_issued_and_the_track_record_scores_them(any
     ended = load(any_lab, "c", WHOLE)
     issued = view(any_lab, "forecast_history", cell_id="c")
     load(any_lab, "hindsight", shifted(WHOLE, LONG_BEFORE_S))
-    edits.rebuild(any_lab, "c")
+    cell_edits.rebuild(any_lab, "c")
     assert view(any_lab, "forecast_history", cell_id="c") == issued
     record = view(any_lab, "track_record", cell_id="c")
     assert len(record) > 5 and max(row["day"] for row in record) <= ended["eol_day"]
@@ -121,12 +121,12 @@ def test_forecasts_stay_as_they_were_issued_and_the_track_record_scores_them(any
 
 
 def test_a_damaged_model_in_the_database_stops_nothing(lab, monkeypatch):
-    monkeypatch.setattr("fadecast.pipeline.recipes._loaded", {})
-    monkeypatch.setattr("fadecast.pipeline.recipes._damaged", set())
+    monkeypatch.setattr("fadecast.pipeline.cell_config._loaded", {})
+    monkeypatch.setattr("fadecast.pipeline.cell_config._damaged", set())
     catch_up(lab, "nobody")
     with lab.db.write() as connection:
         connection.execute(tables.model_store.update().values(data=b"fadecast model\n\x01spoilt"))
-    monkeypatch.setattr("fadecast.pipeline.recipes._loaded", {})
+    monkeypatch.setattr("fadecast.pipeline.cell_config._loaded", {})
     lab.has_adopted_settings = False
     load(lab, "c", simulate(SimulatedCell(), START_S, 3, 60))
     assert status(lab)["basis"] == "trend" and "is damaged" in status(lab)["warning"]

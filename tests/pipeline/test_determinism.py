@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sqlalchemy import event
 
-from fadecast.lab.intake import store_samples
+from fadecast.lab.imports.samples import store_samples
 from fadecast.pipeline.update import catch_up
 from fadecast.samples import join_samples
 from fadecast.simulation.cycling import OXIDE_CELL, SimulatedCell, simulate

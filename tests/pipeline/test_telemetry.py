@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fadecast.lab import edits
-from fadecast.lab.checks import settings_notes
-from fadecast.pipeline.recipes import adopt_settings
+from fadecast.lab.edits import cell_edits
+from fadecast.lab.settings_check import settings_notes
+from fadecast.pipeline.cell_config import adopt_settings
 from fadecast.samples import join_samples
 from fadecast.settings import Source
 from fadecast.simulation.cycling import SimulatedCell, simulate
@@ -90,7 +90,7 @@ def test_a_wrong_unit_or_sign_gives_no_date_and_names_the_setting_that_fixes_it(
         assert f'{key} = "{value}"' in status(lab)["warning"] and status(lab)["eol_day"] is None
     assert not view(lab, "discharges", cell_id="c")
 
-    edits.correct(lab, "c", Source(**{key: value}), ALWAYS)
+    cell_edits.correct(lab, "c", Source(**{key: value}), ALWAYS)
     assert results(lab) == results(lab, "clean")
 
     mended = make_lab(mqtt={"sources": [{key: value}]})
@@ -137,7 +137,7 @@ def test_a_reused_channel_forecasts_the_new_cell_and_can_be_split(lab):
     assert row["state"] == "running" and "cell split c" in row["warning"]
     assert row["remaining_days"] == pytest.approx(alone["remaining_days"], rel=0.2)
 
-    assert edits.split(lab, "c", "old", None) == len(old)
+    assert cell_edits.split(lab, "c", "old", None) == len(old)
     assert status(lab, "old") == ended | {"cell_id": "old"}
     assert results(lab) == results(lab, "new alone")
 
@@ -158,6 +158,6 @@ def test_a_cell_that_no_entry_matches_is_worked_out_and_again_once_it_has_one(la
 def test_a_changed_cell_type_gives_what_a_fresh_lab_would(lab, clean, make_lab):
     changed = {"a123-lfp": LFP | {"eol_fraction": 0.9, "nominal_capacity_ah": 1.08}}
     reopened, fresh = make_lab(lab.settings.storage.url, cell_types=changed), make_lab(cell_types=changed)
-    assert edits.rebuild(reopened, "clean")
+    assert cell_edits.rebuild(reopened, "clean")
     assert load(fresh, "clean", CELL)["eol_day"] < clean["eol_day"]
     assert results(reopened, "clean") == results(fresh, "clean")

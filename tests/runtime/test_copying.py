@@ -4,8 +4,8 @@ import pytest
 from sqlalchemy import select
 
 from fadecast.errors import FadecastError
-from fadecast.lab.copying import copy_lab
-from fadecast.lab.edits import set_note
+from fadecast.lab.database_copy import copy_lab
+from fadecast.lab.edits.cell_edits import set_note
 from fadecast.simulation.cycling import SimulatedCell, simulate
 from fadecast_storage import queries, tables, transfer, views
 from support.cycles import START_S, documents, sample

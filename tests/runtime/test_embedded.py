@@ -53,7 +53,9 @@ def test_on_a_full_disk_it_waits_and_then_goes_on(make_site):
     """A limit on file size refuses its writes, and the daemon is told that there is no room while a file exists."""
     site = make_site()
     no_room = "shutil.disk_usage = lambda _: types.SimpleNamespace(free=0 if os.path.exists('full') else 1e12)"
-    site.start(prepare=f"import os, shutil, types; {no_room}; import fadecast.runtime.embedded as e; e._RETRY_S = 0.05")
+    site.start(
+        prepare=f"import os, shutil, types; {no_room}; import fadecast.runtime.embedded_broker as e; e._RETRY_S = 0.05"
+    )
     site.publish("fadecast/cells/before/samples", ONE)
     site.settle(1)
     (site.folder / "full").touch()

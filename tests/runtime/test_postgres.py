@@ -1,7 +1,7 @@
 import psycopg
 import pytest
 
-from fadecast.lab.home import daemon_lock
+from fadecast.lab.database_identity import daemon_lock
 from fadecast.simulation.cycling import fleet, simulate
 from support.cycles import START_S, documents
 from support.labs import load, receive, results, view

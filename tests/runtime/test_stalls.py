@@ -4,9 +4,9 @@ import sqlite3
 import time
 from contextlib import closing
 
-from fadecast.lab.intake import store_samples
+from fadecast.lab.imports.samples import store_samples
 from fadecast.pipeline import update
-from fadecast.runtime import assistant, deriving, log_watch
+from fadecast.runtime import extra_worker, log_watch, pending_cells
 from fadecast.runtime.silence import Listening, check_silence
 from fadecast.simulation.cycling import SimulatedCell, simulate
 from fadecast_storage import cells, schema
@@ -47,10 +47,10 @@ def test_a_cell_whose_results_cannot_be_stored_holds_up_no_other_and_is_tried_ag
 
     for name in ("bad", "good"):
         store_samples(lab, name, CELL)
-    deriver = deriving.Deriver(lab, lambda _: None)
+    deriver = pending_cells.Deriver(lab, lambda _: None)
     with monkeypatch.context() as broken:
         broken.setattr(update, "commit_updates", commit)
-        broken.setattr(deriving, "_RETRY_S", 0.0)
+        broken.setattr(pending_cells, "_RETRY_S", 0.0)
         assert deriver.derive(Pending.WINDOWS, 60) and not deriver.derive(Pending.WINDOWS, 60)
     assert status(lab, "good")["soh_percent"] and "failed" in status(lab, "bad")["warning"]
     deriver.retry_due()
@@ -104,15 +104,15 @@ def test_a_step_of_the_clock_neither_raises_nor_ends_a_silence(lab, monkeypatch)
 
 def test_a_second_process_helps_with_a_long_queue_and_leaves_its_head_to_the_worker(lab, monkeypatch):
     monkeypatch.setattr("os.cpu_count", lambda: 2)
-    names = [f"ch{n}" for n in range(deriving.SLICE_CELLS + 5)]
+    names = [f"ch{n}" for n in range(pending_cells.SLICE_CELLS + 5)]
     for name in names:
         store_samples(lab, name, CELL[:60])
-    monkeypatch.setattr(assistant, "MANY_CELLS", len(names))
-    (second := assistant.Assistant(lab)).call_if_needed()
+    monkeypatch.setattr(extra_worker, "MANY_CELLS", len(names))
+    (second := extra_worker.Assistant(lab)).call_if_needed()
     wait_for(lambda: sum(row["day"] is not None for row in view(lab, "cell_status")) == 5)
     second.stop()
     with lab.db.read() as connection:
-        assert cells.pending_count(connection, lab.daemon) == deriving.SLICE_CELLS
+        assert cells.pending_count(connection, lab.daemon) == pending_cells.SLICE_CELLS
 
 
 def test_messages_that_keep_killing_the_worker_do_not_stop_the_daemon(make_site):

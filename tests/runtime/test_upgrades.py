@@ -12,7 +12,7 @@ from alembic import command
 from alembic.config import Config
 from sqlalchemy import MetaData, event, func, insert, inspect, select
 
-from fadecast.lab.raw import all_samples
+from fadecast.lab.queries.samples import all_samples
 from fadecast.simulation.cycling import SimulatedCell, simulate
 from fadecast_storage import database, queries, schema
 from support.cycles import START_S

@@ -7,8 +7,8 @@ import pytest
 from sqlalchemy import func, select
 
 from fadecast.errors import FadecastError
-from fadecast.lab.intake import store_samples
-from fadecast.lab.raw import all_samples
+from fadecast.lab.imports.samples import store_samples
+from fadecast.lab.queries.samples import all_samples
 from fadecast.pipeline import update
 from fadecast.samples import join_samples
 from fadecast_storage import cells, database, samples, tables

@@ -7,12 +7,12 @@ import numpy as np
 
 from fadecast.features import regions
 from fadecast.model.forecast import forecast
-from fadecast.model.life_marks import life_days
+from fadecast.model.life import life_days
 from fadecast.model.piecewise.options import Options
-from fadecast.model.training.fitting import train
-from fadecast.model.training.scoring import SHARES
 from fadecast.samples import DAY_S, Samples
 from fadecast.simulation.cycling import fleet, simulate
+from fadecast.training.piecewise import train
+from fadecast.training.scoring import SHARES
 from support.cycles import SPEC, START_S
 from support.records import record_of
 

@@ -8,9 +8,9 @@ import pytest
 
 from fadecast.ingest.decoder import Decoder
 from fadecast.ingest.message import Message, pack_messages
-from fadecast.lab.intake import store_samples
+from fadecast.lab.imports.samples import store_samples
 from fadecast.pipeline.update import catch_up
-from fadecast.runtime.unpacking import drain_inbox
+from fadecast.runtime.inbox_decoder import drain_inbox
 from fadecast.settings import Settings
 from fadecast.workspace import open_lab
 from fadecast_storage import cells, inbox, queries

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from fadecast.lab import edits
-from fadecast.lab.retraining import record_no_model
+from fadecast.lab.edits import cell_edits
+from fadecast.lab.models.retraining import record_no_model
 from fadecast.lab.wording import feature_words
 from fadecast.model.piecewise.fit import FEATURE_NAMES
 from fadecast.pipeline.alerts import Signal, apply_signals
@@ -94,7 +94,7 @@ def test_groups_sorting_and_pages_answer_the_morning_questions(mixed_lab, serve)
     stages = schemas.TrackRecord.model_validate(client.get("/api/track_record").json()).stages
     assert [stage.cell_count for stage in stages] == [1, 1, 1, 1]
     assert "No groups yet" in client.get("/groups").text
-    edits.set_group(mixed_lab, ["lfp-young", "lfp-old"], "lot 4")
+    cell_edits.set_group(mixed_lab, ["lfp-young", "lfp-old"], "lot 4")
     [group] = schemas.Groups.model_validate(client.get("/api/groups").json()).groups
     assert group["cells"] == ids(client, group="lot 4", sort="cell_id") == ["lfp-old", "lfp-young"]
 
@@ -140,7 +140,7 @@ def test_retraining_decisions_and_alerts_are_listed(lab, serve):
 def test_the_csv_follows_the_filter_and_keeps_formulas_as_text(lab, serve):
     for cell_id in ('=1&"å",2', "other"):
         one_sample(lab, cell_id)
-    edits.annotate(lab, '=1&"å",2', note='@SUM(A1), "lot 4"')
+    cell_edits.annotate(lab, '=1&"å",2', note='@SUM(A1), "lot 4"')
     client = serve(lab)
     [row] = csv.DictReader(io.StringIO(client.get("/api/cells.csv?q=lot 4").content.decode("utf-8-sig")))
     assert (row["cell_id"], row["note"], row["sample_count"]) == ('\'=1&"å",2', '\'@SUM(A1), "lot 4"', "1")

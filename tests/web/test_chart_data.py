@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from fadecast.lab.cycle_curves import half_cycle
-from fadecast.lab.life import thinned
+from fadecast.lab.queries.life_chart import thinned
+from fadecast.lab.queries.voltage_curves import half_cycle
 from fadecast.samples import Samples
 
 

@@ -26,10 +26,10 @@ def _seconds(text: str, option: str) -> float:
 
 
 def _set_excluded(context: typer.Context, cell: str, excluded: bool, done: str) -> None:
-    from fadecast.lab import edits
+    from fadecast.lab.edits import cell_edits
 
     with opened(context) as lab:
-        edits.annotate(lab, cell, excluded=excluded)
+        cell_edits.annotate(lab, cell, excluded=excluded)
     print(printable(f"{cell} {done}."))
 
 
@@ -39,10 +39,10 @@ def note(context: typer.Context, cell: Cell, text: Annotated[str, typer.Argument
 
     Example: fadecast cell note ch07 "supplier B, lot 4"
     """
-    from fadecast.lab import edits
+    from fadecast.lab.edits import cell_edits
 
     with opened(context) as lab:
-        edits.set_note(lab, cell, text)
+        cell_edits.set_note(lab, cell, text)
     print(printable(f"{cell} has {'its' if text else 'no'} note."))
 
 
@@ -70,10 +70,10 @@ def group(context: typer.Context, name: Annotated[str, typer.Argument(metavar="N
 
     Example: fadecast cell group "supplier B" ch07 ch08 ch09
     """
-    from fadecast.lab import edits
+    from fadecast.lab.edits import cell_edits
 
     with opened(context) as lab:
-        edits.set_group(lab, cells, name)
+        cell_edits.set_group(lab, cells, name)
     print(printable(f"In group {name}: {', '.join(cells)}."))
 
 
@@ -87,10 +87,10 @@ def ungroup(
 
     Example: fadecast cell ungroup ch07
     """
-    from fadecast.lab import edits
+    from fadecast.lab.edits import cell_edits
 
     with opened(context) as lab:
-        edits.set_group(lab, cells, None, by_pattern)
+        cell_edits.set_group(lab, cells, None, by_pattern)
     print(printable(f"{'Grouped by the settings' if by_pattern else 'In no group'}: {', '.join(cells)}."))
 
 
@@ -100,10 +100,10 @@ def stop(context: typer.Context, cell: Cell) -> None:
 
     Example: fadecast cell stop ch07
     """
-    from fadecast.lab import edits
+    from fadecast.lab.edits import cell_edits
 
     with opened(context) as lab:
-        edits.set_stopped(lab, cell, True)
+        cell_edits.set_stopped(lab, cell, True)
     print(printable(f"{cell} is marked as stopped. Its data is kept."))
 
 
@@ -113,10 +113,10 @@ def resume(context: typer.Context, cell: Cell) -> None:
 
     Example: fadecast cell resume ch07
     """
-    from fadecast.lab import edits
+    from fadecast.lab.edits import cell_edits
 
     with opened(context) as lab:
-        edits.set_stopped(lab, cell, False)
+        cell_edits.set_stopped(lab, cell, False)
     print(printable(f"{cell} is no longer marked as stopped."))
 
 
@@ -130,10 +130,10 @@ def rename(
 
     Example: fadecast cell rename ch07 lot4-01
     """
-    from fadecast.lab import edits
+    from fadecast.lab.edits import cell_edits
 
     with opened(context) as lab:
-        was = edits.rename(lab, old, new)
+        was = cell_edits.rename(lab, old, new)
     print(printable(f"{old} is now {new}."))
     if (type_name := lab.settings.type_of(new)) != was.cell_type:
         print(printable(f"By the settings, that id has {f'the type {type_name}' if type_name else 'no type'}."))
@@ -153,10 +153,10 @@ def merge(
 
     Example: fadecast cell merge ch07-restart ch07
     """
-    from fadecast.lab import merging
+    from fadecast.lab.edits import merge
 
     with opened(context) as lab:
-        merging.merge(lab, source, target, say, dry_run, force)
+        merge.merge(lab, source, target, say, dry_run, force)
     say("Nothing was changed." if dry_run else f"Merged {source} into {target}.")
 
 
@@ -170,10 +170,10 @@ def delete(
 
     Example: fadecast cell delete ch07 --yes
     """
-    from fadecast.lab import undoing
+    from fadecast.lab.imports import undo
 
     with opened(context) as lab:
-        undoing.delete_cell(lab, cell, say, dry_run=not yes)
+        undo.delete_cell(lab, cell, say, dry_run=not yes)
     if not yes:
         raise UsageError("Nothing was removed. This cannot be undone, so add --yes if you mean it.")
     say(f"Deleted {cell}.")
@@ -192,10 +192,10 @@ def split(
 
     Example: fadecast cell split ch07 ch07-first
     """
-    from fadecast.lab import edits
+    from fadecast.lab.edits import cell_edits
 
     with opened(context) as lab:
-        moved = edits.split(lab, cell, name, _seconds(at, "--at") if at else None)
+        moved = cell_edits.split(lab, cell, name, _seconds(at, "--at") if at else None)
     print(printable(f"Moved {moved:,} samples from {cell} to {name}."))
 
 
@@ -216,7 +216,7 @@ def correct(
 
     Example: fadecast cell correct ch07 --current-unit mA --until 2026-01-31T14:00Z
     """
-    from fadecast.lab import edits
+    from fadecast.lab.edits import cell_edits
     from fadecast.settings import Source
 
     sent_as = Source(
@@ -229,5 +229,5 @@ def correct(
         raise UsageError("Say what was wrong: --current-unit, --voltage-unit, --temperature-unit or --reverse-sign.")
     span_s = (_seconds(since, "--since") if since else -math.inf, _seconds(until, "--until") if until else math.inf)
     with opened(context) as lab:
-        changed = edits.correct(lab, cell, sent_as, span_s)
+        changed = cell_edits.correct(lab, cell, sent_as, span_s)
     print(printable(f"Converted {changed:,} samples of {cell}."))

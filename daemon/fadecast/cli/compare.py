@@ -8,7 +8,7 @@ import typer
 from fadecast.cli.console import console, opened, printable, table_of
 
 if TYPE_CHECKING:
-    from fadecast.lab.groups import Group, Pair, Standing
+    from fadecast.lab.queries.groups import Group, Pair, Standing
 
 _ALL_PAIRS = 15  # with more, only neighbours in the ranking are printed
 
@@ -27,8 +27,8 @@ def compare(
     """
     import msgspec
 
-    from fadecast.lab.edits import follow_group_patterns
-    from fadecast.lab.groups import compare_groups
+    from fadecast.lab.edits.cell_edits import follow_group_patterns
+    from fadecast.lab.queries.groups import compare_groups
 
     with opened(context) as lab:
         follow_group_patterns(lab)
@@ -83,7 +83,7 @@ def _left(what: "Pair | Standing") -> str:
 
 
 def _verdict(standing: "Standing") -> str:
-    from fadecast.lab.groups import MOST_GROUPS
+    from fadecast.lab.queries.groups import MOST_GROUPS
 
     if len(standing.groups) > MOST_GROUPS:
         return f"Name at most {MOST_GROUPS} groups to compare them."

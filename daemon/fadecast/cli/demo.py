@@ -60,7 +60,7 @@ def _send_past(lab: "Lab", daemon: "DemoDaemon", publisher: "Publisher", cells: 
 
 
 def _report(lab: "Lab", daemon: "DemoDaemon", cells: list["DemoCell"]) -> None:
-    from fadecast.lab.listing import statuses
+    from fadecast.lab.queries.listing import statuses
 
     rows = statuses(lab)
     lives = {cell.cell_id: cell.life_days for cell in cells}

@@ -39,8 +39,8 @@ def evaluate(
 
     Example: fadecast evaluate --mode paper --life-days 15 40
     """
-    from fadecast.lab.evaluation import prepare
-    from fadecast.model.training import paper, scoring
+    from fadecast.lab.models.evaluation import prepare
+    from fadecast.training import paper, scoring
     from fadecast.web.report import live_sections, paper_sections
 
     if report.is_dir() or not report.parent.is_dir() or report.suffix.lower() not in (".html", ".htm"):
@@ -71,7 +71,7 @@ def evaluate(
 
 
 def _evaluate_tables(folder: Path, refit: bool, seed: int, report: Path, as_json: bool) -> None:
-    from fadecast.lab.table_sets import overall, read_sets, score_sets
+    from fadecast.lab.models.data_sets import overall, read_sets, score_sets
     from fadecast.web.report import set_sections
 
     with progress_bar() as bar:

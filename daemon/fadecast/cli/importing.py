@@ -11,7 +11,7 @@ from fadecast.cli.console import console, opened, printable, progress_bar, setti
 from fadecast.errors import FadecastError
 
 if TYPE_CHECKING:
-    from fadecast.lab.import_log import LoggedImport
+    from fadecast.lab.imports.log import LoggedImport
 
 app = typer.Typer()
 
@@ -44,7 +44,7 @@ def import_files(
     Example: fadecast import exports/ --timezone Europe/Oslo
     """
     from fadecast.cli.file_account import Account
-    from fadecast.lab.importing import Importer, RefusedError
+    from fadecast.lab.imports.importer import Importer, RefusedError
     from fadecast.runtime.children import catching_up
     from fadecast.workspace import open_lab
 
@@ -98,7 +98,7 @@ def imports(
     """
     if context.invoked_subcommand is not None:
         return
-    from fadecast.lab.import_log import list_imports
+    from fadecast.lab.imports.log import list_imports
     from fadecast.workspace import EmptyLabError
 
     try:
@@ -129,7 +129,7 @@ def undo(context: typer.Context, number: Annotated[int, typer.Argument(metavar="
 
     Example: fadecast imports undo 3
     """
-    from fadecast.lab.undoing import undo_import
+    from fadecast.lab.imports.undo import undo_import
 
     with opened(context) as lab:
         undo_import(lab, number, say, dry_run)

@@ -35,8 +35,8 @@ def train(
     Example: fadecast train --type a123-lfp
     """
     from fadecast.features.regions import PERCENTILES, VARIABLES
-    from fadecast.lab.models import choose_type, model_of
-    from fadecast.lab.retraining import options_of, retrain
+    from fadecast.lab.models.retraining import options_of, retrain
+    from fadecast.lab.models.stored import choose_type, model_of
 
     with opened(context) as lab:
         name = choose_type(lab, type_name)
@@ -57,7 +57,7 @@ def train(
 
 
 def _refresh_forecasts(lab: "Lab") -> None:
-    from fadecast.lab.models import pending_cells
+    from fadecast.lab.models.stored import pending_cells
     from fadecast.pipeline.update import catch_up
 
     with progress_bar() as bar:
@@ -77,8 +77,8 @@ def list_models(context: typer.Context, as_json: AsJson = False) -> None:
 
     Example: fadecast models list --json
     """
-    from fadecast.lab.listing import view_rows
-    from fadecast.lab.models import stored_models
+    from fadecast.lab.models.stored import stored_models
+    from fadecast.lab.queries.listing import view_rows
 
     with opened(context, create=True) as lab:
         rows, runs = stored_models(lab), view_rows(lab, "training_decisions", "id", newest=10)
@@ -114,10 +114,10 @@ def activate(
 
     Example: fadecast models activate lab-1f0c2a9b7e
     """
-    from fadecast.lab import models
+    from fadecast.lab.models import stored
 
     with opened(context) as lab:
-        name = models.activate(lab, model, type_name)
+        name = stored.activate(lab, model, type_name)
         _refresh_forecasts(lab)
     print(printable(f"{name} now uses {model}."))
 
@@ -132,7 +132,7 @@ def export(
 
     Example: fadecast models export a123-lfp lfp.model
     """
-    from fadecast.lab.models import model_file
+    from fadecast.lab.models.stored import model_file
 
     with opened(context) as lab:
         data = model_file(lab, model)
@@ -155,8 +155,8 @@ def load(
 
     Example: fadecast models load lfp.model --activate
     """
-    from fadecast.lab.models import choose_type, store_model
-    from fadecast.model.artifact import MAX_BYTES
+    from fadecast.lab.models.stored import choose_type, store_model
+    from fadecast.model.piecewise.model_file import MAX_BYTES
 
     try:
         with file.open("rb") as source:

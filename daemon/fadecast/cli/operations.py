@@ -54,15 +54,15 @@ def backup(context: typer.Context, file: Annotated[Path, typer.Argument(metavar=
     """
     from sqlalchemy.exc import OperationalError
 
-    from fadecast.lab import home
-    from fadecast_storage import upkeep
+    from fadecast.lab import database_identity
+    from fadecast_storage import maintenance
 
     if file.exists():
         raise UsageError(f"{file} already exists. Give a name for a new file.")
     with opened(context) as lab:
         with suppress(OperationalError):  # whoever may only read can still take a backup
-            home.original_of(lab)  # so that the copy knows where it came from
-        upkeep.backup(lab.db, file)
+            database_identity.original_of(lab)  # so that the copy knows where it came from
+        maintenance.backup(lab.db, file)
     print(printable(f"Wrote {file} ({file.stat().st_size / 1e6:,.1f} MB)."))
 
 
@@ -71,7 +71,7 @@ def copy(context: typer.Context, url: Annotated[str, typer.Argument(metavar="URL
 
     Example: fadecast copy postgresql://fadecast@db.example/lab
     """
-    from fadecast.lab.copying import copy_lab
+    from fadecast.lab.database_copy import copy_lab
     from fadecast.lab.wording import counted
 
     with opened(context) as lab, progress_bar() as bar:
@@ -93,13 +93,13 @@ def rebuild(
 
     Example: fadecast rebuild ch07 ch08
     """
-    from fadecast.lab import edits
-    from fadecast.lab.listing import cell_ids
+    from fadecast.lab.edits import cell_edits
+    from fadecast.lab.queries.listing import cell_ids
     from fadecast.lab.wording import counted
 
     with opened(context) as lab, progress_bar() as bar:
         names = names or cell_ids(lab)
-        partial = [name for name in bar.track(names, description="Rebuilding") if not edits.rebuild(lab, name)]
+        partial = [name for name in bar.track(names, description="Rebuilding") if not cell_edits.rebuild(lab, name)]
     print(f"Rebuilt {counted(len(names), 'cell')}.")
     if partial:
         print(printable(f"Windows whose samples retention took stay as they were, in: {', '.join(partial)}."))
@@ -116,7 +116,7 @@ def export(
 
     Example: fadecast export ch07 -o ch07.bdf.csv
     """
-    from fadecast.lab import exporting
+    from fadecast.lab.queries import export
 
     with opened(context) as lab:
-        exporting.export(lab, cell, output or sys.stdout)
+        export.export(lab, cell, output or sys.stdout)

@@ -19,7 +19,7 @@ def report(
 
     Example: fadecast report --output week.html
     """
-    from fadecast.lab.week import week_of
+    from fadecast.lab.queries.weekly_report import week_of
     from fadecast.web.rendering import html
 
     with opened(context) as lab:

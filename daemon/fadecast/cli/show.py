@@ -19,8 +19,8 @@ def show(context: typer.Context, cell: Annotated[str, typer.Argument(metavar="CE
 
     Example: fadecast show ch07
     """
-    from fadecast.lab.explaining import explain_cell, found_entry, leaned_on
-    from fadecast.lab.listing import status_of, view_rows
+    from fadecast.lab.queries.explanation import explain_cell, found_entry, leaned_on
+    from fadecast.lab.queries.listing import status_of, view_rows
 
     with opened(context) as lab:
         explanation, others, entry = explain_cell(lab, cell), leaned_on(lab, cell), found_entry(lab, cell)
@@ -41,7 +41,7 @@ def show(context: typer.Context, cell: Annotated[str, typer.Argument(metavar="CE
 
 
 def _print_history(row: "ListedCell", history: list["Row"]) -> None:
-    from fadecast.lab.life import thinned
+    from fadecast.lab.queries.life_chart import thinned
 
     out = console()
     unit, form = ("cycle", ".0f") if row.day is None else ("day", ".1f")

@@ -100,7 +100,7 @@ def _read(context: typer.Context, read: Callable[["Lab"], list[T]]) -> list[T]:
 
 
 def _view(context: typer.Context, view: str, order_by: str, newest: int | None = None) -> list["Row"]:
-    from fadecast.lab.listing import view_rows
+    from fadecast.lab.queries.listing import view_rows
 
     return _read(context, lambda lab: view_rows(lab, view, order_by, newest))
 
@@ -120,8 +120,8 @@ def status(
 
     Example: fadecast status --show ending
     """
-    from fadecast.lab.checks import settings_notes
-    from fadecast.lab.listing import listed
+    from fadecast.lab.queries.listing import listed
+    from fadecast.lab.settings_check import settings_notes
     from fadecast.spreadsheet import csv_text
     from fadecast_storage.records import CellStatus
 
@@ -182,7 +182,7 @@ def alerts(context: typer.Context, limit: Limit = 30, as_json: AsJson = False) -
 
     Example: fadecast alerts --limit 100
     """
-    from fadecast.lab.listing import latest_alerts
+    from fadecast.lab.queries.listing import latest_alerts
 
     columns = {"When (UTC)": "happened_at", "Cell": "cell_id", "Kind": "kind", "Message": "message", "MQTT": "mqtt"}
     _print_log(_read(context, lambda lab: latest_alerts(lab, limit)), as_json, columns, "No alerts.")

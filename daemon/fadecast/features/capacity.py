@@ -8,7 +8,7 @@ from statistics import median
 import numpy as np
 from msgspec.structs import replace
 
-from fadecast.features import endings
+from fadecast.features import end_of_life
 from fadecast.features import series as sorting
 from fadecast.features.discharges import Discharge
 from fadecast.features.series import FIRST_CYCLES, Conditions, Series
@@ -23,7 +23,7 @@ _OUTLIER = 0.003  # of nominal capacity
 
 def track(tracker: Tracker, discharge: Discharge, spec: CellSpec) -> None:
     """Judge a finished discharge, marking it, and learn from it."""
-    endings.watch_efficiency(tracker, discharge, spec)
+    end_of_life.watch_efficiency(tracker, discharge, spec)
     since_s = discharge.end_s - (tracker.last_end_s or discharge.end_s)
     tracker.longest_idle_s = max(tracker.longest_idle_s, since_s - discharge.seconds - discharge.charge.seconds)
     tracker.last_end_s = discharge.end_s
@@ -47,7 +47,7 @@ def track(tracker: Tracker, discharge: Discharge, spec: CellSpec) -> None:
     tracker.times_s = [*tracker.times_s[1 - _LEVEL_MEMORY :], discharge.end_s]
     tracker.capacities_ah = [*tracker.capacities_ah[1 - _LEVEL_MEMORY :], discharge.carried_ah or discharge.ah]
     tracker.idle_s, tracker.longest_idle_s = [*tracker.idle_s[-9:], round(tracker.longest_idle_s) * is_next], 0.0
-    endings.watch_capacity(tracker, series, discharge, spec)
+    end_of_life.watch_capacity(tracker, series, discharge, spec)
 
 
 def _place(tracker: Tracker, discharge: Discharge, spec: CellSpec) -> Series:
@@ -81,14 +81,14 @@ def _choose_reference(tracker: Tracker, series: Series, spec: CellSpec) -> None:
     anchor = tracker.of(tracker.anchor)
     if anchor is None or (series is not anchor and sorting.replaces_anchor(series, anchor, spec)):
         tracker.anchor = series.id
-        endings.start_afresh(tracker, series, spec)
+        end_of_life.start_afresh(tracker, series, spec)
     elif series is anchor:
         if tracker.carrier is not None:  # what was carried meanwhile may have drifted, and is no guide now
             tracker.times_s, tracker.capacities_ah, tracker.before_cliff_ah = [], [], None
         tracker.carrier, tracker.is_strained = None, False
     elif series.id != tracker.carrier and sorting.may_carry(series, anchor):
-        if endings.was_emptied(tracker, tracker.times_s[-1], series.last_s):
-            return endings.renew(tracker, series, tracker.empty_s or series.last_s, len(series.recent_ah), spec)
+        if end_of_life.was_emptied(tracker, tracker.times_s[-1], series.last_s):
+            return end_of_life.renew(tracker, series, tracker.empty_s or series.last_s, len(series.recent_ah), spec)
         level_ah = anchor.level_ah if tracker.from_checkups or tracker.is_strained else _next_level_ah(tracker)
         tracker.scale = level_ah / median(series.recent_ah[:3])
         if tracker.is_strained:
@@ -125,7 +125,7 @@ def capacity_at(tracker: Tracker, time_s: float, spec: CellSpec) -> float | None
     days = (np.array(tracker.times_s) - tracker.times_s[-1]) / (2 * WINDOW_S)
     count = max(int((days > -0.5).sum()), FIRST_CYCLES)
     days, ah = days[-count:], np.array(tracker.capacities_ah[-count:])
-    if tracker.before_cliff_ah is not None and endings.SUDDEN_CYCLES <= tracker.cliff_count < count:
+    if tracker.before_cliff_ah is not None and end_of_life.SUDDEN_CYCLES <= tracker.cliff_count < count:
         days, ah = days[-tracker.cliff_count :], ah[-tracker.cliff_count :]  # no line runs through a sudden drop
     half = len(ah) // 2
     if half < 2 or days[0] == 0:

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fadecast.features.histograms import Histogram
-from fadecast.features.profile import PROFILE_NAMES
 from fadecast.features.spec import WINDOW_S
+from fadecast.features.typical_cycle import PROFILE_NAMES
 from fadecast.features.windows import Measure, Summary
 from fadecast.samples import DAY_S, Floats
 

@@ -9,16 +9,16 @@ from dataclasses import dataclass, replace
 import msgspec
 import numpy as np
 
-from fadecast.features import endings, sensors
+from fadecast.features import current_sensor, end_of_life
 from fadecast.features.capacity import capacity_at, track
 from fadecast.features.cleaning import clean, directions, flow_s, steps_s
-from fadecast.features.counting import Counter, count_charge, finish
+from fadecast.features.coulomb_counting import Counter, count_charge, finish
 from fadecast.features.discharges import Discharge
 from fadecast.features.faults import MISREAD, Fault, Signs, find_faults
 from fadecast.features.histograms import Histogram, histogram
-from fadecast.features.profile import profile
 from fadecast.features.spec import WINDOW_S, CellSpec
 from fadecast.features.tracker import Ending, Tracker
+from fadecast.features.typical_cycle import profile
 from fadecast.samples import Floats, Samples, join_samples
 
 PAUSE_AFTER_S = 7200.0  # a rest longer than this is a pause, and the rest of it does not age the cell
@@ -91,7 +91,7 @@ def build_window(index: int, raw: Samples, following: Samples, before: Carry, sp
     carry = msgspec.msgpack.decode(msgspec.msgpack.encode(before), type=Carry)  # a quick deep copy
     samples, own, faults = _mended(raw, following, carry, spec)
     tracker = carry.tracker
-    endings.watch_voltage(tracker, raw, carry.last_sample is not None or own.stop > own.start, spec)
+    end_of_life.watch_voltage(tracker, raw, carry.last_sample is not None or own.stop > own.start, spec)
     end_s = float((index + 1) * WINDOW_S)
     discharges: list[Discharge] = []
     weight_s = np.zeros(len(samples))
@@ -148,15 +148,15 @@ def _mended(
 ) -> tuple[Samples, slice, dict[Fault, float]]:
     """The usable samples between their two neighbours, which of them are the window's own, and its faults."""
     cleaned, following = clean(raw, spec), clean(following, spec)
-    frozen = sensors.stuck(cleaned, spec)
+    frozen = current_sensor.stuck(cleaned, spec)
     faults = {Fault.FROZEN: float(np.ptp(cleaned.time_s[frozen]) / 3600)} if frozen.any() else {}
     cleaned = cleaned[~frozen] if faults else cleaned
-    carry.offsets_a = sensors.learn_offset(carry.offsets_a, cleaned, spec)
-    offset_a = sensors.offset_a(carry.offsets_a, spec)
+    carry.offsets_a = current_sensor.learn_offset(carry.offsets_a, cleaned, spec)
+    offset_a = current_sensor.offset_a(carry.offsets_a, spec)
     cleaned, following = (replace(part, current_a=part.current_a - offset_a) for part in (cleaned, following))
     previous = [Samples(*np.array(carry.last_sample)[:, None])] if carry.last_sample else []
     samples = join_samples([*previous, cleaned, following])
-    samples = replace(samples, current_a=sensors.without_spikes(samples, spec))
+    samples = replace(samples, current_a=current_sensor.without_spikes(samples, spec))
     own = slice(len(previous), len(previous) + len(cleaned))
     faults |= find_faults(raw, samples[own], carry.signs, spec)
     if MISREAD.intersection(faults):
@@ -167,7 +167,7 @@ def _mended(
 def _alarms(tracker: Tracker, spec: CellSpec) -> dict[str, float]:
     collapse = tracker.collapse
     figures = {
-        "sudden_loss": endings.sudden_loss(tracker, spec),
+        "sudden_loss": end_of_life.sudden_loss(tracker, spec),
         "short": collapse.volts if collapse and collapse.is_lasting and collapse.is_short else None,
         "soft_short": float(np.median(tracker.efficiencies)) if tracker.is_leaking else None,
     }

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fadecast.model.calibration import Line
-from fadecast.model.life_marks import crossing
-from fadecast.model.precedents import to_log
+from fadecast.model.life import crossing
+from fadecast.model.piecewise.intervals import Line
+from fadecast.model.piecewise.similar_cells import to_log
 from fadecast.samples import Floats
 
 _SHARES = np.linspace(0, 1, 21)

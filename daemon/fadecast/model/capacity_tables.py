@@ -6,7 +6,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from fadecast.model import general
-from fadecast.model.dating import CURVE_POINTS
+from fadecast.model.calendar import CURVE_POINTS
 from fadecast.model.results import Curve, Forecast
 from fadecast.model.trend import Fade, Peers, doubts, prognosis_of
 from fadecast.samples import Floats

@@ -8,15 +8,15 @@ from msgspec.structs import replace
 
 from fadecast.features.history import History
 from fadecast.features.spec import CellSpec, unlike
-from fadecast.model.artifact import Model
 from fadecast.model.blending import retimed
-from fadecast.model.calibration import band
-from fadecast.model.conditions import conditions, other_use
-from fadecast.model.dating import calendar_day, dated
-from fadecast.model.life_marks import knee
+from fadecast.model.calendar import calendar_day, dated
+from fadecast.model.life import knee
+from fadecast.model.piecewise.explanation import states_of
+from fadecast.model.piecewise.intervals import band
+from fadecast.model.piecewise.model_file import Model
+from fadecast.model.piecewise.smoothing import Projector
+from fadecast.model.piecewise.trained_range import conditions, other_use
 from fadecast.model.results import Forecast
-from fadecast.model.state import States, describe
-from fadecast.model.steadying import Projector
 from fadecast.model.trend import Peers, doubts, fade_of, no_peers, pace_of, prognosis_of, remaining_days
 from fadecast.samples import Floats
 
@@ -73,10 +73,6 @@ def in_terms_of(model: Model, history: History, spec: CellSpec) -> tuple[History
 def _rescaled(made: Forecast, scale: float) -> Forecast:
     band = {name: [scale * soh for soh in getattr(made.curve, name)] for name in ("soh_percent", "soh_low", "soh_high")}
     return replace(made, soh_percent=made.soh_percent and scale * made.soh_percent, curve=replace(made.curve, **band))
-
-
-def states_of(model: Model, history: History, shares: Floats) -> States:
-    return describe(history, shares, model.piecewise, model.first_soh_percent, model.threshold)
 
 
 def _unlike(differences: list[str]) -> str:

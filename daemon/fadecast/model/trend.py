@@ -10,7 +10,7 @@ import numpy as np
 from fadecast.features.history import History
 from fadecast.features.series import APART_CYCLES, APART_S
 from fadecast.model import general
-from fadecast.model.dating import cycles_a_day
+from fadecast.model.calendar import cycles_a_day
 from fadecast.samples import DAY_S, Floats
 
 MOST_PEERS = 32

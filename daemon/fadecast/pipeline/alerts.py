@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from sqlalchemy import Connection
 
 from fadecast.features.spec import WINDOW_S
-from fadecast.pipeline.forecasting import end_day
-from fadecast.pipeline.notices import alarm_text
-from fadecast.pipeline.packing import unpack_summary
-from fadecast.pipeline.windowing import WindowPlan
+from fadecast.pipeline.forecasts import end_day
+from fadecast.pipeline.stored_formats import unpack_summary
+from fadecast.pipeline.warnings import alarm_text
+from fadecast.pipeline.windows import WindowPlan
 from fadecast.samples import DAY_S
 from fadecast.settings import Alerts
 from fadecast.workspace import Lab

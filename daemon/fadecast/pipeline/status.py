@@ -7,11 +7,11 @@ from fadecast.features.faults import MISREAD
 from fadecast.features.spec import WINDOW_S
 from fadecast.features.windows import PAUSE_AFTER_S, WindowFeatures
 from fadecast.model.results import Forecast
-from fadecast.pipeline import notices
-from fadecast.pipeline.forecasting import verdict
-from fadecast.pipeline.packing import unpack_summary
-from fadecast.pipeline.recipes import Recipe
-from fadecast.pipeline.windowing import WindowPlan, has_new_checkup
+from fadecast.pipeline import warnings
+from fadecast.pipeline.cell_config import Recipe
+from fadecast.pipeline.forecasts import verdict
+from fadecast.pipeline.stored_formats import unpack_summary
+from fadecast.pipeline.windows import WindowPlan, has_new_checkup
 from fadecast.samples import DAY_S
 from fadecast_storage.records import Cell, Status
 
@@ -33,11 +33,11 @@ def compose(cell: Cell, plan: WindowPlan, recipe: Recipe, latest: Forecast) -> S
         latest = Forecast("none")
     said = verdict(plan.rows[index], summary, latest, plan.first_s, recipe)
     notes = [
-        *notices.of_clock(cell, plan.stray_count, index),
-        *notices.of_faults(faults, spec),
-        *notices.of_cell(cell.cell_id, summary, tracker, spec),
-        *notices.of_offset(window.carry),
-        *notices.of_model(recipe),
+        *warnings.of_clock(cell, plan.stray_count, index),
+        *warnings.of_faults(faults, spec),
+        *warnings.of_cell(cell.cell_id, summary, tracker, spec),
+        *warnings.of_offset(window.carry),
+        *warnings.of_model(recipe),
         # A fault is the likelier cause of having no capacity than the voltage limits are.
         None if faults and said.basis == "none" else said.warning,
     ]

@@ -4,16 +4,16 @@ import numpy as np
 from msgspec.structs import replace
 from sqlalchemy import Connection
 
-from fadecast.features.finding import Found
+from fadecast.features.cell_limits import Found
 from fadecast.model.capacity_tables import observed_end, present_percent, table_fade, table_forecast
 from fadecast.model.forecast import NEVER_ABOVE
 from fadecast.model.results import Forecast
 from fadecast.model.trend import no_peers
-from fadecast.pipeline.forecasting import ForecastPlan
-from fadecast.pipeline.identifying import spec_from
-from fadecast.pipeline.lending import LabPeers, to_lend
-from fadecast.pipeline.recipes import Recipe, read_recipe
-from fadecast.pipeline.windowing import WindowPlan
+from fadecast.pipeline.cell_config import Recipe, read_recipe
+from fadecast.pipeline.cell_type import spec_from
+from fadecast.pipeline.forecasts import ForecastPlan
+from fadecast.pipeline.peer_curves import LabPeers, to_lend
+from fadecast.pipeline.windows import WindowPlan
 from fadecast.samples import DAY_S, Floats, Ints
 from fadecast.settings import Settings
 from fadecast.settings.cell_types import AUTO

@@ -13,16 +13,16 @@ from sqlalchemy import Connection
 
 from fadecast.model.results import Curve
 from fadecast.pipeline import alerts
-from fadecast.pipeline.forecasting import ForecastPlan, plan_forecasts
-from fadecast.pipeline.identifying import identify
-from fadecast.pipeline.lending import forget_listed
-from fadecast.pipeline.packing import pack, unpack_forecast
-from fadecast.pipeline.recipes import Recipe, adopt_settings, recipe_of
+from fadecast.pipeline.cell_config import Recipe, adopt_settings, recipe_of
+from fadecast.pipeline.cell_type import identify
+from fadecast.pipeline.forecasts import ForecastPlan, plan_forecasts
+from fadecast.pipeline.peer_curves import forget_listed
 from fadecast.pipeline.status import compose
+from fadecast.pipeline.stored_formats import pack, unpack_forecast
 from fadecast.pipeline.table_cells import plan_table
-from fadecast.pipeline.windowing import WindowPlan, discharge_rows, plan_windows
+from fadecast.pipeline.windows import WindowPlan, discharge_rows, plan_windows
 from fadecast.workspace import Lab
-from fadecast_storage import cells, derived, fades, samples
+from fadecast_storage import cells, derived, peer_curves, samples
 from fadecast_storage.records import Cell, Status
 from fadecast_storage.tables import Pending
 
@@ -117,7 +117,7 @@ def _write(lab: Lab, connection: Connection, update: Update) -> None:
     if made is not None:
         derived.write_shares(connection, key, made.reshared)
         derived.write_forecasts(connection, key, made.since, made.rows, asdict(made.latest.curve))
-        fades.write(connection, key, made.to_lend)
+        peer_curves.write(connection, key, made.to_lend)
     alerts.apply_signals(lab, connection, update.cell.cell_id, update.signals, update.cell.daemon)
 
 

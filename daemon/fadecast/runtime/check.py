@@ -17,7 +17,7 @@ from fadecast.ingest.decoder import Decoder
 from fadecast.ingest.message import Message
 from fadecast.ingest.publisher import Publisher
 from fadecast.ingest.topics import subscriptions
-from fadecast.lab.checks import entry_notes
+from fadecast.lab.settings_check import entry_notes
 from fadecast.lab.wording import counted
 from fadecast.settings import Settings
 from fadecast.workspace import EmptyLabError, open_lab

@@ -22,10 +22,10 @@ from fadecast.ingest import broker
 from fadecast.ingest.message import Message, pack_messages
 from fadecast.ingest.subscriber import Session, Subscriber
 from fadecast.ingest.topics import subscriptions
-from fadecast.lab import home
-from fadecast.pipeline.recipes import adopt_settings
+from fadecast.lab import database_identity
+from fadecast.pipeline.cell_config import adopt_settings
 from fadecast.runtime import notifier
-from fadecast.runtime.embedded import EmbeddedBroker
+from fadecast.runtime.embedded_broker import EmbeddedBroker
 from fadecast.runtime.log_watch import LogWatch
 from fadecast.runtime.scheduler import Retrainer
 from fadecast.runtime.supervisor import Supervisor
@@ -52,8 +52,8 @@ def run_daemon(settings: Settings, take_over: bool = False) -> None:
     with open_lab(settings, wait_s=_LOCK_WAIT_S) as lab, ExitStack() as stack:
         with lab.db.read() as connection:
             database.check_encoding(lab.db, connection)
-        original = _when_unlocked(lab, lambda: home.original_of(lab, take_over), stop)
-        lock = home.daemon_lock(lab)
+        original = _when_unlocked(lab, lambda: database_identity.original_of(lab, take_over), stop)
+        lock = database_identity.daemon_lock(lab)
         stack.callback(lock.release)
         _hold(lab, lock)
         _when_unlocked(lab, lambda: adopt_settings(lab), stop)
@@ -84,14 +84,16 @@ def _session_of(lab: Lab, is_copy: bool) -> Session:
     if is_copy:
         return Session(f"fadecastcopy{secrets.token_hex(5)}", topics, is_lasting=lab.settings.mqtt.embedded)
     with lab.db.read() as connection:
-        client_id = home.client_id_of(lab, connection)
-        return Session(client_id, topics, home.subscribed_topics(connection, client_id))
+        client_id = database_identity.client_id_of(lab, connection)
+        return Session(client_id, topics, database_identity.subscribed_topics(connection, client_id))
 
 
 class Daemon:
     """Parts are stopped in the reverse of the order that they start in."""
 
-    def __init__(self, lab: Lab, original: home.Place | None, stop: threading.Event, stack: ExitStack) -> None:
+    def __init__(
+        self, lab: Lab, original: database_identity.Place | None, stop: threading.Event, stack: ExitStack
+    ) -> None:
         self.lab, self._stop, self._stack = lab, stop, stack
         self._failure: FadecastError | None = None
         self._deaths_s: deque[float] = deque(maxlen=_MAX_DEATHS)
@@ -165,10 +167,10 @@ class Daemon:
     def _note_topics(self) -> None:
         client_id, topics = self._session.client_id, list(self._session.topics)
         with self.lab.db.read() as connection:
-            if home.subscribed_topics(connection, client_id) == topics:
+            if database_identity.subscribed_topics(connection, client_id) == topics:
                 return
         with self.lab.db.write() as connection:
-            home.note_topics(connection, client_id, topics)
+            database_identity.note_topics(connection, client_id, topics)
 
     def _commit(self, messages: list[Message]) -> str | None:
         try:
@@ -205,6 +207,8 @@ class Daemon:
     def _embedded_broker(self) -> EmbeddedBroker:
         mqtt, path = self.lab.settings.mqtt, self.lab.db.path
         with self.lab.db.read() as connection:
-            usual = f"{path}.broker" if path else f"fadecast-broker/{home.client_id_of(self.lab, connection)}"
+            usual = (
+                f"{path}.broker" if path else f"fadecast-broker/{database_identity.client_id_of(self.lab, connection)}"
+            )
         folder = f"{mqtt.broker_folder or usual}".rstrip("/\\") + (".copy" if self.original else "")
         return EmbeddedBroker(mqtt, Path(folder).resolve(), self._session)

@@ -14,7 +14,7 @@ from typing import Any
 from fadecast.errors import FadecastError
 from fadecast.ingest.broker import free_ports
 from fadecast.ingest.publisher import Publisher
-from fadecast.lab.edits import set_group, set_note
+from fadecast.lab.edits.cell_edits import set_group, set_note
 from fadecast.settings import Settings, load_settings
 from fadecast.simulation.cycling import SimulatedCell
 from fadecast.simulation.demo_lab import DemoCell

@@ -62,7 +62,7 @@ def _main(job: str, *arguments: str) -> None:
 
                 work(lab, stop, partial(_report, _take(1)), [int(key) for key in arguments])
             elif job == "assistant":
-                from fadecast.runtime.assistant import assist
+                from fadecast.runtime.extra_worker import assist
 
                 assist(lab, stop)
             elif job == "catch-up":
@@ -71,7 +71,7 @@ def _main(job: str, *arguments: str) -> None:
                 while True:
                     catch_up(lab, lines.get(), defer=True)
             else:
-                from fadecast.lab.retraining import retrain_in_background
+                from fadecast.lab.models.retraining import retrain_in_background
 
                 retrain_in_background(lab, *arguments)
     except FadecastError as error:

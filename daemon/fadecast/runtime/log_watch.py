@@ -4,7 +4,7 @@ import logging
 import time
 
 from fadecast.logs import Throttle
-from fadecast_storage import upkeep
+from fadecast_storage import maintenance
 from fadecast_storage.database import Database
 
 LARGE_BYTES = 16 * 2**20
@@ -18,8 +18,8 @@ class LogWatch:
         self._moved_bytes, self._moved_s = -1, time.monotonic()
 
     def look(self) -> None:
-        size = upkeep.log_bytes(self._db)
-        moved, left = upkeep.checkpoint(self._db) if size > LARGE_BYTES else (-1, 0)
+        size = maintenance.log_bytes(self._db)
+        moved, left = maintenance.checkpoint(self._db) if size > LARGE_BYTES else (-1, 0)
         if moved < 0 and size > LARGE_BYTES:
             return  # someone else's checkpoint is under way
         if moved != self._moved_bytes or not left:

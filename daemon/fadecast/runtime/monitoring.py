@@ -12,7 +12,7 @@ from sqlalchemy.exc import OperationalError
 
 from fadecast.ingest.subscriber import Subscriber
 from fadecast.workspace import Lab
-from fadecast_storage import cells, database, inbox, queries, upkeep
+from fadecast_storage import cells, database, inbox, maintenance, queries
 
 
 class Watched(Protocol):
@@ -30,7 +30,7 @@ class _LabCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         yield GaugeMetricFamily("fadecast_healthy", "1 when /healthz is well.", not self._daemon.problems())
         yield GaugeMetricFamily("fadecast_warnings", "Warnings in /healthz.", len(self._daemon.warnings()))
-        yield GaugeMetricFamily("fadecast_wal_bytes", "SQLite's write-ahead log.", upkeep.log_bytes(self._lab.db))
+        yield GaugeMetricFamily("fadecast_wal_bytes", "SQLite's write-ahead log.", maintenance.log_bytes(self._lab.db))
         yield GaugeMetricFamily("fadecast_subscribed", "1 while subscribed.", self._subscriber.is_subscribed)
         yield CounterMetricFamily("fadecast_messages", "Committed since the start.", self._subscriber.committed_count)
         try:

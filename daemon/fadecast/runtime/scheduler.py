@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 from apscheduler.schedulers.background import BackgroundScheduler
 from sqlalchemy.exc import OperationalError
 
-from fadecast.lab.retraining import is_due, record_no_model
+from fadecast.lab.models.retraining import is_due, record_no_model
 from fadecast.runtime.children import Child
 from fadecast.workspace import Lab
 from fadecast_storage import database

@@ -13,13 +13,13 @@ from sqlalchemy.exc import OperationalError
 
 from fadecast.ingest.decoder import Decoder
 from fadecast.logs import Throttle
-from fadecast.runtime.assistant import Assistant
-from fadecast.runtime.deriving import Deriver, Report
+from fadecast.runtime.extra_worker import Assistant
+from fadecast.runtime.inbox_decoder import drain_inbox
+from fadecast.runtime.pending_cells import Deriver, Report
 from fadecast.runtime.silence import Listening, check_silence
 from fadecast.runtime.supervisor import INBOX, MOVED
-from fadecast.runtime.unpacking import drain_inbox
 from fadecast.workspace import Lab
-from fadecast_storage import database, samples, upkeep
+from fadecast_storage import database, maintenance, samples
 from fadecast_storage.tables import Pending
 
 log = logging.getLogger(__name__)
@@ -85,7 +85,7 @@ class _Worker:
             drain_inbox(self._lab, self._decoder) or self._derive(Pending.WINDOWS) or self._derive(Pending.OPEN_WINDOW)
         ):
             pass
-        while time.monotonic() < until_s and upkeep.return_free_space(self._lab.db):
+        while time.monotonic() < until_s and maintenance.return_free_space(self._lab.db):
             pass
 
     def _refresh(self, under_load: bool) -> bool:
@@ -110,7 +110,7 @@ class _Worker:
         if not behind:  # or a cell's latest samples could still be in the inbox
             check_silence(lab, listening_since_s, now_s)
         if quiet:
-            upkeep.return_free_space(lab.db)
+            maintenance.return_free_space(lab.db)
         else:
             self._assistant.call_if_needed()
         self._deriver.retry_due()

@@ -11,19 +11,19 @@ import numpy as np
 from fastapi import APIRouter, Query, Response
 from msgspec.structs import asdict
 
-from fadecast.lab.cycle_curves import CycleCurves, cycle_curves
-from fadecast.lab.explaining import explain_cell
-from fadecast.lab.life import life_of
-from fadecast.lab.listing import latest_alerts, moment_of, nominal_ah, status_of
-from fadecast.lab.models import model_document
-from fadecast.lab.overlays import overlay
-from fadecast.lab.raw import recent_samples
-from fadecast.lab.track_record import track_record
+from fadecast.lab.models.stored import model_document
+from fadecast.lab.queries.explanation import explain_cell
+from fadecast.lab.queries.group_curves import overlay
+from fadecast.lab.queries.life_chart import life_of
+from fadecast.lab.queries.listing import latest_alerts, moment_of, nominal_ah, status_of
+from fadecast.lab.queries.samples import recent_samples
+from fadecast.lab.queries.track_record import track_record
+from fadecast.lab.queries.voltage_curves import CycleCurves, cycle_curves
 from fadecast.samples import DAY_S
 from fadecast.spreadsheet import csv_text
 from fadecast.web import schemas
 from fadecast.web.parameters import Compared, Id, TheLab, Wanted
-from fadecast_storage import dashboard, queries
+from fadecast_storage import cell_list, queries
 from fadecast_storage.records import ListedCell
 
 router = APIRouter(prefix="/api")
@@ -50,8 +50,8 @@ def summary(lab: TheLab) -> Response:
     moment = moment_of(lab)
     today_s = moment.now_s // DAY_S * DAY_S
     with lab.db.read() as connection:
-        counts = dashboard.filter_counts(connection, moment)
-        by_day = dashboard.endings_by_day(connection, moment, today_s)
+        counts = cell_list.filter_counts(connection, moment)
+        by_day = cell_list.endings_by_day(connection, moment, today_s)
     endings = {datetime.fromtimestamp(today_s + day * DAY_S, UTC).date(): by_day[day] for day in sorted(by_day)}
     return _json({"counts": counts, "endings": endings})
 
@@ -63,15 +63,15 @@ def cells(
     """Each cell's state and forecast."""
     moment = moment_of(lab)
     with lab.db.read() as connection:
-        rows = dashboard.find_cells(connection, replace(wanted, limit=limit, offset=offset), moment)
-        return _json({"total": dashboard.count_cells(connection, wanted, moment), "cells": rows})
+        rows = cell_list.find_cells(connection, replace(wanted, limit=limit, offset=offset), moment)
+        return _json({"total": cell_list.count_cells(connection, wanted, moment), "cells": rows})
 
 
 @router.get("/cells.csv", response_class=Response, responses={200: {"content": {"text/csv": {}}}})
 def cells_csv(lab: TheLab, wanted: Wanted) -> Response:
     """Every matching cell. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     with lab.db.read() as connection:
-        rows = dashboard.find_cells(connection, wanted, moment_of(lab))
+        rows = cell_list.find_cells(connection, wanted, moment_of(lab))
     return _csv("cells", rows, ListedCell.__struct_fields__)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-from fadecast.lab.listing import nominal_ah
+from fadecast.lab.queries.listing import nominal_ah
 from fadecast.lab.wording import seconds_of
 from fadecast.samples import DAY_S
 from fadecast_storage.records import CellStatus

@@ -10,15 +10,15 @@ from fastapi.responses import HTMLResponse
 from sqlalchemy import Connection
 
 from fadecast.features.regions import SHARE_NAMES
-from fadecast.lab.explaining import explain_cell, found_entry, leaned_on, start_of
-from fadecast.lab.listing import latest_alerts, moment_of, recent_groups, status_of
-from fadecast.lab.models import model_document
-from fadecast.lab.track_record import MOST_CELLS, track_record
+from fadecast.lab.models.stored import model_document
+from fadecast.lab.queries.explanation import explain_cell, found_entry, leaned_on, start_of
+from fadecast.lab.queries.listing import latest_alerts, moment_of, recent_groups, status_of
+from fadecast.lab.queries.track_record import MOST_CELLS, track_record
 from fadecast.samples import DAY_S
 from fadecast.web import drawings
 from fadecast.web.parameters import NO_NUL, Compared, Id, TheLab, Wanted
 from fadecast.web.rendering import html
-from fadecast_storage import dashboard, queries
+from fadecast_storage import cell_list, queries
 from fadecast_storage.records import ListedCell
 from fadecast_storage.selection import Selection
 
@@ -45,17 +45,17 @@ def lab_page(lab: TheLab, wanted: Wanted, page: Annotated[int, Query(ge=1)] = 1)
     moment = moment_of(lab)
     today_s = moment.now_s // DAY_S * DAY_S
     with lab.db.read() as connection:
-        counts = dashboard.filter_counts(connection, moment)
+        counts = cell_list.filter_counts(connection, moment)
         if not counts["all"]:
             refusals = queries.read_view(connection, "refusals", "id", 3)
             return render("empty", mqtt=lab.settings.mqtt, refusals=refusals)
-        attention = {s.show: dashboard.find_cells(connection, s, moment) if counts[s.show] else [] for s in _ATTENTION}
-        total = dashboard.count_cells(connection, wanted, moment)
+        attention = {s.show: cell_list.find_cells(connection, s, moment) if counts[s.show] else [] for s in _ATTENTION}
+        total = cell_list.count_cells(connection, wanted, moment)
         page = max(min(page, math.ceil(total / PAGE_ROWS)), 1)
         wanted = replace(wanted, limit=PAGE_ROWS, offset=(page - 1) * PAGE_ROWS)
-        rows = dashboard.find_cells(connection, wanted, moment)
-        soonest = dashboard.find_cells(connection, Selection("dated", limit=_TIMELINE_ROWS), moment)
-        endings = dashboard.endings_by_day(connection, moment, today_s)
+        rows = cell_list.find_cells(connection, wanted, moment)
+        soonest = cell_list.find_cells(connection, Selection("dated", limit=_TIMELINE_ROWS), moment)
+        endings = cell_list.endings_by_day(connection, moment, today_s)
         sparklines = _sparklines(connection, rows)
     alerts = latest_alerts(lab, 5)
     timeline = drawings.timeline(today_s, endings, soonest) if soonest else None
@@ -67,7 +67,7 @@ def lab_page(lab: TheLab, wanted: Wanted, page: Annotated[int, Query(ge=1)] = 1)
 
 def _sparklines(connection: Connection, rows: list[ListedCell]) -> list[drawings.Sparkline | None]:
     cell_ids = [row.cell_id for row in rows]
-    measured = dashboard.measured_fade(connection, cell_ids, drawings.SPARK_POINTS)
+    measured = cell_list.measured_fade(connection, cell_ids, drawings.SPARK_POINTS)
     curves = defaultdict(list)
     for point in queries.read_view(connection, "forecast_curve", "day, cycle", cell_id=cell_ids):
         curves[point["cell_id"]].append((point["cycle" if point["day"] is None else "day"], point["soh_percent"]))

@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 from fastapi import Depends, Query, Request
 from pydantic import StringConstraints
 
-from fadecast.lab.groups import Standing, compare_groups
-from fadecast.lab.listing import recent_groups
+from fadecast.lab.queries.groups import Standing, compare_groups
+from fadecast.lab.queries.listing import recent_groups
 from fadecast.workspace import Lab
 from fadecast_storage.selection import Selection, Show, Sort
 

@@ -8,11 +8,11 @@ import numpy as np
 from jinja2 import Environment, PackageLoader
 from plotly.offline import get_plotlyjs
 
-from fadecast.lab.table_sets import SetScore
-from fadecast.model.training import paper
-from fadecast.model.training.paper import METRICS, PaperResults, median_and_p95
-from fadecast.model.training.scoring import SHARES, Outcome, summarise
-from fadecast.model.training.validation import STEADY_PERCENT, Figures, Validation
+from fadecast.lab.models.data_sets import SetScore
+from fadecast.training import paper
+from fadecast.training.paper import METRICS, PaperResults, median_and_p95
+from fadecast.training.scoring import SHARES, Outcome, summarise
+from fadecast.training.validation import STEADY_PERCENT, Figures, Validation
 
 Chart = dict[str, Any]  # a Plotly figure
 

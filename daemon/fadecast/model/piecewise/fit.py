@@ -8,7 +8,7 @@ import numpy as np
 from fadecast.errors import FadecastError
 from fadecast.features.history import History
 from fadecast.features.regions import SHARE_NAMES
-from fadecast.model.life_marks import WINDOW_DAYS
+from fadecast.model.life import WINDOW_DAYS
 from fadecast.model.piecewise.breakpoints import candidate_breaks
 from fadecast.model.piecewise.options import Options
 from fadecast.model.piecewise.regression import fit_submodels, fit_to_sums

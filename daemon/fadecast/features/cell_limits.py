@@ -1,0 +1,73 @@
+"""A cell's capacity and voltage limits, found from its own first cycles."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fadecast.features.cleaning import clean, flow_s, steps_s
+from fadecast.features.coulomb_counting import Counter, count_charge, finish
+from fadecast.features.current_sensor import stuck, without_spikes
+from fadecast.features.spec import CellSpec
+from fadecast.samples import Samples
+
+ENOUGH_CYCLES = 5
+_VOLTAGE_STEP = 0.05  # limits are set to round figures
+# No cell is so large, so these are milliamperes and millivolts. Taking them so lets the fault be named.
+_MOST_AH, _MOST_V = 800.0, 1500.0
+
+
+@dataclass(frozen=True, slots=True)
+class Found:
+    capacity_ah: float
+    min_v: float
+    max_v: float
+    cycles: int  # that these rest on; with none they are a guess from the range of the samples
+
+
+def find(samples: Samples, max_gap_s: float) -> Found:
+    """From samples in order. The sign of the current need not be right."""
+    volts = samples.voltage_v
+    usual_v = float(np.percentile(volts, 75)) if len(samples) else 0.0
+    # In a half cell, which runs down to zero, no low reading is a glitch.
+    samples = samples[(volts > (0.3 * usual_v if usual_v > 1.8 else -0.1)) & (volts < max(1.5 * usual_v, 3.5))]
+    if len(samples) < 2:
+        return Found(1.0, 2.5, 4.2, 0)
+    low_v, high_v = np.percentile(samples.voltage_v, [0.05, 99.9]).tolist()
+    guess = CellSpec(_largest_swing_ah(samples, max_gap_s), min(low_v, high_v - 0.1), high_v, max_gap_s=max_gap_s)
+    samples = clean(samples, guess)
+    samples = replace(samples, current_a=without_spikes(samples, guess))
+    samples = samples[~stuck(samples, guess)]
+    counter, done = Counter(), []
+    if len(samples):
+        weight_s = flow_s(samples, steps_s(samples, guess), guess)
+        done = count_charge(counter, samples, weight_s, slice(0, len(samples)), guess)
+    # The last may still be under way, so it counts only if it is all there is, or went as deep as any.
+    done += [one for one in finish(counter, guess) if not done or one.ah > max(d.ah for d in done)]
+    capacity_ah, cycles = guess.nominal_ah, len(done)
+    if done:
+        deep = [one for one in done if one.ah > 0.9 * max(d.ah for d in done)]
+        capacity_ah = float(np.median([one.ah for one in deep]))
+        low_v = float(np.median([one.end_v or low_v for one in deep]))
+        high_v = float(np.median([one.charge.top_v for one in deep if one.charge.end_a] or [high_v]))
+    capacity_ah /= 1000 if capacity_ah > _MOST_AH else 1
+    low_v, high_v = (_rounded(v / (1000 if high_v > _MOST_V else 1)) for v in (low_v, high_v))
+    return Found(float(f"{capacity_ah:.3g}"), max(min(low_v, round(high_v - 0.1, 2)), 0.0), max(high_v, 0.1), cycles)
+
+
+def _rounded(volts: float) -> float:
+    return round(round(volts / _VOLTAGE_STEP) * _VOLTAGE_STEP, 2)
+
+
+def _largest_swing_ah(samples: Samples, max_gap_s: float) -> float:
+    """The most net charge that moved one way while the voltage kept to one direction, or an hour of the current."""
+    step_s, amps = np.diff(samples.time_s), samples.current_a[1:]
+    most_a = float(np.percentile(np.abs(amps), 98))
+    if most_a == 0:
+        return 1.0
+    moved_ah = amps.clip(-most_a, most_a) * step_s / 3600 * (np.diff(samples.voltage_v) != 0)
+    # Cut at gaps, and where the voltage leaps up at rest: a load that logs only discharges never shows the charge.
+    leaps = (np.diff(samples.voltage_v) > 0.5 * np.ptp(samples.voltage_v)) & (np.abs(amps) < 0.02 * most_a)
+    parts = np.split(np.where(step_s > max_gap_s, 0, moved_ah), np.flatnonzero((step_s > max_gap_s) | leaps))
+    swing_ah = max(float(np.ptp(np.cumsum(np.r_[0.0, part]))) for part in parts)
+    # Coulombic losses and sensor offsets add up over many cycles, so no swing counts for more than a hundred hours.
+    return float(np.clip(swing_ah, most_a / 30, most_a * 100))

@@ -1,0 +1,91 @@
+"""A lab's results as DataFrames, and a DataFrame as an import."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fadecast.errors import FadecastError, UsageError
+from fadecast.lab.imports.importer import Importer
+from fadecast.lab.queries.samples import all_samples
+from fadecast.pipeline.update import catch_up
+from fadecast.readers.discovery import discover, read_chunks
+from fadecast.readers.recording import ReadOptions, Report
+from fadecast.samples import join_samples
+from fadecast.workspace import Lab, find_cell
+from fadecast_storage import queries
+from fadecast_storage.records import CellStatus
+
+_TIMES = ("last_seen", "first_seen", "eol_at", "eol_at_low", "eol_at_high")
+_TEXTS = ("cell_type", "warning", "model_id", "capacity_basis", "note", "group_name", "end_reason")
+_HEADINGS = (
+    "In a frame, call the columns time, current_a and voltage_v, or capacity_ah with cycle, day or date, "
+    "and convert them to those units."
+)
+
+
+def view_frame(lab: Lab, view: str, order_by: str, cell_id: str | None = None) -> pd.DataFrame:
+    """A column has the same type whether or not it has any values."""
+    with lab.db.read() as connection:
+        matching: dict[str, Any] = {} if cell_id is None else {"cell_id": find_cell(connection, cell_id).cell_id}
+        rows = queries.read_view(connection, view, order_by, None, **matching)
+        frame = pd.DataFrame(rows, columns=queries.columns_of(connection, view))
+    for name in frame.columns:
+        if name in _TIMES:
+            frame[name] = pd.to_datetime(frame[name], utc=True, format="ISO8601")
+        elif name not in ("cell_id", "state", "basis", *_TEXTS) and frame[name].isna().all():
+            frame[name] = frame[name].astype(float)
+    # A capacity table may have cycles and no days.
+    by_cycle = cell_id is not None and frame[order_by].isna().any() and frame["cycle"].notna().all()
+    return frame.sort_values("cycle", kind="stable", ignore_index=True) if by_cycle else frame
+
+
+def samples_frame(lab: Lab, cell_id: str) -> pd.DataFrame:
+    found = join_samples(list(all_samples(lab, cell_id)))
+    time = pd.DatetimeIndex(np.rint(found.time_s * 1e6).astype(np.int64).view("datetime64[us]"), tz="UTC")
+    names = ("current_a", "voltage_v", "temperature_c")
+    return pd.DataFrame({"time": time, **dict(zip(names, found.columns[1:], strict=True))})
+
+
+def import_frame(lab: Lab, frame: pd.DataFrame, folder: Path, cell: str | None) -> tuple[CellStatus, tuple[str, ...]]:
+    """The status of one of its cells, and the readers' notes. It goes by way of a file, to be read as any other is."""
+    if frame.empty:
+        raise UsageError("The frame has no rows.")
+
+    def fail(_: str, error: FadecastError) -> None:
+        raise FadecastError(f"The frame cannot be read: {error} {_HEADINGS}") from None
+
+    path, report = folder / "cell.parquet", Report()
+    _plain(frame).to_parquet(path, index=False)
+    found = discover([path], ReadOptions(), fail)
+    names = [one.cell_id for one in found.cells] + [curve.cell_id for curve in found.curves]
+    # The readers put the file's name before the names of its channels.
+    chosen = [name for name in names if name in (str(cell), f"cell-{cell}") or (len(names) == 1 and name == "cell")]
+    if len(chosen := names if cell is None else chosen) != 1:
+        raise UsageError(f"The frame holds {len(names)} cells. Choose one with cell=, such as {names[0]!r}.")
+    importer = Importer(lab, [path])
+    for one in found.cells:
+        importer.add_samples(one.cell_id, (chunk for part in one.recordings for chunk in read_chunks(part, report)))
+    for curve in found.curves:
+        importer.add_table(curve)
+    for name in names:
+        catch_up(lab, name, defer=True)
+    catch_up(lab, chosen[0])  # now that the others' curves are there to lean on
+    with lab.db.read() as connection:
+        statuses = queries.cell_status(connection, cell_id=chosen[0])
+    if not statuses:
+        raise FadecastError("No row of the frame has a time, a current and a voltage.")
+    return statuses[0], tuple(dict.fromkeys([*report.lines(), *(note for one in found.curves for note in one.notes)]))
+
+
+def _plain(frame: pd.DataFrame) -> pd.DataFrame:
+    """With a meaningful index as columns, and nothing that Parquet cannot hold."""
+    if isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex) and frame.index.name is None:
+        frame = frame.rename_axis("time")
+    if levels := [name for name in frame.index.names if name is not None and name not in frame.columns]:
+        frame = frame.reset_index(levels)
+    frame = frame.rename(columns=str).infer_objects()
+    if frame.columns.has_duplicates:
+        raise UsageError("Two columns of the frame have the same name. Keep one of them.")
+    return frame.astype({name: "string" for name, kind in frame.dtypes.items() if kind == np.dtype(object)})

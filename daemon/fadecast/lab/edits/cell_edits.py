@@ -1,0 +1,177 @@
+"""Changes that a user makes to stored cells. Each is one transaction, after which the cell is rebuilt."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from sqlalchemy import Connection
+
+from fadecast.errors import FadecastError, UsageError
+from fadecast.ingest.fields import CURRENT_UNITS, VOLTAGE_UNITS, to_celsius
+from fadecast.ingest.topics import cell_id_problem
+from fadecast.lab.imports.samples import store_ticks
+from fadecast.pipeline.invalidation import clear_alerts, queue_rebuild, start_over
+from fadecast.pipeline.update import catch_up
+from fadecast.settings import Source
+from fadecast.settings.groups import group_name_problem
+from fadecast.workspace import Lab, find_cell
+from fadecast_storage import alerts, cells, codec, derived, edits, samples
+from fadecast_storage.records import Cell
+from fadecast_storage.tables import WINDOW_US
+
+MAX_NOTE_CHARS = 2000
+_SWAP_GAP_US = 60_000_000  # changing a cell takes at least this long
+
+
+def annotate(lab: Lab, cell_id: str, **values: object) -> None:
+    with lab.db.write() as connection:
+        cells.change(connection, find_cell(connection, cell_id).id, values)
+
+
+def set_note(lab: Lab, cell_id: str, text: str) -> None:
+    """Empty text removes the note."""
+    if len(text) > MAX_NOTE_CHARS:
+        raise UsageError(f"A note has at most {MAX_NOTE_CHARS} characters. Shorten it.")
+    annotate(lab, cell_id, note=text.encode(errors="replace").decode() or None)
+
+
+def set_stopped(lab: Lab, cell_id: str, stopped: bool) -> None:
+    """A stopped cell's test was ended by choice. Samples that still come are stored."""
+    with lab.db.write() as connection:
+        cell = find_cell(connection, cell_id, lock=True)
+        cells.change(connection, cell.id, {"stopped": stopped})
+        cells.mark_pending(connection, [cell.id])
+        if stopped:
+            alerts.clear(connection, cell.cell_id, "silent", time.time())
+    catch_up(lab, cell.cell_id)
+
+
+def set_group(lab: Lab, cell_ids: Sequence[str], name: str | None, by_pattern: bool = False) -> None:
+    """With no name the cells are in no group, or with `by_pattern` in the one that the settings give them."""
+    if name is not None and (problem := group_name_problem(name)):
+        raise UsageError(f"{name[:60]!r}: {problem}.")
+    given = None if by_pattern else name or ""
+    with lab.db.write() as connection:
+        found = [find_cell(connection, cell_id, lock=True) for cell_id in sorted(set(cell_ids))]
+        for cell in found:
+            group_name = lab.settings.group_of(cell.cell_id, given)
+            cells.change(connection, cell.id, {"given_group": given, "group_name": group_name})
+        cells.mark_pending(connection, [cell.id for cell in found])
+    for cell in found:
+        catch_up(lab, cell.cell_id)
+
+
+def follow_group_patterns(lab: Lab) -> None:
+    """Apply the settings' patterns now, in case they have changed since the cells were last worked out."""
+    with lab.db.read() as connection:
+        found = cells.all_cells(connection, lab.daemon)
+    for cell in found:
+        if cell.group_name != lab.settings.group_of(cell.cell_id, cell.given_group):
+            catch_up(lab, cell.cell_id)
+
+
+def rename(lab: Lab, cell_id: str, new_id: str) -> Cell:
+    """Returns the cell as it was."""
+    with lab.db.write() as connection:
+        cell = find_cell(connection, cell_id, lock=True)
+        _check_is_free(connection, new_id, "Choose another name, or join the two with `fadecast cell merge`.")
+        edits.rename(connection, cell, new_id)
+        cells.change(connection, cell.id, {"group_name": lab.settings.group_of(new_id, cell.given_group)})
+        cells.mark_pending(connection, [cell.id])
+    catch_up(lab, new_id)
+    return cell
+
+
+def _check_is_free(connection: Connection, cell_id: str, fix: str) -> None:
+    if problem := cell_id_problem(cell_id):
+        raise UsageError(f"{cell_id[:60]!r}: {problem}.")
+    if cells.get(connection, cell_id):
+        raise FadecastError(f"There is already a cell called {cell_id!r}. {fix}")
+
+
+def rebuild(lab: Lab, cell_id: str) -> bool:
+    """False if retention has taken some of its samples, whose windows stay as they were."""
+    with lab.db.write() as connection:
+        cell = find_cell(connection, cell_id, lock=True)
+        queue_rebuild(connection, cell)
+    catch_up(lab, cell_id)
+    return cell.pruned_until == cell.pruned_from
+
+
+def split(lab: Lab, cell_id: str, old_name: str, at_s: float | None) -> int:
+    """Move the samples before a time to a cell of their own. Returns how many moved."""
+    with lab.db.write() as connection:
+        cell = find_cell(connection, cell_id, lock=True)
+        _check_is_free(connection, old_name, "Choose another name.")
+        until_s = _swap_time_s(connection, cell) if at_s is None else at_s
+        moved = _move(lab, connection, cell, old_name, (-math.inf, until_s), lambda ticks: ticks)
+        for key in (cell.id, find_cell(connection, old_name).id):
+            edits.recount_imports(connection, key)
+        clear_alerts(connection, cell)
+    catch_up(lab, old_name)
+    catch_up(lab, cell_id)
+    return moved
+
+
+def _swap_time_s(connection: Connection, cell: Cell) -> float:
+    """The longest break between the old cell's last discharge and the new one's first."""
+    new_s = next((row.new_cell_s for row in derived.read_windows(connection, cell.id, last=1).values()), None)
+    if new_s is None:
+        raise UsageError(f"No change of cell has been seen on {cell.cell_id!r}. Give its time with --at.")
+    old_s = max(end_s for end_s, _ in derived.comparable_discharges(connection, cell.id) if end_s < new_s)
+    old_us, new_us = round(old_s * 1e6), round(new_s * 1e6)
+    indexes = [k for k in samples.window_counts(connection, cell.id) if old_us // WINDOW_US <= k <= new_us // WINDOW_US]
+    times_us = np.concatenate([[old_us, old_us], *(samples.load_window(connection, cell.id, k)[:, 0] for k in indexes)])
+    times_us = times_us[(times_us >= old_us) & (times_us <= new_us)]
+    longest = int(np.argmax(np.diff(times_us)))
+    is_break = times_us[longest + 1] - times_us[longest] > _SWAP_GAP_US
+    return (int(times_us[longest] if is_break else old_us) + 1) / 1e6
+
+
+def correct(lab: Lab, cell_id: str, sent_as: Source, span_s: tuple[float, float]) -> int:
+    """Convert samples that were stored as if they were in base units. Returns how many changed."""
+
+    def convert(ticks: codec.Ticks) -> codec.Ticks:
+        time_s, current, voltage, temperature = codec.to_columns(ticks)
+        sign = 1 if sent_as.current_sign == "charge-positive" else -1
+        current_a = sign * current / CURRENT_UNITS[sent_as.current_unit]
+        columns = (time_s, current_a, voltage / VOLTAGE_UNITS[sent_as.voltage_unit], to_celsius(temperature, sent_as))
+        converted = codec.to_ticks(np.array(columns).T)
+        converted[:, 0] = ticks[:, 0]
+        return converted
+
+    with lab.db.write() as connection:
+        changed = _move(lab, connection, find_cell(connection, cell_id, lock=True), cell_id, span_s, convert)
+    catch_up(lab, cell_id)
+    return changed
+
+
+def _move(
+    lab: Lab,
+    connection: Connection,
+    cell: Cell,
+    target: str,
+    span_s: tuple[float, float],
+    convert: Callable[[codec.Ticks], codec.Ticks],
+) -> int:
+    if cell.pruned_until > cell.pruned_from and span_s[0] * 1e6 < cell.pruned_until * WINDOW_US:
+        raise FadecastError(
+            f"Retention has taken some of those samples of {cell.cell_id!r}, so they cannot be changed. "
+            "`fadecast cell exclude` keeps the cell out of training."
+        )
+    moved: dict[int, int] = {}
+    for index in samples.window_counts(connection, cell.id):
+        if (index + 1) * WINDOW_US <= span_s[0] * 1e6 or index * WINDOW_US >= span_s[1] * 1e6:
+            continue
+        for block in edits.remove_window(connection, cell.id, index):
+            chosen = (block.ticks[:, 0] / 1e6 >= span_s[0]) & (block.ticks[:, 0] / 1e6 < span_s[1])
+            if not chosen.all():
+                store_ticks(lab, connection, cell.cell_id, block.ticks[~chosen], block.imports)
+            if chosen.any():
+                store_ticks(lab, connection, target, convert(block.ticks[chosen]), block.imports)
+                moved[index] = moved.get(index, 0) + int(chosen.sum())
+    if not moved:
+        raise FadecastError(f"{cell.cell_id!r} has no samples in that span of time, so nothing changed.")
+    start_over(connection, cell, min(moved))
+    return sum(moved.values())

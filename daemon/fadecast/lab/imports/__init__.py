@@ -1,0 +1,1 @@
+"""Bringing recorded cells into a lab, and taking an import back."""

@@ -1,0 +1,97 @@
+"""Adding a capacity table's rows to those that a cell already has."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from sqlalchemy import Connection
+
+from fadecast.errors import FadecastError
+from fadecast.readers.curves import CapacityCurve, joined
+from fadecast.samples import Floats, Ints
+from fadecast_storage import cells, edits, imports, table_points
+from fadecast_storage.table_points import TablePoints
+
+_ROUNDING = 1e-3  # two exports of one capacity differ by less
+
+
+class TablesDisagreeError(FadecastError):
+    """The message goes after the cell's name."""
+
+
+def points_of(curve: CapacityCurve) -> TablePoints:
+    flags = np.full(len(curve), np.nan) if curve.is_checkup is None else curve.is_checkup.astype(np.float64)
+    return TablePoints(curve.cycle, curve.day, curve.time_s, curve.throughput_ah, curve.capacity_ah, flags)
+
+
+def _curve_of(points: TablePoints) -> CapacityCurve:
+    flags = None if np.isnan(points.is_checkup).all() else points.is_checkup == 1
+    axes = points.cycle, points.day, points.time_s, points.throughput_ah
+    return CapacityCurve("", None, *axes, points.capacity_ah, flags)
+
+
+def check_points(connection: Connection, key: int, points: TablePoints) -> None:
+    _union(_curve_of(table_points.read_points(connection, key)), _curve_of(points))
+
+
+def add_points(
+    connection: Connection, key: int, points: TablePoints, marks: Sequence[str | None], keep_marks: bool = False
+) -> int:
+    """Returns how many of the rows were new. With none nothing changes, unless their marks are to be kept."""
+    old, new = _curve_of(table_points.read_points(connection, key)), _curve_of(points)
+    whole, old_rows, new_rows = _union(old, new) if len(old) else (new, np.arange(0), np.arange(len(new)))
+    if len(whole) == len(old) and not keep_marks:
+        return 0
+    all_marks = dict(zip(old_rows.tolist(), table_points.read_marks(connection, key), strict=True))
+    for row, mark in zip(new_rows.tolist(), marks, strict=True):
+        all_marks[row] = imports.joined(all_marks[row], mark) if row in all_marks else mark
+    replace_points(connection, key, points_of(whole), [all_marks[row] for row in range(len(whole))])
+    return len(whole) - len(old)
+
+
+def replace_points(connection: Connection, key: int, points: TablePoints, marks: Sequence[str | None]) -> None:
+    edits.forget_forecasts(connection, key, table_points.write_points(connection, key, points, marks))
+    cells.change(connection, key, {"is_table": True, "found": None})
+    cells.mark_pending(connection, [key])
+
+
+def _union(old: CapacityCurve, new: CapacityCurve) -> tuple[CapacityCurve, Ints, Ints]:
+    """Both as one curve, and where the rows of each are in it."""
+    ours, theirs = _shared_axis(old, new)
+    twins = _twins(ours, old.capacity_ah, theirs, new.capacity_ah)
+    is_new = twins < 0
+    if len(new) - is_new.sum() == len(old):  # a longer version
+        return new, np.flatnonzero(~is_new)[np.argsort(twins[~is_new])], np.arange(len(new))
+    before, after = is_new & (theirs < ours.min()), is_new & (theirs > ours.max())
+    if (inside := is_new & ~before & ~after).any():
+        row = int(inside.argmax())
+        stored_ah = old.capacity_ah[np.abs(ours - theirs[row]).argmin()]
+        raise TablesDisagreeError(f"already has {stored_ah:g} Ah where this table has {new.capacity_ah[row]:g} Ah")
+    whole = old
+    for part in (new[before], new[after]):
+        whole = joined(whole, part) if len(part) else whole
+    rows = twins + before.sum()
+    rows[before], rows[after] = np.arange(before.sum()), before.sum() + len(old) + np.arange(after.sum())
+    return whole, before.sum() + np.arange(len(old)), rows
+
+
+def _shared_axis(old: CapacityCurve, new: CapacityCurve) -> tuple[Floats, Floats]:
+    pairs = list(zip(old.axes, new.axes, strict=True))
+    for ours, theirs in pairs:
+        if np.isfinite(ours).all() and np.isfinite(theirs).all():
+            return ours, theirs
+    if not any(np.isfinite(ours).any() and np.isfinite(theirs).any() for ours, theirs in pairs):
+        raise TablesDisagreeError("already has a table that shares no cycles, days or dates with this one")
+    return np.arange(float(len(old))), np.arange(float(len(new)))  # every axis has holes, so go by the rows' order
+
+
+def _twins(ours: Floats, our_ah: Floats, theirs: Floats, their_ah: Floats) -> Ints:
+    """For each of their rows, ours of the same age and capacity, or -1."""
+    free: dict[float, list[int]] = {}
+    for row, age in enumerate(ours.round(4).tolist()):
+        free.setdefault(age, []).append(row)
+    twins = np.full(len(theirs), -1)
+    for row, (age, ah) in enumerate(zip(theirs.round(4).tolist(), their_ah.tolist(), strict=True)):
+        if close := [one for one in free.get(age, ()) if abs(our_ah[one] - ah) <= _ROUNDING * ah]:
+            twins[row] = close[0]
+            free[age].remove(close[0])
+    return twins

@@ -1,0 +1,1 @@
+"""A lab's models: listing, choosing, retraining and scoring them."""

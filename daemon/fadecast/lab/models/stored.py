@@ -1,0 +1,92 @@
+"""The stored models: listing, choosing, loading and describing them."""
+
+from typing import Any
+
+import numpy as np
+
+from fadecast.errors import UsageError
+from fadecast.features.regions import VARIABLES
+from fadecast.lab.queries.listing import view_rows
+from fadecast.model.piecewise.model_file import Model
+from fadecast.pipeline import cell_config
+from fadecast.settings.cell_types import SHIPPED
+from fadecast.workspace import Lab
+from fadecast_storage import cells, models
+from fadecast_storage.database import Row
+
+
+def choose_type(lab: Lab, name: str | None) -> str:
+    """The named cell type, or else the only one that has cells."""
+    known = list(lab.settings.cell_types)
+    if name is None:
+        with lab.db.read() as connection:
+            used = {lab.settings.type_of(cell.cell_id) or cell.cell_type for cell in cells.all_cells(connection)}
+        own = [one for one in known if lab.settings.cell_types[one].cells]
+        candidates = [one for one in known if one in used] or own or [SHIPPED]
+        if len(candidates) == 1:
+            return candidates[0]
+    elif name in known:
+        return name
+    problem = "Name the cell type with --type" if name is None else f"There is no cell type called {name!r}"
+    raise UsageError(f"{problem}. The settings have: {', '.join(known) or 'none'}.")
+
+
+def model_of(lab: Lab, model_id: str) -> Model:
+    with lab.db.read() as connection:
+        return cell_config.load_model(connection, model_id)
+
+
+def stored_models(lab: Lab) -> list[Row]:
+    """Rows of the `models` view. A new lab first stores the pretrained models that its settings name."""
+    if not view_rows(lab, "models", "created_at"):
+        cell_config.adopt_settings(lab, mark_cells=False)
+    return view_rows(lab, "models", "created_at")
+
+
+def activate(lab: Lab, model_id: str, type_name: str | None) -> str:
+    """Returns the cell type that now uses it. Its cells are then pending."""
+    with lab.db.read() as connection:
+        data = cell_config.model_bytes(connection, model_id)
+    stored = view_rows(lab, "models", "cell_type", model_id=model_id)
+    name = choose_type(lab, type_name or (stored[0]["cell_type"] if len(stored) == 1 else None))
+    with lab.db.write() as connection:
+        cell_config.add_model(connection, name, data, stored[0]["source"], model_id.partition("-")[0])
+        cell_config.activate(lab, connection, name, model_id)
+    return name
+
+
+def pending_cells(lab: Lab) -> list[str]:
+    with lab.db.read() as connection:
+        return [cell.cell_id for cell in cells.all_cells(connection, lab.daemon) if cell.pending]
+
+
+def model_file(lab: Lab, name: str) -> bytes:
+    """`name` is a model's id, or a cell type for its active model."""
+    with lab.db.read() as connection:
+        return cell_config.model_bytes(connection, models.active_id(connection, name) or name)
+
+
+def store_model(lab: Lab, type_name: str, data: bytes) -> str:
+    with lab.db.write() as connection:
+        return cell_config.add_model(connection, type_name, data, "loaded")
+
+
+def model_document(lab: Lab, model_id: str) -> dict[str, Any]:
+    """Its piecewise fit, bounds and scores, ready for JSON."""
+    model = model_of(lab, model_id)
+    fit = model.piecewise
+    first, delta_q = model.scatter.T
+    edges = [min(first.min(), *fit.breaks, np.inf), *fit.breaks, max(first.max(), *fit.breaks, -np.inf)]
+    return {
+        "model_id": model_id,
+        "features": fit.features,
+        "feature_means": fit.means.tolist(),
+        "submodels": [
+            {"low": float(low), "high": float(high), "intercept": intercept, "weights": weights}
+            for low, high, (intercept, *weights) in zip(edges, edges[1:], fit.coefficients.tolist(), strict=False)
+        ],
+        "training_rows": {"first_feature": first.tolist(), "delta_q": delta_q.tolist()},
+        "bounds": dict(zip(VARIABLES, model.bounds.tolist(), strict=True)),
+        "training_cells": model.training_cells,
+        "scores": model.scores,
+    }

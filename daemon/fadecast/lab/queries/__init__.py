@@ -1,0 +1,1 @@
+"""Reading a lab: its cells, groups, charts, exports and track record."""

@@ -1,0 +1,72 @@
+"""What a cell's present forecast rests on, and how it has moved."""
+
+import glob
+import json
+import re
+
+from fadecast.features.history import bases_of, to_history
+from fadecast.model.forecast import in_terms_of
+from fadecast.model.piecewise.explanation import explain
+from fadecast.model.results import Explanation
+from fadecast.pipeline.cell_config import read_recipe, stored_recipe
+from fadecast.pipeline.forecasts import life_start, share_table
+from fadecast.pipeline.stored_formats import unpack_forecast, unpack_summary
+from fadecast.samples import DAY_S
+from fadecast.settings.cell_types import AUTO, SHIPPED
+from fadecast.workspace import Lab, find_cell
+from fadecast_storage import derived, queries
+
+
+def explain_cell(lab: Lab, cell_id: str) -> Explanation | None:
+    """None unless that is a model."""
+    with lab.db.read() as connection:
+        cell = find_cell(connection, cell_id)
+        if not (cell.recipe and cell.first_s is not None and derived.read_status(connection, cell.id).basis == "model"):
+            return None
+        recipe = stored_recipe(connection, cell.recipe)
+        rows = derived.read_windows(connection, cell.id)
+    life = list(rows.values())[life_start(list(rows), rows[max(rows)].new_cell_s) : -1]
+    if recipe.model is None or not life:
+        return None
+    summaries = [unpack_summary(row.summary) for row in life]
+    history = to_history(summaries, cell.first_s, bases_of(summaries, recipe.spec.nominal_ah)[-1])
+    return explain(recipe.model, in_terms_of(recipe.model, history, recipe.spec)[0], share_table(life))
+
+
+def start_of(lab: Lab, cell_id: str) -> tuple[float, int]:
+    """The days and cycles that earlier cells spent on this channel."""
+    with lab.db.read() as connection:
+        day = derived.read_status(connection, find_cell(connection, cell_id).id).start_day
+        # That day may be the very end of the new cell's first discharge.
+        return (day, queries.cycle_on(connection, cell_id, day - 1 / DAY_S) or 0) if day else (0.0, 0)
+
+
+def leaned_on(lab: Lab, cell_id: str) -> list[tuple[str, float]]:
+    """The lab's other cells that the present forecast leans on, each with its share of the say."""
+    with lab.db.read() as connection:
+        status = derived.read_status(connection, find_cell(connection, cell_id).id)
+    return unpack_forecast(status.forecast).leaned_on if status.basis in ("model", "trend") else []
+
+
+def found_entry(lab: Lab, cell_id: str) -> str | None:
+    """What was found from the cell's first cycles, as an entry for config.toml. None if the settings give it all."""
+    with lab.db.read() as connection:
+        cell = find_cell(connection, cell_id)
+        status = derived.read_status(connection, cell.id)
+    if cell.is_table or cell.recipe is None or status.capacity_ah is None:
+        return None
+    spec, given = read_recipe(cell.recipe)[1], lab.settings.cell_types.get(lab.settings.type_of(cell_id) or AUTO)
+    if given is None or None not in (given.nominal_capacity_ah, given.min_voltage, given.max_voltage):
+        return None
+    nominal_ah = float(f"{status.full_ah if given.nominal_capacity_ah is None else spec.nominal_ah:.3g}")
+    name = lab.settings.type_of(cell_id) or (SHIPPED if cell.cell_type == SHIPPED else "my-cell")
+    values = {
+        "cells": given.cells or [glob.escape(cell_id)],
+        "nominal_capacity_ah": nominal_ah,
+        "min_voltage": spec.min_v,
+        "max_voltage": spec.max_v,
+        "eol_reference": "first" if spec.of_first else "nominal",
+        "pretrained": "matr" if cell.cell_type == SHIPPED else None,
+    } | given.model_dump(exclude_defaults=True, exclude={"cells"})
+    lines = [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in values.items() if value is not None]
+    return "\n".join([f"[cell_types.{name if re.fullmatch(r'[A-Za-z0-9_-]+', name) else json.dumps(name)}]", *lines])

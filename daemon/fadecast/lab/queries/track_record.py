@@ -1,0 +1,67 @@
+"""How right the forecasts were, as they were issued, for the cells that have since ended."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from statistics import fmean, median
+
+from fadecast.lab.queries.listing import listed
+from fadecast.workspace import Lab
+from fadecast_storage import queries
+from fadecast_storage.queries import PastForecast
+from fadecast_storage.records import ListedCell
+from fadecast_storage.selection import Selection
+
+STAGES = (25, 50, 75, 90)  # percent of life
+MOST_CELLS = 200  # the latest to end, so that a large archive does not drown today's forecasts
+_STEP_PERCENT = 5
+
+
+@dataclass(frozen=True, slots=True)
+class CellRecord:
+    cell: ListedCell
+    forecasts: list[PastForecast]  # the last of each 5 % of its life
+    stages: list[PastForecast | None]  # the last that was issued since the stage before, if it gave an end
+
+
+@dataclass(frozen=True, slots=True)
+class StageScore:
+    life_percent: int
+    cell_count: int
+    median_error_percent: float | None  # early or late
+    bias_percent: float | None  # the median with its sign: positive when forecasts ran late
+    held_percent: float | None
+
+
+@dataclass(frozen=True, slots=True)
+class TrackRecord:
+    stages: list[StageScore]
+    cells: list[CellRecord]  # those with a forecast to score, the latest to end first
+    ended_count: int  # how many were looked at
+
+
+def track_record(lab: Lab, selection: Selection) -> TrackRecord:
+    """Forecasts from a model that had been fitted to the cell itself are left out."""
+    ended = listed(lab, replace(selection, show="ended", sort="eol_at", descending=False, limit=MOST_CELLS))
+    by_cell = defaultdict(list)
+    with lab.db.read() as connection:
+        for one in queries.forecasts_by_stage(connection, [cell.cell_id for cell in ended], _STEP_PERCENT):
+            by_cell[one.cell_id].append(one)
+    cells = [CellRecord(cell, past, _at_stages(past)) for cell in ended if (past := by_cell[cell.cell_id])]
+    scores = [_score(stage, [record.stages[i] for record in cells]) for i, stage in enumerate(STAGES)]
+    return TrackRecord(scores, cells, len(ended))
+
+
+def _at_stages(forecasts: Sequence[PastForecast]) -> list[PastForecast | None]:
+    return [
+        next((one for one in reversed(forecasts) if since <= one.life_percent < stage), None)
+        for since, stage in zip((0, *STAGES), STAGES, strict=False)
+    ]
+
+
+def _score(stage: int, forecasts: Sequence[PastForecast | None]) -> StageScore:
+    scored = [(one.error_percent, one.held) for one in forecasts if one and one.error_percent is not None]
+    if not scored:
+        return StageScore(stage, 0, None, None, None)
+    errors, held = zip(*scored, strict=True)
+    return StageScore(stage, len(scored), median(map(abs, errors)), median(errors), 100 * fmean(held))

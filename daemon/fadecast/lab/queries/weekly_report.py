@@ -1,0 +1,45 @@
+"""What a lab's weekly meeting asks: what ended, what comes free, what needs attention, and how the groups stand."""
+
+from dataclasses import dataclass
+
+from fadecast.lab.queries.groups import Standing, compare_groups
+from fadecast.lab.queries.listing import moment_of, recent_groups
+from fadecast.lab.wording import seconds_of
+from fadecast.samples import DAY_S
+from fadecast.workspace import Lab
+from fadecast_storage import cell_list
+from fadecast_storage.records import ListedCell
+from fadecast_storage.selection import Selection, Show
+
+_MOST_GROUPS = 12  # 66 pairs
+
+
+@dataclass(frozen=True, slots=True)
+class Week:
+    days: int  # looked back, and ahead
+    counts: dict[Show, int]
+    ended: list[ListedCell]
+    ending: list[ListedCell]
+    attention: list[ListedCell]
+    standing: Standing
+    group_count: int
+
+
+def week_of(lab: Lab, days: int) -> Week:
+    moment = moment_of(lab)
+    with lab.db.read() as connection:
+        counts = cell_list.filter_counts(connection, moment)
+        ended, dated, on_test = (
+            cell_list.find_cells(connection, selection, moment)
+            for selection in (Selection("ended"), Selection("dated"), Selection("running", sort="condition"))
+        )
+    reach_s, groups = days * DAY_S, recent_groups(lab)
+    return Week(
+        days,
+        counts,
+        [cell for cell in ended if cell.eol_at and seconds_of(cell.eol_at) > moment.now_s - reach_s],
+        [cell for cell in dated if cell.eol_at and seconds_of(cell.eol_at) < moment.now_s + reach_s],
+        [cell for cell in on_test if cell.warning or cell.condition in ("quiet", "fast")],
+        compare_groups(lab, groups[:_MOST_GROUPS]),
+        len(groups),
+    )

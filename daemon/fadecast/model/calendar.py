@@ -1,0 +1,69 @@
+"""From days on test to calendar days and cycle numbers."""
+
+import numpy as np
+from msgspec.structs import replace
+
+from fadecast.features.history import History
+from fadecast.model.life import WINDOW_DAYS, crossing
+from fadecast.model.piecewise.intervals import Line
+from fadecast.model.results import Curve, Forecast
+
+CURVE_POINTS = 120
+_RECENT_WINDOWS = 14
+_UNDER_THRESHOLD = 8.0  # percent: the likeliest curve is drawn no further
+
+
+def usual_duty(past: History) -> float:
+    """The share of calendar time for which the cell is on test. Pauses are expected to recur, but not the longest."""
+    if past.basis.is_storage or len(past) < 4 or past.day[-1] - past.day[0] - past.active_days[1:].sum() < 1e-3:
+        return 1.0
+    idle = np.r_[0.0, np.diff(past.day) - past.active_days[1:]]
+    # A pause ends in the first window after its start in which the cell runs again.
+    goes_on = (past.active_days < 0.01) | ((idle > 0.01) & (np.r_[0, idle[:-1]] < 0.01))
+    pauses = np.bincount(np.cumsum(np.r_[False, ~goes_on[:-1]]), idle)
+    active = float(past.active_days.sum())
+    return max(round(active / max(active + float(pauses.sum() - pauses.max()), 1e-9), 3), 0.02)
+
+
+def cycles_a_day(past: History) -> float:
+    """On test. A cell with check-ups is judged over several of them, since they cycle more slowly."""
+    count = max(_RECENT_WINDOWS, len(past) // 2 * past.basis.from_checkups)
+    recent = np.flatnonzero(past.active_days > 0)[-count:]
+    return float(past.cycles[recent].sum() / max(past.active_days[recent].sum(), 1e-9))
+
+
+def calendar_day(past: History, days_ahead: float, duty: float | None = None) -> float:
+    """The day on which the cell has been, or will be, so many days on test from now."""
+    if days_ahead >= 0:
+        return float(past.day[-1] + days_ahead / (duty or usual_duty(past)))
+    age = np.cumsum(past.active_days)
+    row = int(np.searchsorted(age, age[-1] + days_ahead))
+    return float(past.day[row] - (age[row] - age[-1] - days_ahead))
+
+
+def dated(made: Forecast, lines: list[Line], past: History, threshold: float) -> Forecast:
+    """Add the dates, the cycles and the curve that these low, likeliest and high lines give."""
+    # The lines of a cell with check-ups start at the last one, so its end may have come since.
+    earliest = -np.inf if past.basis.from_checkups else 0.0
+    low, likeliest, high = ends = sorted(max(crossing(*line, threshold) or 0.0, earliest) for line in lines)
+    today, duty = float(past.day[-1]), usual_duty(past)
+    reach = max(min(high, crossing(*lines[1], max(threshold - _UNDER_THRESHOLD, 0)) or 0.0), likeliest, 1e-9) / duty
+    step = WINDOW_DAYS * np.ceil(reach / WINDOW_DAYS / CURVE_POINTS)
+    ahead = step * np.arange(1, reach // step + 2)
+    lower, middle, upper = (np.interp(ahead * duty, *line) for line in lines)
+    band = middle.tolist(), np.minimum(lower, middle).tolist(), np.maximum(upper, middle).tolist()
+    days = [calendar_day(past, end, duty) for end in ends]
+    if low > 0 and duty < 1:  # it may run on with no more pauses
+        days[0] = today + low / max(duty, float(np.quantile(past.active_days, 0.7)) / WINDOW_DAYS)
+    made = replace(made, eol_day_low=days[0], eol_day=days[1], eol_day_high=days[2], is_calendar=past.basis.is_storage)
+    if past.basis.is_storage:
+        return replace(made, curve=Curve((today + ahead).tolist(), *band, [None] * len(ahead)))
+    cycle, rate = past.cycles_before + float(past.cycles.sum()), cycles_a_day(past)
+    return replace(
+        made,
+        remaining_cycles=max(likeliest, 0.0) * rate,
+        eol_cycle=cycle + likeliest * rate,
+        eol_cycle_low=cycle + low * rate,
+        eol_cycle_high=cycle + high * rate,
+        curve=Curve((today + ahead).tolist(), *band, (cycle + ahead * duty * rate).tolist()),
+    )

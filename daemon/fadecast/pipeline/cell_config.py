@@ -1,0 +1,172 @@
+"""Which model each cell type uses, and keeping the cells in step with it and with the settings."""
+
+import hashlib
+import json
+import logging
+import time
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from sqlalchemy import Connection
+
+from fadecast.errors import FadecastError, NotFoundError
+from fadecast.features.regions import VARIABLES
+from fadecast.features.spec import CellSpec
+from fadecast.model.piecewise.model_file import Model, from_bytes, pretrained_bytes
+from fadecast.samples import Floats
+from fadecast.settings import Settings
+from fadecast.workspace import Lab
+from fadecast_storage import cells, models
+from fadecast_storage.records import Cell
+
+log = logging.getLogger(__name__)
+
+# Near the paper's Table 1, with voltage as a share of the type's span. Used while a type has no model.
+_DEFAULT_BOUNDS = (
+    (-4.03, -0.45, 0.97, 6.03),
+    (-0.005, 0.7, 0.94, 1.005),
+    (29.75, 32.45, 34.95, 40.55),
+    (-12.825, -0.875, 3.325, 21.275),
+    (-0.01, 0.97, 3.97, 6.03),
+    (-0.025, 2.825, 12.375, 21.275),
+)
+_ANY_CELL = CellSpec(1.0, 2.5, 4.2, limits_found=True)
+_CACHED_MODELS = 16
+_loaded: dict[str, Model] = {}
+_damaged: set[str] = set()
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that a cell's derived rows depend on, besides its samples."""
+
+    type_name: str
+    spec: CellSpec
+    model_id: str | None
+    model: Model | None  # None with an id if the stored one is damaged
+
+    @cached_property
+    def text(self) -> str:
+        return json.dumps([self.type_name, self.model_id, *astuple(self.spec)])
+
+    @property
+    def bounds(self) -> Floats:
+        if self.model is not None:
+            return self.model.bounds
+        bounds = np.array(_DEFAULT_BOUNDS)
+        spec = _ANY_CELL if self.spec.limits_found else self.spec  # a type has one set of bounds for all its cells
+        millivolts = 1000 * (spec.min_v + bounds[1] * spec.span_v)
+        bounds[1] = (5 * (millivolts // 5) + 2.5) / 1000  # on the histogram's bin edges
+        return bounds
+
+
+def load_model(connection: Connection, model_id: str) -> Model:
+    """An id comes from the content, so a loaded model never goes stale."""
+    if (model := _loaded.get(model_id)) is None:
+        if len(_loaded) >= _CACHED_MODELS:
+            _loaded.clear()
+        model = _loaded[model_id] = from_bytes(model_bytes(connection, model_id))
+    return model
+
+
+def model_bytes(connection: Connection, model_id: str) -> bytes:
+    if (data := models.data_of(connection, model_id)) is None:
+        raise NotFoundError(f"There is no model called {model_id!r}. `fadecast models` lists them.")
+    return data
+
+
+def active_model(connection: Connection, type_name: str) -> tuple[str | None, Model | None]:
+    """A damaged model is passed over, since samples must go on being stored and forecast."""
+    model_id = models.active_id(connection, type_name)
+    if model_id is None or model_id in _damaged:
+        return model_id, None
+    try:
+        return model_id, load_model(connection, model_id)
+    except FadecastError as error:
+        log.error("The model %s of %s cannot be used. %s", model_id, type_name, error)
+        _damaged.add(model_id)
+        return model_id, None
+
+
+def recipe_of(connection: Connection, type_name: str, spec: CellSpec) -> Recipe:
+    return Recipe(type_name, spec, *active_model(connection, type_name))
+
+
+@lru_cache(256)
+def read_recipe(text: str) -> tuple[str, CellSpec, str | None]:
+    """The type, the figures and the model's id."""
+    type_name, model_id, *figures = json.loads(text)
+    return type_name, CellSpec(*figures), model_id
+
+
+def stored_recipe(connection: Connection, text: str) -> Recipe:
+    """The recipe that a cell was worked out with, whatever the reader's own settings say."""
+    type_name, spec, model_id = read_recipe(text)
+    return Recipe(type_name, spec, model_id, load_model(connection, model_id) if model_id else None)
+
+
+def _model_id(data: bytes, prefix: str) -> str:
+    return f"{prefix}-{hashlib.sha256(data).hexdigest()[:10]}"
+
+
+def add_model(connection: Connection, type_name: str, data: bytes, source: str, prefix: str = "lab") -> str:
+    model, model_id = from_bytes(data), _model_id(data, prefix)
+    row = {"cell_type": type_name, "model_id": model_id, "source": source, "created_s": time.time()}
+    details = {"cell_count": len(model.training_cells), "scores": finite(model.scores), "data": data}
+    models.add(connection, row | details)
+    return model_id
+
+
+def finite(scores: dict[str, float]) -> dict[str, float]:
+    """JSON has no NaN."""
+    return {name: float(score) for name, score in scores.items() if np.isfinite(score)}
+
+
+def activate(lab: Lab, connection: Connection, type_name: str, model_id: str) -> None:
+    models.choose(connection, type_name, model_id)
+    _follow_recipes(lab, connection, None)
+
+
+def adopt_settings(lab: Lab, mark_cells: bool = True) -> None:
+    """Store the pretrained models that the settings name, and queue the cells that a change affects."""
+    with lab.db.write() as connection:
+        known = models.pretrained_ids(connection)
+        for name, cell_type in lab.settings.cell_types.items():
+            data = pretrained_bytes(cell_type.pretrained) if cell_type.pretrained else None
+            wanted = _model_id(data, str(cell_type.pretrained)) if data else None
+            if name not in known or known[name] != wanted:
+                if data:
+                    add_model(connection, name, data, "pretrained", str(cell_type.pretrained))
+                models.set_pretrained(connection, name, wanted)
+        _follow_recipes(lab, connection, lab.daemon, mark_cells)
+    lab.has_adopted_settings = True
+
+
+def _follow_recipes(lab: Lab, connection: Connection, daemon: str | None, mark_cells: bool = True) -> None:
+    recipes = {}
+    for name, entry in lab.settings.cell_types.items():
+        low_v, high_v = entry.min_voltage, entry.max_voltage
+        spec = _ANY_CELL if low_v is None or high_v is None else CellSpec(1.0, low_v, high_v)
+        recipes[name] = recipe_of(connection, name, spec)
+    bounds = [
+        {"cell_type": name, "variable": variable}
+        | {f"bound_{i + 1}": None if np.isnan(bound) else float(bound) for i, bound in enumerate(row)}
+        for name, recipe in recipes.items()
+        for variable, row in zip(VARIABLES, recipe.bounds, strict=True)
+    ]
+    models.set_bounds(connection, bounds)
+    if mark_cells:
+        active = {name: recipe.model_id for name, recipe in recipes.items()}
+        found = cells.all_cells(connection, daemon)
+        cells.mark_pending(connection, [cell.id for cell in found if is_stale(lab.settings, cell, active)])
+
+
+def is_stale(settings: Settings, cell: Cell, active: Mapping[str, str | None]) -> bool:
+    """Whether its results follow other settings, or another model than its type's active one."""
+    if cell.recipe is None or cell.entry != settings.entry_text(cell.cell_id):
+        return True
+    type_name, _, model_id = read_recipe(cell.recipe)
+    is_regrouped = cell.group_name != settings.group_of(cell.cell_id, cell.given_group)
+    return is_regrouped or (model_id != active.get(type_name) and not cell.is_table)

@@ -1,0 +1,206 @@
+"""Working out which of a cell's windows are out of date, and building them again.
+
+Samples are only ever added, so a window is current if it has as many as before, the same sample closes
+it, and the same carry enters it. A late sample therefore reaches just as far as it changes something.
+"""
+
+import hashlib
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+import numpy as np
+from sqlalchemy import Connection
+
+from fadecast.features.cleaning import blank_probe_errors
+from fadecast.features.spec import WINDOW_S, CellSpec
+from fadecast.features.timeline import COMPANY, timeline
+from fadecast.features.windows import Carry, Summary, WindowFeatures, build_window
+from fadecast.pipeline.stored_formats import pack, pack_histogram, to_samples, unpack_carry, unpack_summary
+from fadecast.samples import Samples
+from fadecast_storage import codec, derived, samples
+from fadecast_storage.records import Cell, Discharge, Window
+from fadecast_storage.tables import Pending
+
+
+@dataclass(frozen=True, slots=True)
+class Built:
+    """What building a window gave, besides its row."""
+
+    features: WindowFeatures
+    carry: bytes
+    histogram: bytes
+    hottest: tuple[float, float] | None  # °C, and when
+
+
+@dataclass
+class WindowPlan:
+    rows: dict[int, Window]  # the timeline in order (only its end, if just the open window has grown)
+    first_s: float | None
+    stray_count: int
+    rebuilt: dict[int, Built] = field(default_factory=dict)
+    gone: list[int] = field(default_factory=list)
+    packings: list[samples.Packing] = field(default_factory=list)
+    last_s: float | None = None
+    is_only_open: bool = False
+    changed_from: int = 2**31 - 1  # the first closed window whose samples are not what they were
+
+
+class _Builder:
+    def __init__(self, connection: Connection, cell: Cell, spec: CellSpec) -> None:
+        self.connection, self.key, self.spec = connection, cell.id, spec
+        # A window is read once to close the one before it, and then for itself.
+        # Neither refers to `self`, or the samples would stay in memory until the next garbage collection.
+        self.blocks = blocks = lru_cache(2)(lambda index: samples.load_blocks(connection, cell.id, index))
+        self.ticks = lru_cache(2)(lambda index: samples.merged(blocks(index)))
+
+    def digest_in(self, before: Window | None) -> int:
+        return _digest(pack((self.spec, before and before.digest_out)))
+
+    def build(self, plan: WindowPlan, index: int, before: int | None, after: int | None, following: bytes) -> None:
+        ticks = self.ticks(index)
+        if packing := samples.plan_packing(self.key, index, self.blocks(index), closed=after is not None):
+            plan.packings.append(packing)
+        raw = to_samples(ticks)
+        span_s = int(ticks[0, 0]) / 1e6, int(ticks[-1, 0]) / 1e6
+        digest_in = self.digest_in(None if before is None else plan.rows[before])
+        closing = to_samples(codec.decode(following)) if following else raw[:0]
+        made = build_window(index, raw, closing, self._carry(plan, before), self.spec)
+        carry, end = pack(made.carry), made.summary.ending
+        plan.rebuilt[index] = Built(
+            made, carry, b"" if after is None else pack_histogram(made.histogram), _hottest(raw)
+        )
+        plan.rows[index] = Window(
+            *(index, after, len(ticks), digest_in, _digest(carry), following),
+            *span_s,
+            coverage=min(made.summary.covered_s / WINDOW_S, 1.0),
+            capacity_ah=made.summary.capacity_ah,
+            eol_s=end.at_s if end else None,
+            new_cell_s=made.carry.tracker.new_cell_s,
+            summary=pack(made.summary),
+        )
+
+    def _carry(self, plan: WindowPlan, index: int | None) -> Carry:
+        if index is None:
+            return Carry()
+        # Always through its bytes, so that a restart cannot make a difference.
+        built = plan.rebuilt.get(index)
+        return unpack_carry(built.carry if built else derived.read_carry(self.connection, self.key, index))
+
+    def first_sample(self, index: int) -> bytes:
+        ticks = self.ticks(index)
+        if not len(ticks):  # retention took it; an impossible voltage closes the window and adds nothing
+            ticks = codec.to_ticks(np.array([[index * WINDOW_S, 0.0, -1e6, np.nan]]))
+        return codec.encode(ticks[:1])
+
+
+def _digest(data: bytes) -> int:
+    return int.from_bytes(hashlib.blake2b(data, digest_size=7).digest()) + 1
+
+
+def _hottest(raw: Samples) -> tuple[float, float] | None:
+    degrees = blank_probe_errors(raw.temperature_c)
+    if np.isnan(degrees).all():
+        return None
+    at = np.nanargmax(degrees)
+    return float(degrees[at]), float(raw.time_s[at])
+
+
+def plan_windows(connection: Connection, cell: Cell, spec: CellSpec, same_recipe: bool) -> WindowPlan:
+    builder = _Builder(connection, cell, spec)
+    only_grown = same_recipe and cell.pending == Pending.OPEN_WINDOW
+    plan = (only_grown and _plan_open_window(builder, cell)) or _plan_timeline(builder, cell)
+    plan.last_s = plan.rows[max(plan.rows)].last_s if plan.rows else None
+    return plan
+
+
+def _plan_open_window(builder: _Builder, cell: Cell) -> WindowPlan | None:
+    """The usual case, whose cost does not depend on the history. None if more than the open window moves."""
+    rows = derived.read_windows(builder.connection, cell.id, last=2)
+    *closed, index = rows
+    if rows[index].sample_count < COMPANY or any(rows[k].following != builder.first_sample(index) for k in closed):
+        return None
+    plan, before = WindowPlan(rows, cell.first_s, cell.stray_count, is_only_open=True), rows[index]
+    builder.build(plan, index, closed[0] if closed else None, None, b"")
+    if has_new_checkup(plan.rebuilt[index].features.summary) or has_new_checkup(unpack_summary(before.summary)):
+        return None
+    if not closed:
+        plan.first_s = rows[index].first_s
+    return plan
+
+
+def has_new_checkup(summary: Summary) -> bool:
+    return summary.from_checkups and summary.capacity_ah is not None
+
+
+def _plan_timeline(builder: _Builder, cell: Cell) -> WindowPlan:
+    connection, key = builder.connection, cell.id
+    old = derived.read_windows(connection, key)
+    emptied = {k: row.sample_count for k, row in old.items() if cell.pruned_from <= k < cell.pruned_until}
+    counts = samples.window_counts(connection, key) | emptied
+    order = timeline(counts)
+    strays = counts.keys() - order
+    plan = WindowPlan({}, None, sum(counts[k] for k in strays))
+    plan.gone = sorted(old.keys() - order - emptied.keys())
+    for before, index, after in zip([None, *order], order, [*order[1:], None], strict=False):
+        row = old.get(index)
+        if row and (index in emptied or _is_current(builder, plan, old, counts, before, index, after)):
+            plan.rows[index] = row
+        else:
+            builder.build(plan, index, before, after, b"" if after is None else builder.first_sample(after))
+    moved = [k for k in plan.rebuilt if k not in old or _samples_in(old[k]) != _samples_in(plan.rows[k])]
+    plan.changed_from = min([plan.changed_from, *moved, *plan.gone])
+    for index in strays.intersection(samples.fragmented_windows(connection, key) if strays else ()):
+        if packing := samples.plan_packing(key, index, builder.blocks(index), closed=False):
+            plan.packings.append(packing)
+    plan.first_s = plan.rows[order[0]].first_s if order else None
+    return plan
+
+
+def _samples_in(row: Window) -> tuple[int, bytes]:
+    return row.sample_count, row.following
+
+
+def _is_current(
+    builder: _Builder,
+    plan: WindowPlan,
+    old: dict[int, Window],
+    counts: dict[int, int],
+    before: int | None,
+    index: int,
+    after: int | None,
+) -> bool:
+    row = old[index]
+    if after is None or row.next_index != after or row.sample_count != counts[index]:
+        return False  # the open window is always built, since the status is read from it
+    if row.digest_in != builder.digest_in(None if before is None else plan.rows[before]):
+        return False
+    next_unchanged = after in old and old[after].sample_count == counts[after]
+    return next_unchanged or bool(row.following == builder.first_sample(after))
+
+
+def discharge_rows(plan: WindowPlan) -> list[Discharge]:
+    rows = []
+    for index, built in plan.rebuilt.items():
+        for position, d in enumerate(built.features.discharges):
+            charge = d.charge if d.charge.ah > 0.02 * d.ah else None  # less is noise: the charge was not logged
+            row = Discharge(
+                *(index, position),
+                *(d.start_s, d.end_s, d.ah, -d.mean_a),
+                is_full=int(d.is_full),
+                is_comparable=int(d.is_comparable),
+                cycle=d.number,
+                series=d.series,
+                carried=int(d.carried_ah is not None),
+                health_ah=d.carried_ah,
+                charge_ah=charge.ah if charge else None,
+                charge_wh=charge.volt_ah if charge else None,
+                discharge_wh=d.volt_ah,
+                throughput_ah=d.throughput_ah,
+                resistance_ohm=d.step_va / d.step_aa if d.step_va > 0 else None,
+                temperature_c=d.celsius_ah / d.probed_ah if d.probed_ah else None,
+                top_v=d.charge.top_v or None,
+                end_v=d.end_v,
+                hold_a=charge.end_a if charge else None,
+            )
+            rows.append(row)
+    return rows

@@ -1,0 +1,182 @@
+"""Live forecasts held against what came true, on cells that the model was not fitted to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from fadecast.features import regions
+from fadecast.features.history import CellRecord, History
+from fadecast.features.spec import CellSpec
+from fadecast.model.calendar import usual_duty
+from fadecast.model.forecast import forecast
+from fadecast.model.life import age_at, end_day, knee, life_days
+from fadecast.model.piecewise.model_file import Model
+from fadecast.model.results import Forecast
+from fadecast.model.trend import Peers, no_peers
+from fadecast.samples import Floats
+
+SHARES = {"25 %": 0.25, "50 %": 0.5, "75 %": 0.75, "90 %": 0.9}
+CYCLE_100 = "cycle 100"
+STAGES = (*SHARES, CYCLE_100)
+MISS_PERCENT = 100.0  # the error of a forecast with no date
+_LINE_CAP_PERCENT = 1000.0  # a line that never comes down
+_MOST_MOVES = 100  # that are measured in one life
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    """One cell at one stage. Errors and widths are percent of its life on test; NaN where there is none."""
+
+    cell_id: str
+    stage: str
+    basis: str
+    life_days: float
+    forecast_days: float
+    low_days: float
+    high_days: float
+    curve_rmse: float  # percent of nominal capacity
+    curve_held: float  # the share of later capacities inside the band
+    knee_error: float
+    line_error: float
+    fleet_error: float
+
+    @property
+    def error(self) -> float:
+        error = 100 * abs(self.forecast_days / self.life_days - 1)
+        return MISS_PERCENT if np.isnan(error) else error
+
+    @property
+    def held(self) -> bool:
+        return self.low_days <= self.life_days <= self.high_days
+
+    @property
+    def width(self) -> float:
+        return 100 * (self.high_days - self.low_days) / self.life_days
+
+
+def score_cell(model: Model | None, record: CellRecord, spec: CellSpec, peers: Peers = no_peers) -> list[Outcome]:
+    """A finished cell's last forecast before each stage. Pauses that came later are not held against it."""
+    history, life = record.history, life_days(record, spec)
+    assert life is not None
+    age = np.cumsum(history.active_days)
+    rows = {stage: int(np.searchsorted(age, share * life, "right")) - 1 for stage, share in SHARES.items()}
+    row_100 = int(np.searchsorted(np.cumsum(history.cycles), 100, "right")) - 1
+    if 0 <= row_100 < np.searchsorted(age, life) - 1:
+        rows[CYCLE_100] = row_100
+    made = _forecasts(model, record, spec, [max(row, 0) for row in rows.values()], peers)
+    lives = model.precedents.life_days[[model.seen[at].finished for at in model.precedent_cells]] if model else age[:0]
+    return [
+        _outcome(record, stage, max(row, 0), one if row >= 0 else Forecast("none"), lives, spec)
+        for (stage, row), one in zip(rows.items(), made, strict=True)
+    ]
+
+
+def moves(model: Model | None, record: CellRecord, spec: CellSpec, peers: Peers = no_peers) -> list[float]:
+    """How far a finished cell's date moved from each window to the next after a quarter of life, in percent of life."""
+    history, life = record.history, life_days(record, spec)
+    assert life is not None
+    age = np.cumsum(history.active_days)
+    rows = np.flatnonzero((age[:-1] >= life / 4) & (age[1:] < life) & (history.active_days[1:] > 0))
+    starts = rows[:: 1 + len(rows) // _MOST_MOVES].tolist()
+    asked = sorted({*starts, *(row + 1 for row in starts)})
+    made = _forecasts(model, record, spec, asked, peers)
+    ends = {row: _on_test(history, row, one.eol_day) for row, one in zip(asked, made, strict=True)}
+    return [100 * abs(move) / life for row in starts if not np.isnan(move := ends[row + 1] - ends[row])]
+
+
+def _forecasts(
+    model: Model | None, record: CellRecord, spec: CellSpec, rows: list[int], peers: Peers
+) -> list[Forecast]:
+    shares = regions.shares(record.histograms, model.bounds) if model else np.empty(0)
+    return forecast(model, record.history, shares, spec, rows, peers)
+
+
+def _on_test(history: History, row: int, day: float | None) -> float:
+    """The age that a forecast from this window means by a calendar day."""
+    if day is None or day < history.day[row]:
+        return np.nan if day is None else age_at(history, day)
+    return float(history.active_days[: row + 1].sum() + (day - history.day[row]) * usual_duty(history.first(row + 1)))
+
+
+def _outcome(record: CellRecord, stage: str, row: int, made: Forecast, lives: Floats, spec: CellSpec) -> Outcome:
+    history, threshold = record.history, 100 * spec.eol_fraction
+    all_ages, life = np.cumsum(history.active_days), age_at(history, end_day(record, spec) or 0.0)
+    known = ~np.isnan(history.soh_percent) & (all_ages < life)
+    age, soh, now = all_ages[known], history.soh_percent[known], all_ages[row]
+    on_test = partial(_on_test, history, row)
+    later = age > now
+    curve_rmse = curve_held = np.nan
+    if made.curve.day and later.any():
+        steps = now + (np.array(made.curve.day) - history.day[row]) * usual_duty(history.first(row + 1))
+        middle, low, high = (
+            np.interp(age[later], [now, *steps], [made.soh_percent or line[0], *line])
+            for line in (made.curve.soh_percent, made.curve.soh_low, made.curve.soh_high)
+        )
+        curve_rmse = float(np.sqrt(np.mean((middle - soh[later]) ** 2)))
+        curve_held = float(np.mean((low <= soh[later]) & (soh[later] <= high)))
+    true_knee = knee(np.r_[age, life], np.r_[soh, threshold], threshold)
+    rate = _fade_rate(age[~later], soh[~later], 0.15) if (~later).any() else 0.0
+    by_line = now + (soh[~later][-1] - threshold) / rate if rate > 0 else np.inf
+    by_fleet = np.median(lives[lives > now]) if (lives > now).any() else now
+    return Outcome(
+        record.cell_id,
+        stage,
+        made.basis,
+        life,
+        forecast_days=on_test(made.eol_day),
+        low_days=on_test(made.eol_day_low),
+        high_days=on_test(made.eol_day_high),
+        curve_rmse=curve_rmse,
+        curve_held=curve_held,
+        knee_error=100 * abs(on_test(made.knee_day) - (true_knee or np.nan)) / life,
+        line_error=float(min(100 * abs(by_line / life - 1), _LINE_CAP_PERCENT)),
+        fleet_error=float(100 * abs(by_fleet / life - 1)),
+    )
+
+
+def end_figures(ends: Floats) -> dict[str, float]:
+    """From a row for each cell: its low, likeliest and high end as shares of its true life, or NaN with no date."""
+    low, likeliest, high = ends.T
+    errors = np.nan_to_num(100 * np.abs(likeliest - 1), nan=MISS_PERCENT)
+    return {
+        "cells": len(ends),
+        "eol_median": float(np.median(errors)),
+        "eol_mean": float(np.mean(errors)),
+        "eol_p95": float(np.percentile(errors, 95)),
+        "coverage": 100 * float(np.mean((low <= 1) & (high >= 1))),
+        "width_median": _median((100 * (high - low)).tolist()),
+    }
+
+
+def summarise(outcomes: Sequence[Outcome]) -> dict[str, dict[str, float]]:
+    """Each figure by stage."""
+    table: dict[str, dict[str, float]] = {}
+    for stage in STAGES:
+        if part := [outcome for outcome in outcomes if outcome.stage == stage]:
+            ends = np.array([np.array([o.low_days, o.forecast_days, o.high_days]) / o.life_days for o in part])
+            table[stage] = end_figures(ends) | {
+                "curve_rmse_median": _median([one.curve_rmse for one in part]),
+                "curve_coverage": 100 * float(np.mean(np.nan_to_num([one.curve_held for one in part]))),
+                "knee_median": _median([one.knee_error for one in part]),
+                "not_by_model": sum(one.basis != "model" for one in part),
+                "line_median": _median([one.line_error for one in part]),
+                "fleet_median": _median([one.fleet_error for one in part]),
+            }
+    return table
+
+
+def _median(values: Sequence[float]) -> float:
+    known = [value for value in values if not np.isnan(value)]
+    return float(np.median(known)) if known else np.nan
+
+
+def _fade_rate(age: Floats, soh: Floats, share: float) -> float:
+    """Loss a day on test over the last share of the age, from medians so that outliers cannot pull it."""
+    count = max(int((age >= (1 - share) * age[-1]).sum()), min(4, len(age)))
+    half = count // 2
+    if not half:
+        return 0.0
+    loss, days = soh[-count:][:half] - soh[-half:], age[-half:] - age[-count:][:half]
+    return float(np.median(loss / np.maximum(days, 1e-6)))
