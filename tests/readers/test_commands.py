@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from fadecast.feeds.replay import replay_cells
-from fadecast.readers import discovery, text
+from fadecast.readers import discovery
+from fadecast.readers.text import delimited
 from support.exports import START_S, assert_same, export_text, read, short_test, write
 
 TEST = short_test()
@@ -34,7 +35,7 @@ def test_one_bad_file_does_not_stop_a_folder(site, tmp_path):
 
 def test_a_file_that_fails_midway_says_how_much_was_stored(site, tmp_path, monkeypatch):
     monkeypatch.setattr(discovery, "CHUNK_ROWS", 50)
-    monkeypatch.setattr(text, "BLOCK_BYTES", 1000)
+    monkeypatch.setattr(delimited, "BLOCK_BYTES", 1000)
     rows = "".join(f"{'ab'[n > 300]},{n},1,3.3\n" for n in range(400))
     status, _, errors = site.call("import", write(tmp_path / "a.csv", "Cell,t/s,I/A,U/V\n" + rows))
     assert status == 1

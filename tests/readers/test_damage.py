@@ -17,7 +17,7 @@ from fadecast.errors import FadecastError
 from fadecast.readers import ReadOptions
 from fadecast.readers.binary import isolation
 from fadecast.readers.discovery import discover, read_chunks, stop
-from fadecast.readers.recording import Report
+from fadecast.readers.recording import ReadReport
 from support.binaries import write_mpr, write_nasa_mat, write_struct_mat
 from support.data import data_folder
 from support.exports import CYCLERS, export_text, read, short_test, write, write_batch, write_workbook
@@ -66,7 +66,7 @@ def read_or_refuse(path):
     with suppress(FadecastError):
         for cell in discover([path], ReadOptions(), stop).cells:
             for recording in cell.recordings:
-                list(read_chunks(recording, Report()))
+                list(read_chunks(recording, ReadReport()))
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -9,8 +9,9 @@ import pandas as pd
 import pytest
 
 from fadecast.errors import FadecastError
-from fadecast.readers import read_cells, text
+from fadecast.readers import read_cells
 from fadecast.readers.bdf import write_csv
+from fadecast.readers.text import delimited
 from fadecast.samples import Samples, join_samples
 from support.exports import CYCLERS, assert_same, export_text, read, read_with_report, short_test, write, write_workbook
 
@@ -66,7 +67,7 @@ def test_quoted_fields_may_hold_separators_and_line_breaks(tmp_path):
 @pytest.mark.parametrize("cycler", ["Arbin", "Neware, layered", "Novonix"])
 def test_blocks_of_any_size_give_the_same_samples(tmp_path, monkeypatch, cycler):
     long_test = short_test(700)
-    monkeypatch.setattr(text, "BLOCK_BYTES", 1001)  # odd, so that it splits UTF-16 characters too
+    monkeypatch.setattr(delimited, "BLOCK_BYTES", 1001)  # odd, so that it splits UTF-16 characters too
     assert_same(read(write(tmp_path / "a.csv", export_text(cycler, long_test).encode("utf-16"))), long_test)
 
 

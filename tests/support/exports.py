@@ -8,7 +8,7 @@ import openpyxl
 
 from fadecast.readers import ReadOptions
 from fadecast.readers.files import open_recordings
-from fadecast.readers.recording import Report
+from fadecast.readers.recording import ReadReport
 from fadecast.samples import Samples, join_samples
 
 START_S = datetime(2024, 5, 21, 23, 50, tzinfo=UTC).timestamp()
@@ -186,7 +186,7 @@ def _matlab_columns(cycle):
 
 def read_with_report(path, **options):
     (recording,) = open_recordings(path, ReadOptions(**options))
-    report = Report()
+    report = ReadReport()
     return join_samples(list(recording.read(report))), report
 
 

@@ -80,8 +80,8 @@ def _kept_options(context: typer.Context) -> "list[FileOptions]":
 def _checked(given: Mapping[str, Any]) -> "ReadOptions":
     from fadecast.ingest.topics import cell_id_problem
     from fadecast.readers import ReadOptions
-    from fadecast.readers.dates import ORDERS
-    from fadecast.readers.units import SCALES, unit_named
+    from fadecast.readers.columns.unit_names import SCALES, unit_named
+    from fadecast.readers.time.dates import ORDERS
 
     if given["cell"] is not None and (problem := cell_id_problem(given["cell"])):
         raise UsageError(f"--cell: {problem}.")
@@ -139,9 +139,9 @@ def _zone(name: str | None) -> "ZoneInfo | None":
 
 
 def _start_s(text: str | None, zone: "ZoneInfo | None") -> float | None:
-    from fadecast.readers.dates import read_stamps
     from fadecast.readers.discovery import REBOOTED_BEFORE_S
     from fadecast.readers.recording import LATEST_TIME_S
+    from fadecast.readers.time.dates import read_stamps
 
     if text is None:
         return None

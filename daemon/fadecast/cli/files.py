@@ -43,7 +43,7 @@ def replay(
 
     Example: fadecast replay cells/ --speed 3600 --until-day 10
     """
-    from fadecast.cli.file_account import Account
+    from fadecast.cli.file_progress import Account
     from fadecast.feeds.replay import replay_cells
     from fadecast.ingest.publisher import Publisher
 
@@ -78,7 +78,7 @@ def convert(
     """
     from dataclasses import replace
 
-    from fadecast.cli.file_account import Account
+    from fadecast.cli.file_progress import Account
     from fadecast.readers.bdf import write_csv
     from fadecast.readers.discovery import discover, stop
 
@@ -158,8 +158,8 @@ def download(
 
     Example: fadecast download matr --to matr/
     """
-    from fadecast.readers.download import batch_path, download_batch
-    from fadecast.readers.matr import BATCHES
+    from fadecast.readers.binary.matr import BATCHES
+    from fadecast.readers.binary.matr_download import batch_path, download_batch
 
     days = {known.name: day for day, known in BATCHES.items()}
     if data_set != "matr" or not set(batch or ()) <= set(days):

@@ -43,7 +43,7 @@ def import_files(
 
     Example: fadecast import exports/ --timezone Europe/Oslo
     """
-    from fadecast.cli.file_account import Account
+    from fadecast.cli.file_progress import Account
     from fadecast.lab.imports.importer import Importer, RefusedError
     from fadecast.runtime.children import catching_up
     from fadecast.workspace import open_lab

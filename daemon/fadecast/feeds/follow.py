@@ -15,12 +15,12 @@ from fadecast.errors import FadecastError
 from fadecast.feeds.rewritten import send_new_rows
 from fadecast.feeds.tailing import Position, Tail, begin_tail
 from fadecast.ingest.publisher import Publisher
+from fadecast.readers.cell_ids import cell_id_in
+from fadecast.readers.current_sign import has_negative, looks_unsigned
+from fadecast.readers.errors import UnfinishedError, is_stray, why_passed_over
 from fadecast.readers.files import growing_text, kind_of, open_recordings, plain_errors
 from fadecast.readers.folders import files_under, is_data_file
-from fadecast.readers.header import is_stray, why_passed_over
-from fadecast.readers.naming import cell_id_in
-from fadecast.readers.recording import ReadOptions, Report, UnfinishedError
-from fadecast.readers.signs import has_negative, looks_unsigned
+from fadecast.readers.recording import ReadOptions, ReadReport
 from fadecast.samples import Samples, join_samples
 
 QUIET_S = 20.0  # a last line with no line break counts as finished once the file has rested this long
@@ -170,7 +170,7 @@ class Follower:
                 if kind == "biologic" and not (recording.is_dated or is_final or options.start_s):
                     raise UnfinishedError("its start is not known until the technique ends or its .mpl is beside it.")
                 recording = replace(recording, cell_id=self._claim(file, recording.cell_id))
-                key, report = f"{file.name}|{recording.source.removeprefix(str(file.path))}", Report()
+                key, report = f"{file.name}|{recording.source.removeprefix(str(file.path))}", ReadReport()
                 saved = self.positions.get(key, (0, ""))
                 self.positions[key] = send_new_rows(recording, saved, self.destination, self.publisher.send, report)
                 self._tell(file, recording.cell_id, report)
@@ -192,7 +192,7 @@ class Follower:
         file.cell_ids.add(cell_id)
         return cell_id
 
-    def _tell(self, file: _Watched, cell_id: str, report: Report) -> None:
+    def _tell(self, file: _Watched, cell_id: str, report: ReadReport) -> None:
         file.problem, file.is_passed_over = None, False
         for note in (f"cell {cell_id}, {report.format_name}", *report.notes):
             if note not in file.said:

@@ -6,12 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from fadecast.feeds.tailing import Position
-from fadecast.readers.recording import Recording, Report
+from fadecast.readers.recording import ReadReport, Recording
 from fadecast.samples import Samples
 
 
 def send_new_rows(
-    recording: Recording, saved: Position, salt: str, send: Callable[[str, Samples], None], report: Report
+    recording: Recording, saved: Position, salt: str, send: Callable[[str, Samples], None], report: ReadReport
 ) -> Position:
     """Send the rows after those that `saved` stands for, or all of them if those are no longer the first."""
     digest, rows = hashlib.sha256(f"{salt} {recording.cell_id}".encode()), 0

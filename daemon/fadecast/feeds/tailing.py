@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO
 
-from fadecast.readers.converter import Converter, begin_report
-from fadecast.readers.plan import Plan
-from fadecast.readers.recording import Report
-from fadecast.readers.text import BLOCK_BYTES, Cursor, Dialect
+from fadecast.readers.columns.read_plan import Plan
+from fadecast.readers.recording import ReadReport
+from fadecast.readers.text.delimited import BLOCK_BYTES, Cursor, Dialect
+from fadecast.readers.to_samples import Converter, begin_report
 from fadecast.samples import Samples
 
 _BYTES_A_TURN = 16 * BLOCK_BYTES  # so that one file's backlog does not hold up the others
@@ -28,7 +28,7 @@ class Tail:
     cursor: Cursor
     converter: Converter
     salt: str  # all else that decides what becomes of the bytes
-    report: Report = field(default_factory=Report)
+    report: ReadReport = field(default_factory=ReadReport)
     offset: int = 0
     fingerprint: str = ""
     published_before: int = 0  # bytes that an earlier run published; they are read only to set the clock
@@ -56,9 +56,9 @@ class Tail:
 
     def unended_row(self, is_final: bool) -> Samples:
         """The last line, if it has no line break. Read on a copy, so that it is read afresh if it does go on."""
-        block = self.cursor.held_row(Report(), surely_whole=not is_final)
+        block = self.cursor.held_row(ReadReport(), surely_whole=not is_final)
         plan = self.converter.plan
-        return copy.deepcopy(self.converter, {id(plan): plan}).convert(block, Report())
+        return copy.deepcopy(self.converter, {id(plan): plan}).convert(block, ReadReport())
 
     def _fingerprint(self, handle: BinaryIO, offset: int, just_read: bytes = b"") -> str:
         """Of the two ends of what lies before `offset`."""

@@ -11,7 +11,7 @@ from fadecast.lab.imports.importer import Importer
 from fadecast.lab.queries.samples import all_samples
 from fadecast.pipeline.update import catch_up
 from fadecast.readers.discovery import discover, read_chunks
-from fadecast.readers.recording import ReadOptions, Report
+from fadecast.readers.recording import ReadOptions, ReadReport
 from fadecast.samples import join_samples
 from fadecast.workspace import Lab, find_cell
 from fadecast_storage import queries
@@ -56,7 +56,7 @@ def import_frame(lab: Lab, frame: pd.DataFrame, folder: Path, cell: str | None) 
     def fail(_: str, error: FadecastError) -> None:
         raise FadecastError(f"The frame cannot be read: {error} {_HEADINGS}") from None
 
-    path, report = folder / "cell.parquet", Report()
+    path, report = folder / "cell.parquet", ReadReport()
     _plain(frame).to_parquet(path, index=False)
     found = discover([path], ReadOptions(), fail)
     names = [one.cell_id for one in found.cells] + [curve.cell_id for curve in found.curves]

@@ -6,13 +6,13 @@ from math import inf
 from pathlib import Path
 
 from fadecast.errors import FadecastError, UsageError
-from fadecast.readers.curves import CapacityCurve, disagree, joined
+from fadecast.readers.cell_ids import cell_id_in, core_of, summary_name_of
+from fadecast.readers.errors import NoSamplesError, is_stray, why_passed_over
 from fadecast.readers.files import NO_SAMPLES, Contents, open_file
 from fadecast.readers.folders import files_under, is_data_file
-from fadecast.readers.header import is_stray, why_passed_over
-from fadecast.readers.joining import OnError, join_recordings
-from fadecast.readers.naming import cell_id_in, core_of, summary_name_of
-from fadecast.readers.recording import NoSamplesError, ReadOptions, Recording, Report
+from fadecast.readers.join_files import OnError, join_recordings
+from fadecast.readers.recording import ReadOptions, ReadReport, Recording
+from fadecast.readers.tables.curves import CapacityCurve, disagree, join_curves
 from fadecast.samples import DAY_S, Samples, join_samples
 
 CHUNK_ROWS = 400_000
@@ -43,7 +43,7 @@ def read_cells(path: Path, options: ReadOptions | None = None) -> Iterator[tuple
     ...     print(cell_id, sum(map(len, chunks)))
     """
     for cell in discover([path], options or ReadOptions(), stop, only_samples=True).cells:
-        yield cell.cell_id, (chunk for part in cell.recordings for chunk in read_chunks(part, Report()))
+        yield cell.cell_id, (chunk for part in cell.recordings for chunk in read_chunks(part, ReadReport()))
 
 
 def read_capacities(path: Path, options: ReadOptions | None = None) -> list[CapacityCurve]:
@@ -153,7 +153,7 @@ def _curves(opened: dict[Path, Contents], found: Found) -> list[CapacityCurve]:
             if disagree(whole, part):
                 curves += _told_apart(cell_id, parts)
                 break
-            whole = joined(whole, part)
+            whole = join_curves(whole, part)
         else:
             curves.append(whole)
     return curves
@@ -175,7 +175,7 @@ def _told_apart(cell_id: str, parts: list[tuple[Path, CapacityCurve]]) -> list[C
     ]
 
 
-def read_chunks(recording: Recording, report: Report, until_s: float = inf) -> Iterator[Samples]:
+def read_chunks(recording: Recording, report: ReadReport, until_s: float = inf) -> Iterator[Samples]:
     """The recording in chunks large enough that most files are stored whole or not at all."""
     held: list[Samples] = []
     for part in recording.read(report):
@@ -195,7 +195,7 @@ def _first_time_s(recording: Recording) -> float:
     """When it begins. Rows may be in any order, so this reads it all."""
     first_s = inf
     try:
-        for part in recording.read(Report()):
+        for part in recording.read(ReadReport()):
             first_s = min(first_s, part.time_s.min(where=part.time_s >= REBOOTED_BEFORE_S, initial=inf))
     except FadecastError:
         pass  # the pass that uses the samples meets the same fault, and reports it

@@ -12,19 +12,19 @@ from pathlib import Path
 
 from fadecast.errors import FadecastError
 from fadecast.readers.binary.isolation import binary_sheets
-from fadecast.readers.capacities import read_curves
-from fadecast.readers.channels import split_channels
-from fadecast.readers.columns import match_columns, missing_roles
-from fadecast.readers.converter import read_samples
-from fadecast.readers.curves import CapacityCurve
-from fadecast.readers.header import NoHeaderError
-from fadecast.readers.long_form import is_long_form, pivot
-from fadecast.readers.naming import checked, name_of, summary_name_of
-from fadecast.readers.plan import Plan, make_plan
-from fadecast.readers.recording import NoSamplesError, ReadOptions, Recording, Report
-from fadecast.readers.sheet import Sheet
-from fadecast.readers.summaries import has_a_row_a_cycle, has_a_row_a_step
-from fadecast.readers.text import GZIP_MAGIC, Dialect, text_sheet
+from fadecast.readers.cell_ids import checked, name_of, summary_name_of
+from fadecast.readers.columns.channels import split_channels
+from fadecast.readers.columns.long_form import is_long_form, pivot
+from fadecast.readers.columns.read_plan import Plan, make_plan
+from fadecast.readers.columns.sample_columns import match_columns, missing_roles
+from fadecast.readers.columns.sheet import Sheet
+from fadecast.readers.errors import NoHeaderError, NoSamplesError
+from fadecast.readers.recording import ReadOptions, ReadReport, Recording
+from fadecast.readers.tables.capacity_table import read_curves
+from fadecast.readers.tables.curves import CapacityCurve
+from fadecast.readers.tables.cycler_summaries import has_a_row_a_cycle, has_a_row_a_step
+from fadecast.readers.text.delimited import GZIP_MAGIC, Dialect, text_sheet
+from fadecast.readers.to_samples import read_samples
 from fadecast.samples import Samples
 
 NO_SAMPLES = "it is a capacity table, so it holds no samples. `fadecast import` takes it."
@@ -56,7 +56,7 @@ def open_file(path: Path, options: ReadOptions, beside: Sequence[Path] = (), is_
     with plain_errors():
         kind = kind_of(path)
         if kind == "matr":
-            from fadecast.readers.matr import batch_recordings
+            from fadecast.readers.binary.matr import batch_recordings
 
             recordings = batch_recordings(path, options, beside)
         else:
@@ -162,7 +162,7 @@ def _capacities(path: Path, sheets: Sequence[Sheet], options: ReadOptions) -> Co
     return Contents([], [replace(one, cell_id=checked(options.cell_id or one.cell_id)) for one in curves], is_named)
 
 
-def _read_plainly(read: Callable[[Report], Iterator[Samples]], report: Report) -> Iterator[Samples]:
+def _read_plainly(read: Callable[[ReadReport], Iterator[Samples]], report: ReadReport) -> Iterator[Samples]:
     with plain_errors():
         yield from read(report)
 

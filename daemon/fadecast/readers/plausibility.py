@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fadecast.readers.plan import Plan
-from fadecast.readers.recording import Report
-from fadecast.readers.signs import SIGN_WARNING, looks_reversed
+from fadecast.readers.columns.read_plan import Plan
+from fadecast.readers.current_sign import SIGN_WARNING, looks_reversed
+from fadecast.readers.recording import ReadReport
 from fadecast.samples import Bools, Floats, Samples
 
 _LONGEST_SWEEP_H = 200.0  # twice a charge at C/100
@@ -40,7 +40,7 @@ class Watch:
         if len(samples) and not self.plan.stamps and "time" not in self.plan.options.units:
             self.sweep_h = min(self.sweep_h, _typical_sweep_h(samples))
 
-    def warn(self, report: Report) -> None:
+    def warn(self, report: ReadReport) -> None:
         if self.reversed_rows > 0:
             report.say("warning: " + SIGN_WARNING.format("drop" if self.plan.options.discharge_positive else "add"))
         if _LONGEST_SWEEP_H < self.sweep_h < np.inf and (elapsed := self.plan.layout.elapsed):

@@ -10,26 +10,11 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from fadecast.errors import FadecastError
 from fadecast.samples import Samples
 
 DEFAULT_START_S = 946_684_800.0  # 2000-01-01 00:00 UTC, for a file with no date anywhere
 LARGEST_VALUE = 1e6  # in A or V: what storage can hold
 LATEST_TIME_S = 7_258_118_400.0  # 2200-01-01
-
-
-class UnfinishedError(FadecastError):
-    """The file cannot be read as it stands, but more rows could settle the matter."""
-
-
-class NoSamplesError(FadecastError):
-    """The file is sound, but holds something other than samples."""
-
-
-def ask_all(questions: Sequence[FadecastError]) -> FadecastError:
-    """One error that says all of them."""
-    kind = UnfinishedError if all(isinstance(one, UnfinishedError) for one in questions) else FadecastError
-    return kind(" Also, ".join(dict.fromkeys(map(str, questions))))
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,7 +48,7 @@ class ReadOptions:
 
 
 @dataclass(slots=True)
-class Report:
+class ReadReport:
     """What one pass over a recording read, assumed, corrected and left out."""
 
     format_name: str = ""
@@ -106,5 +91,5 @@ class Recording:
 
     cell_id: str
     source: str
-    read: Callable[[Report], Iterator[Samples]]
+    read: Callable[[ReadReport], Iterator[Samples]]
     is_dated: bool = True  # false: its times count from an assumed or given start

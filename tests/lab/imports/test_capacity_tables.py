@@ -9,7 +9,7 @@ from fadecast.lab.edits.merge import merge
 from fadecast.lab.imports.importer import Importer, RefusedError
 from fadecast.lab.imports.log import list_imports
 from fadecast.lab.imports.undo import undo_import
-from fadecast.readers.curves import CapacityCurve
+from fadecast.readers.tables.curves import CapacityCurve
 from fadecast_storage import cells
 from fadecast_storage.table_points import read_points
 from support.cycles import draw

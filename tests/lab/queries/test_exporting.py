@@ -11,8 +11,8 @@ from fadecast.errors import FadecastError
 from fadecast.lab.imports.importer import Importer
 from fadecast.lab.imports.samples import store_samples
 from fadecast.lab.queries import export
-from fadecast.readers.curves import CapacityCurve
 from fadecast.readers.discovery import read_capacities, read_cells
+from fadecast.readers.tables.curves import CapacityCurve
 from support.cycles import START_S, draw, fading
 
 CELL = draw(fading(1.05, 1.0, 30), step_s=120)

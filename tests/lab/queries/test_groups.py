@@ -13,7 +13,7 @@ from fadecast.lab.imports.undo import delete_cell, undo_import
 from fadecast.lab.queries.group_curves import overlay
 from fadecast.lab.queries.groups import compare_groups
 from fadecast.pipeline.update import catch_up
-from fadecast.readers.curves import CapacityCurve
+from fadecast.readers.tables.curves import CapacityCurve
 from fadecast.settings import GroupRule
 from support import cycles
 from support.fade_curves import fading

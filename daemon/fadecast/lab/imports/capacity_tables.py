@@ -6,7 +6,7 @@ import numpy as np
 from sqlalchemy import Connection
 
 from fadecast.errors import FadecastError
-from fadecast.readers.curves import CapacityCurve, joined
+from fadecast.readers.tables.curves import CapacityCurve, join_curves
 from fadecast.samples import Floats, Ints
 from fadecast_storage import cells, edits, imports, table_points
 from fadecast_storage.table_points import TablePoints
@@ -68,7 +68,7 @@ def _union(old: CapacityCurve, new: CapacityCurve) -> tuple[CapacityCurve, Ints,
         raise TablesDisagreeError(f"already has {stored_ah:g} Ah where this table has {new.capacity_ah[row]:g} Ah")
     whole = old
     for part in (new[before], new[after]):
-        whole = joined(whole, part) if len(part) else whole
+        whole = join_curves(whole, part) if len(part) else whole
     rows = twins + before.sum()
     rows[before], rows[after] = np.arange(before.sum()), before.sum() + len(old) + np.arange(after.sum())
     return whole, before.sum() + np.arange(len(old)), rows

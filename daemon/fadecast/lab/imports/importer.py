@@ -14,7 +14,7 @@ from fadecast.ingest.topics import cell_id_problem
 from fadecast.lab.imports import samples
 from fadecast.lab.imports.capacity_tables import TablesDisagreeError, add_points, points_of
 from fadecast.lab.imports.conflicts import Check
-from fadecast.readers.curves import CapacityCurve
+from fadecast.readers.tables.curves import CapacityCurve
 from fadecast.samples import Samples
 from fadecast.settings.groups import group_name_problem
 from fadecast.workspace import Lab

@@ -7,9 +7,10 @@ import numpy as np
 
 from fadecast.errors import FadecastError
 from fadecast.readers.binary.isolation import BinaryFormat
-from fadecast.readers.numbers import Column
-from fadecast.readers.recording import ReadOptions, UnfinishedError
-from fadecast.readers.sheet import Grid
+from fadecast.readers.columns.numbers import Column
+from fadecast.readers.columns.sheet import Grid
+from fadecast.readers.errors import UnfinishedError
+from fadecast.readers.recording import ReadOptions
 from fadecast.samples import Floats
 
 try:

@@ -16,8 +16,8 @@ from functools import partial
 from pathlib import Path
 
 from fadecast.errors import FadecastError
+from fadecast.readers.columns.sheet import Grid, Sheet, sheet_of
 from fadecast.readers.recording import ReadOptions
-from fadecast.readers.sheet import Grid, Sheet, sheet_of
 
 MB = 1_000_000
 LARGEST_FILE_MB = 500

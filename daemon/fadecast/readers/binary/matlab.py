@@ -11,9 +11,9 @@ from scipy.io import loadmat
 
 from fadecast.errors import FadecastError
 from fadecast.readers.binary.isolation import BinaryFormat
-from fadecast.readers.numbers import Column
+from fadecast.readers.columns.numbers import Column
+from fadecast.readers.columns.sheet import Grid
 from fadecast.readers.recording import ReadOptions
-from fadecast.readers.sheet import Grid
 
 _DEEPEST = 4
 _NASA_COLUMNS = {

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from fadecast.errors import FadecastError
 from fadecast.readers.binary.isolation import BinaryFormat
-from fadecast.readers.numbers import Column
+from fadecast.readers.columns.numbers import Column
+from fadecast.readers.columns.sheet import Grid
 from fadecast.readers.recording import ReadOptions
-from fadecast.readers.sheet import Grid
 
 try:
     import NewareNDA

@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from fadecast.errors import FadecastError
-from fadecast.readers.numbers import Column
-from fadecast.readers.recording import Report
-from fadecast.readers.sheet import EXAMPLE_ROWS, Block, Grid, Sheet
+from fadecast.readers.columns.numbers import Column
+from fadecast.readers.columns.sheet import EXAMPLE_ROWS, Block, Grid, Sheet
+from fadecast.readers.recording import ReadReport
 
 _BATCH_ROWS = 200_000
 
@@ -23,7 +23,7 @@ def parquet_sheet(path: Path) -> Sheet:
             raise FadecastError("it has a header but no rows of data.")
     units = ["s" if pa.types.is_duration(column.type) else "" for column in head.columns]
 
-    def blocks(indexes: Sequence[int], report: Report) -> Iterator[Block]:
+    def blocks(indexes: Sequence[int], report: ReadReport) -> Iterator[Block]:
         with pq.ParquetFile(path) as file:
             done = 0
             for batch in file.iter_batches(_BATCH_ROWS, columns=[names[index] for index in indexes]):

@@ -13,11 +13,12 @@ from python_calamine import CalamineWorkbook
 
 from fadecast.errors import FadecastError
 from fadecast.readers.binary.isolation import MB, BinaryFormat
-from fadecast.readers.fields import fields_of, first_named, format_of
-from fadecast.readers.header import HEADER_WITHIN_ROWS, MOST_COLUMNS, find_header, read_header
-from fadecast.readers.numbers import Column
-from fadecast.readers.recording import ReadOptions, Report, UnfinishedError
-from fadecast.readers.sheet import EXAMPLE_ROWS, Grid, join_columns, texts_of
+from fadecast.readers.columns.numbers import Column
+from fadecast.readers.columns.roles import fields_of, first_named, format_of
+from fadecast.readers.columns.sheet import EXAMPLE_ROWS, Grid, join_columns, texts_of
+from fadecast.readers.errors import UnfinishedError
+from fadecast.readers.recording import ReadOptions, ReadReport
+from fadecast.readers.text.header import HEADER_WITHIN_ROWS, MOST_COLUMNS, find_header, read_header
 
 # Arbin and Neware go on in Channel_1-008_1, Detail_1_1_8_1 or record_1 when a sheet is full.
 _CHANNEL = re.compile(r"channel[_ ]?\d+(-\d+)?|detail_\d+_\d+_\d+|record", re.I)
@@ -77,7 +78,7 @@ def _check_unpacked_size(path: Path) -> None:
 def _grid(name: str, rows: Rows, options: ReadOptions) -> Grid:
     position, _ = find_header(([list(map(_text, row))] for row in islice(rows, HEADER_WITHIN_ROWS)), options)
     header = read_header(position, [list(map(_text, row)) for row in rows[position : position + EXAMPLE_ROWS]])
-    report = Report()
+    report = ReadReport()
     columns = list(map(_column, zip(*header.records(rows[header.rows_above_data :], report), strict=True)))
     preamble = "\n".join("\t".join(map(_text, row)) for row in rows[:position])
     return Grid(header.headings, columns, name, header.units, preamble, [f"read: sheet {name}", *report.lines()])

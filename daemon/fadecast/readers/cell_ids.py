@@ -1,0 +1,53 @@
+"""A cell's id from its file's name, for files that do not name their cells."""
+
+import re
+import unicodedata
+from pathlib import Path
+
+from fadecast.errors import FadecastError
+from fadecast.ingest.topics import cell_id_problem
+from fadecast.readers.columns.formats import Format
+
+# The Battery Data Format recommends InstitutionCode__CellName__YYYYMMDD_XXX for the files of one cell.
+_ONE_OF_A_SERIES = re.compile(r"(.+?__.+?)__\d{8}(_\d+)?(?=\.)")
+_ARBIN_PART = re.compile(r"(?<=_Wb_)\d+$")  # Arbin goes on in _Wb_2 when _Wb_1 is full
+_SUMMARY_ENDING = re.compile(r"[_ -]*(statisticbycycle|\[stats\]|_cycle_data)$", re.I)
+_KINDS_OF_FILE = re.compile(
+    r"statistics?(by(cycle|step))?|stats|summary|cycles?|cycling|steps?|capacity|capacities|per|by"
+    r"|records?|raw(data)?|data|detail|samples|timeseries|channel|export|log|results?|test|output"
+)
+
+
+def name_of(path: Path, form: Format) -> str:
+    if match := _ONE_OF_A_SERIES.match(path.name):
+        return match[1]
+    match = re.match(form.id_pattern, path.name)
+    return _ARBIN_PART.sub("1", match[0] if match else "")
+
+
+def cell_id_in(path: Path, depth: int, cell_id: str) -> str:
+    """In cell7/data.csv it is the folder that names the cell. `depth` is 1 at the top of the folder searched."""
+    return path.parent.name if depth > 1 and not core_of(cell_id) else cell_id
+
+
+def summary_name_of(path: Path) -> str:
+    stem = re.sub(r"(\.(bdf|[a-z]\w{1,6}))+$", "", path.name, flags=re.I)
+    return _SUMMARY_ENDING.sub("", stem) or stem
+
+
+def core_of(name: str) -> str:
+    """What the names of a test's records and summaries share: `ch7` for ch7_raw and ch7_StatisticByCycle."""
+    words = re.findall(r"[^\W_]+", re.sub(r"_wb_\d+", "", name.casefold()))
+    return " ".join(word for word in words if not _KINDS_OF_FILE.fullmatch(word))
+
+
+def tidy_name(text: str) -> str:
+    """A name from a table, so that the same name typed with another space or accent is the same cell."""
+    visible = re.sub(r"\x1b\[[\d;]*m|[\0-\b\x0e-\x1b\x7f\u200b\u200e\u200f\ufeff]", "", text)
+    return " ".join(unicodedata.normalize("NFC", visible).split())
+
+
+def checked(cell_id: str) -> str:
+    if problem := cell_id_problem(cell_id):
+        raise FadecastError(f"it gives no cell id that can be used: {problem}. Give one with --cell.")
+    return cell_id

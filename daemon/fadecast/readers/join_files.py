@@ -1,0 +1,96 @@
+"""Joining the files of one cell, and refusing those that cannot be of one cell."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+
+from fadecast.errors import FadecastError
+from fadecast.readers.recording import ReadOptions, ReadReport, Recording
+from fadecast.samples import Samples, join_samples
+
+_ROWS_COMPARED = 20_000
+_SAME_CELL_V = 0.02  # dates vouch for an overlap, so only another cell's voltage is refused
+_SAME_TEST_V = 1e-4  # without dates, the next test of the same cell would pass that
+_CLASH_FIXES = {
+    True: "If they are two cells, import each with its own --cell. If the clocks changed, give --timezone.",
+    False: "Without dates both begin together: add --end-to-end, or import each with its own --start.",
+}
+
+OnError = Callable[[str, FadecastError], None]  # given the file's name and its fault
+
+
+def _span(part: Recording) -> ReadReport:
+    report = ReadReport()
+    deque(part.read(report), maxlen=0)
+    return report
+
+
+def join_recordings(parts: list[Recording], options: ReadOptions, on_error: OnError) -> list[Recording]:
+    """Files may overlap, but only if they agree there: interleaving two tests would ruin both."""
+    dated = next((part for part in parts if part.is_dated), None)
+    placed: list[tuple[Recording, ReadReport]] = []
+    for part in parts:
+        try:
+            if dated and not part.is_dated and options.start_s is None:
+                raise FadecastError(f"it has no dates, but {dated.source} has. Say when it began with --start.")
+            span = _span(part)
+        except FadecastError as error:
+            on_error(part.source, error)
+            continue
+        before = next((entry for entry in reversed(placed) if not entry[0].is_dated), None)
+        if options.end_to_end and before and not part.is_dated:
+            delay_s = before[1].last_s + 1.0 - span.first_s
+            part = _delayed(part, delay_s, before[0].source)
+            span.first_s, span.last_s = span.first_s + delay_s, span.last_s + delay_s
+        placed.append((part, span))
+    clashes: dict[str, str] = {}
+    for (a, span_a), (b, span_b) in combinations(placed, 2):
+        both = ReadReport(first_s=max(span_a.first_s, span_b.first_s), last_s=min(span_a.last_s, span_b.last_s))
+        tolerance_v = _SAME_CELL_V if a.is_dated and b.is_dated else _SAME_TEST_V
+        if both.last_s - both.first_s > 2 and _differ(a.read(ReadReport()), b.read(ReadReport()), both, tolerance_v):
+            clashes |= {a.source: b.source, b.source: a.source}
+    for part, _ in placed:
+        if other := clashes.get(part.source):
+            fix = _CLASH_FIXES[part.is_dated]
+            on_error(
+                part.source,
+                FadecastError(f"{other} has other values for cell {part.cell_id} at the same times. {fix}"),
+            )
+    return [part for part, _ in placed if part.source not in clashes]
+
+
+def _differ(ours: Iterable[Samples], theirs: Iterable[Samples], span: ReadReport, tolerance_v: float) -> bool:
+    """Whether two records of the same span tell different stories."""
+    a, b = (_first_rows(chunks, span.first_s, span.last_s) for chunks in (ours, theirs))
+    if min(len(a), len(b)) < 2:
+        return False
+    from_s, to_s = max(a.time_s[0], b.time_s[0]), min(a.time_s[-1], b.time_s[-1])
+    # Compare at the rows of the sparser one, which may be the other thinned out.
+    sparse, dense = sorted((s[(s.time_s >= from_s) & (s.time_s <= to_s)] for s in (a, b)), key=len)
+    if len(sparse) < 2:
+        return False
+    apart_v = np.abs(np.interp(sparse.time_s, dense.time_s, dense.voltage_v) - sparse.voltage_v)
+    return bool((apart_v > tolerance_v).mean() > 0.5)
+
+
+def _first_rows(chunks: Iterable[Samples], from_s: float, to_s: float) -> Samples:
+    rows = join_samples([])
+    for chunk in chunks:
+        rows = join_samples([rows, chunk[(chunk.time_s >= from_s) & (chunk.time_s <= to_s)]])
+        if len(rows) >= _ROWS_COMPARED:
+            break
+    return rows[np.lexsort((rows.voltage_v, rows.time_s))[:_ROWS_COMPARED]]
+
+
+def _delayed(part: Recording, delay_s: float, after: str) -> Recording:
+    def read(report: ReadReport) -> Iterator[Samples]:
+        for chunk in part.read(report):
+            yield replace(chunk, time_s=chunk.time_s + delay_s)
+        report.first_s += delay_s
+        report.last_s += delay_s
+        report.say(f"corrected: moved to begin one second after {after}")
+
+    return replace(part, read=read)

@@ -1,0 +1,1 @@
+"""Dates as they are written, and the time of each row."""
