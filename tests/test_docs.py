@@ -16,7 +16,9 @@ from fadecast.ingest.topics import cell_topic
 from fadecast.pipeline.alerts import KINDS
 from fadecast.samples import DAY_S
 from fadecast.simulation.cycling import SimulatedCell, simulate
-from fadecast_storage import queries, tables, views
+from fadecast_storage import tables
+from fadecast_storage.views import queries
+from fadecast_storage.views.definitions import view_queries
 from support.cycles import START_S
 from support.data import PROJECT
 from support.labs import load, receive, refusal_counts, status
@@ -62,7 +64,7 @@ def test_every_setting_is_in_the_manual():
 
 def test_every_view_and_column_is_in_the_manual(lab):
     with lab.db.read() as connection:
-        names = {c for view in views.definitions("sqlite") for c in (view, *queries.columns_of(connection, view))}
+        names = {c for view in view_queries("sqlite") for c in (view, *queries.columns_of(connection, view))}
     assert not absent({name for name in names if name.removesuffix("_change") not in tables.SHARE_NAMES}, "views.md")
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from fadecast.errors import UsageError
-from fadecast.lab.settings_check import entry_notes
+from fadecast.lab.settings_check import unreachable_type_notes
 from fadecast.settings import Settings, load_settings
 from support.data import PROJECT
 
@@ -65,9 +65,9 @@ def test_the_first_matching_type_wins(read):
 )
 def test_an_entry_that_can_never_match_is_pointed_out(read, first, second, hidden):
     settings = read(f'[cell_types.z]\ncells = ["{first}"]\n[cell_types.y]\ncells = ["{second}"]')
-    assert ["cell_types.y can never match" in note for note in entry_notes(settings)] == [True] * hidden
+    assert ["cell_types.y can never match" in note for note in unreachable_type_notes(settings)] == [True] * hidden
 
 
 def test_an_entry_added_to_the_example_file_takes_its_cells(read):
     settings = read((PROJECT / "config.toml").read_text("utf-8") + f'[cell_types.own]\ncells = ["r*"]\n{TYPE}')
-    assert settings.type_of("r1") == "own" and not entry_notes(settings)
+    assert settings.type_of("r1") == "own" and not unreachable_type_notes(settings)

@@ -52,7 +52,7 @@ def _opened(settings: Settings, url_name: str, password: str | None, create: boo
             schema.upgrade(db)
             yield Lab(settings, db)
         except SQLAlchemyError as error:
-            raise FadecastError(database.explain(db, error)) from error
+            raise FadecastError(database.describe_error(db, error)) from error
         finally:
             maintenance.close(db)
     except database.BadUrlError as error:

@@ -1,4 +1,4 @@
-"""Alerts: an episode lasts from its row's making until `cleared_s`, and each channel marks its delivery."""
+"""Alerts: an episode lasts from its row's making until `cleared_s`, and each destination marks its delivery."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -9,14 +9,14 @@ from sqlalchemy import Connection, bindparam, func, insert, select, update
 from fadecast_storage.records import Alert
 from fadecast_storage.tables import alert_log, cells, statuses
 
-Channel = Literal["mqtt", "webhook"]
+Destination = Literal["mqtt", "webhook"]
 
 _SAME_MOMENT_S = 30.0  # a sample may be on its way through the inbox while the alert is raised
 _LASTING = (alert_log.c.subject == bindparam("name")) & alert_log.c.cleared_s.is_(None)
 _LASTING_KINDS = select(alert_log.c.kind).where(_LASTING)
 
 
-def lasting(connection: Connection, subject: str) -> set[str]:
+def active_kinds(connection: Connection, subject: str) -> set[str]:
     return set(connection.scalars(_LASTING_KINDS, {"name": subject}))
 
 
@@ -36,15 +36,15 @@ def sent_late_count(connection: Connection, since_s: float, late_s: float) -> in
     return connection.execute(query).scalar_one()
 
 
-def due(connection: Connection, channel: Channel, daemon: str, limit: int) -> dict[int, float]:
+def due(connection: Connection, destination: Destination, daemon: str, limit: int) -> dict[int, float]:
     """When each was raised, by its id and in order."""
     mine = (alert_log.c.daemon == daemon) | alert_log.c.daemon.is_(None)
-    query = select(alert_log.c.id, alert_log.c.raised_s).where(alert_log.c[channel] == "due", mine)
+    query = select(alert_log.c.id, alert_log.c.raised_s).where(alert_log.c[destination] == "due", mine)
     return {key: raised_s for key, raised_s in connection.execute(query.order_by(alert_log.c.id).limit(limit))}
 
 
-def mark(connection: Connection, channel: Channel, ids: Sequence[int], outcome: str) -> None:
-    connection.execute(update(alert_log).where(alert_log.c.id.in_(ids)).values({channel: outcome}))
+def mark_delivery(connection: Connection, destination: Destination, ids: Sequence[int], outcome: str) -> None:
+    connection.execute(update(alert_log).where(alert_log.c.id.in_(ids)).values({destination: outcome}))
 
 
 def silence_changes(

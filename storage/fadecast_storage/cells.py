@@ -1,8 +1,8 @@
 """Cells' own rows, which double as the queue of derived work."""
 
 import time
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import TypedDict
 
 from sqlalchemy import ColumnElement, Connection, bindparam, func, or_, select, update
 
@@ -17,6 +17,29 @@ _BY_KEY = update(cells).where(cells.c.id == bindparam("key"))
 _IF_CURRENT = _BY_KEY.where(cells.c.revision == bindparam("seen"))
 
 
+class CellChanges(TypedDict, total=False):
+    """New values for some columns of a cell's row."""
+
+    note: str | None
+    excluded: bool
+    stopped: bool
+    is_table: bool
+    given_group: str | None
+    group_name: str | None
+    daemon: str | None
+    arrived_s: float | None
+    pending: int
+    derived_s: float
+    cell_type: str
+    recipe: str | None
+    entry: str | None
+    found: str | None
+    stray_count: int
+    open_window: int | None
+    first_s: float | None
+    last_s: float | None
+
+
 def handled_by(daemon: str) -> ColumnElement[bool]:
     """A daemon looks after the cells that it hears from, and any daemon after imported ones."""
     return or_(cells.c.daemon == daemon, cells.c.daemon.is_(None))
@@ -27,7 +50,7 @@ def get(connection: Connection, cell_id: str, lock: bool = False) -> Cell | None
     return Cell(*row) if row else None
 
 
-def lock_or_make(connection: Connection, names: Sequence[str], max_cells: int) -> dict[str, Cell]:
+def lock_or_create(connection: Connection, names: Sequence[str], max_cells: int) -> dict[str, Cell]:
     """Each cell's row, locked, and made if it is new and there is room."""
 
     def rows_of(wanted: Sequence[str]) -> dict[str, Cell]:
@@ -55,11 +78,11 @@ def all_cells(connection: Connection, daemon: str | None = None) -> list[Cell]:
     return [Cell(*row) for row in connection.execute(query if daemon is None else query.where(handled_by(daemon)))]
 
 
-def change(connection: Connection, key: int, values: Mapping[str, Any]) -> None:
+def change(connection: Connection, key: int, values: CellChanges) -> None:
     connection.execute(_BY_KEY, {"key": key, **values})
 
 
-def change_if_current(connection: Connection, cell: Cell, values: Mapping[str, Any]) -> bool:
+def change_if_current(connection: Connection, cell: Cell, values: CellChanges) -> bool:
     """Change a cell only if nobody has since its row was read."""
     names = {"key": cell.id, "seen": cell.revision, "revision": cell.revision + 1}
     return connection.execute(_IF_CURRENT, {**names, **values}).rowcount == 1

@@ -100,7 +100,7 @@ def connect(url: str, password: str | None = None, create: bool = True, wait_s: 
     return Database(engine, path)
 
 
-def explain(db: Database, error: SQLAlchemyError) -> str:
+def describe_error(db: Database, error: SQLAlchemyError) -> str:
     """A driver's error as a cause and a fix, without the statement or its values."""
     cause = str(error.orig if isinstance(error, DBAPIError) else error).strip().splitlines()[0]
     fixes = {

@@ -156,7 +156,7 @@ def mark_published(connection: Connection, confirmations: Sequence[tuple[int, in
     connection.execute(update(statuses).where(statuses.c.cell == bindparam("key")), rows)
 
 
-def entries(connection: Connection) -> list[tuple[str, str | None]]:
+def settings_by_cell(connection: Connection) -> list[tuple[str, str | None]]:
     """Each cell that has results, and the settings that they follow."""
     query = select(cells.c.cell_id, cells.c.entry).where(cells.c.recipe.is_not(None)).order_by(cells.c.cell_id)
     return [(cell_id, entry) for cell_id, entry in connection.execute(query)]

@@ -43,7 +43,7 @@ def remove_window(connection: Connection, cell: int, index: int) -> list[samples
 
 def remove_import(connection: Connection, cell: int, import_id: int) -> None:
     """Take the import's mark off a cell's blocks, and delete those that nothing else brought."""
-    marks = {block: imports.without(block.imports, import_id) for block in marked_blocks(connection, cell)}
+    marks = {block: imports.mark_without(block.imports, import_id) for block in marked_blocks(connection, cell)}
     if kept := [{"key": block.id, "imports": mark} for block, mark in marks.items() if mark and mark != block.imports]:
         connection.execute(update(blocks).where(blocks.c.id == bindparam("key")), kept)
     gone = [block for block, mark in marks.items() if mark == ""]
@@ -57,13 +57,13 @@ def _count_out(connection: Connection, cell: int, count: int) -> None:
     connection.execute(update(cells).filter_by(id=cell).values(changes))
 
 
-def find_newest(connection: Connection, cell: int) -> None:
+def update_newest_time(connection: Connection, cell: int) -> None:
     """Work out `newest_us` again, after samples have gone."""
     newest_us = select(func.max(blocks.c.last_us)).filter_by(cell=cell).scalar_subquery()
     connection.execute(update(cells).filter_by(id=cell).values(newest_us=newest_us))
 
 
-def forget_forecasts(connection: Connection, cell: int, from_index: int) -> None:
+def delete_forecasts_from(connection: Connection, cell: int, from_index: int) -> None:
     """Forecasts are otherwise kept as they were issued, but these rested on data that was wrong."""
     connection.execute(delete(forecasts).where(forecasts.c.cell == cell, forecasts.c.window_index >= from_index))
 
@@ -71,7 +71,7 @@ def forget_forecasts(connection: Connection, cell: int, from_index: int) -> None
 def hand_over_imports(connection: Connection, giver: int, taker: int) -> None:
     """Let an undo find what has moved to another cell."""
     for row in connection.execute(select(import_cells).filter_by(cell=giver)).all():
-        imports.count(connection, row.import_id, taker, row.new_count, row.first_window)
+        imports.add_to_count(connection, row.import_id, taker, row.new_count, row.first_window)
 
 
 def recount_imports(connection: Connection, cell: int) -> None:
@@ -83,7 +83,7 @@ def recount_imports(connection: Connection, cell: int) -> None:
             tallies[import_id] = count + block.sample_count * (place == 0), min(first, block.window_index)
     connection.execute(delete(import_cells).filter_by(cell=cell))
     for import_id, (count, first) in tallies.items():
-        imports.count(connection, import_id, cell, count, first)
+        imports.add_to_count(connection, import_id, cell, count, first)
 
 
 def hand_over_readings(connection: Connection, giver: str, taker: str) -> None:

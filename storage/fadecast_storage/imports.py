@@ -29,14 +29,14 @@ class Import(msgspec.Struct, frozen=True):
     cells: list[ImportedCell]
 
 
-def joined(ours: str | None, theirs: str | None) -> str | None:
+def join_marks(ours: str | None, theirs: str | None) -> str | None:
     """The mark of rows that two sources have both brought."""
     if ours is None or theirs is None:
         return None
     return " ".join(sorted({*ours.split(), *theirs.split()}, key=int)[:_MOST_IDS])
 
 
-def without(mark: str | None, import_id: int) -> str | None:
+def mark_without(mark: str | None, import_id: int) -> str | None:
     """Empty if that import alone brought the rows."""
     return mark and " ".join(one for one in mark.split() if one != str(import_id))
 
@@ -57,7 +57,9 @@ def mark_undone(connection: Connection, import_id: int) -> None:
     connection.execute(delete(import_cells).where(import_cells.c.import_id == import_id))
 
 
-def count(connection: Connection, import_id: int, cell: int, new_count: int, first_window: int | None = None) -> None:
+def add_to_count(
+    connection: Connection, import_id: int, cell: int, new_count: int, first_window: int | None = None
+) -> None:
     """Add to what an import has brought to a cell."""
     query = select(import_cells.c.new_count, import_cells.c.first_window)
     if old := connection.execute(query.filter_by(cell=cell, import_id=import_id)).first():

@@ -74,7 +74,7 @@ def remove(connection: Connection, ids: Sequence[int]) -> None:
     connection.execute(delete(inbox).where(inbox.c.id.in_(ids)))
 
 
-def waiting(connection: Connection, daemon: str | None = None) -> int:
+def waiting_count(connection: Connection, daemon: str | None = None) -> int:
     query = select(func.coalesce(func.sum(inbox.c.message_count), 0))
     return int(connection.execute(query if daemon is None else query.where(inbox.c.daemon == daemon)).scalar_one())
 
@@ -104,14 +104,16 @@ def due_cells(connection: Connection, daemon: str, now_s: float) -> Sequence[str
     return connection.scalars(_DUE, {"daemon": daemon, "now_s": now_s}).all()
 
 
-def read_loose(connection: Connection, daemon: str, cell_ids: Sequence[str]) -> Iterator[tuple[str, bytes]]:
+def read_loose_readings(connection: Connection, daemon: str, cell_ids: Sequence[str]) -> Iterator[tuple[str, bytes]]:
     for at in range(0, len(cell_ids), _NAMES_PER_QUERY):
         query = select(loose_readings.c.cell_id, loose_readings.c.data).where(loose_readings.c.daemon == daemon)
         wanted = loose_readings.c.cell_id.in_(cell_ids[at : at + _NAMES_PER_QUERY])
         yield from ((cell_id, data) for cell_id, data in connection.execute(query.where(wanted)))
 
 
-def write_loose(connection: Connection, daemon: str, by_cell: Mapping[str, tuple[float | None, bytes]]) -> None:
+def write_loose_readings(
+    connection: Connection, daemon: str, by_cell: Mapping[str, tuple[float | None, bytes]]
+) -> None:
     """Each cell's time to be looked at again, and its data. With no such time, its row is deleted."""
     rows = [
         {"daemon": daemon, "cell_id": name, "due_s": due_s, "data": data} for name, (due_s, data) in by_cell.items()

@@ -1,12 +1,14 @@
 """Stored models, which one each cell type uses, and the record of training runs."""
 
-from collections.abc import Sequence
+import time
+from collections.abc import Mapping, Sequence
+from math import isnan
 
 from msgspec.structs import asdict
 from sqlalchemy import Connection, bindparam, func, insert, select
 
-from fadecast_storage.database import Row, insert_into, upsert
-from fadecast_storage.records import TrainingRun
+from fadecast_storage.database import insert_into, upsert
+from fadecast_storage.records import Scores, TrainingRun
 from fadecast_storage.tables import bound_rows, cells, model_store, statuses, training_runs, type_models, windows
 
 _ACTIVE = select(func.coalesce(type_models.c.chosen_id, type_models.c.pretrained_id)).where(
@@ -14,11 +16,14 @@ _ACTIVE = select(func.coalesce(type_models.c.chosen_id, type_models.c.pretrained
 )
 
 
-def add(connection: Connection, row: Row) -> None:
-    connection.execute(insert_into(connection.dialect.name, model_store).on_conflict_do_nothing(), row)
+def add(
+    connection: Connection, cell_type: str, model_id: str, source: str, cell_count: int, scores: Scores, data: bytes
+) -> None:
+    row = (cell_type, model_id, source, time.time(), cell_count, scores, data)
+    connection.execute(insert_into(connection.dialect.name, model_store).values(row).on_conflict_do_nothing())
 
 
-def data_of(connection: Connection, model_id: str) -> bytes | None:
+def read_file(connection: Connection, model_id: str) -> bytes | None:
     data: bytes | None = connection.scalar(
         select(model_store.c.data).where(model_store.c.model_id == model_id).limit(1)
     )
@@ -44,7 +49,12 @@ def choose(connection: Connection, cell_type: str, model_id: str) -> None:
     upsert(connection, type_models, [{"cell_type": cell_type, "chosen_id": model_id}])
 
 
-def set_bounds(connection: Connection, rows: Sequence[Row]) -> None:
+def set_bounds(connection: Connection, cell_type: str, by_variable: Mapping[str, Sequence[float]]) -> None:
+    rows = [
+        {"cell_type": cell_type, "variable": variable}
+        | {f"bound_{place}": None if isnan(bound) else float(bound) for place, bound in enumerate(bounds, 1)}
+        for variable, bounds in by_variable.items()
+    ]
     upsert(connection, bound_rows, rows)
 
 
@@ -59,7 +69,7 @@ def last_run(connection: Connection, cell_type: str) -> TrainingRun | None:
     return TrainingRun(*row) if row else None
 
 
-def training_stock(connection: Connection, cell_type: str, near_percent: float) -> tuple[int, int]:
+def training_counts(connection: Connection, cell_type: str, near_percent: float) -> tuple[int, int]:
     """How many usable cells are at or near their end of life, and how many windows all of them have."""
     usable = (cells.c.cell_type == cell_type) & ~cells.c.excluded & ~cells.c.is_table
     ended = (statuses.c.state == "end_of_life") | (statuses.c.soh_percent <= statuses.c.eol_percent + near_percent)

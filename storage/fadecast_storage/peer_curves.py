@@ -12,7 +12,7 @@ _REMOVE = delete(fade_curves).where(fade_curves.c.cell == bindparam("key"))
 _READ = select(fade_curves.c.cell, fade_curves.c.data).where(fade_curves.c.cell.in_(bindparam("keys")))
 
 
-class Lender(msgspec.Struct, array_like=True, frozen=True):
+class StoredPeer(msgspec.Struct, array_like=True, frozen=True):
     """A cell that has a curve to lend."""
 
     id: int
@@ -32,12 +32,12 @@ def write(connection: Connection, cell: int, fade: tuple[float, bytes] | None) -
         upsert(connection, fade_curves, [{"cell": cell, "progress": fade[0], "data": fade[1]}])
 
 
-def lenders(connection: Connection, cell_type: str) -> list[Lender]:
+def list_peers(connection: Connection, cell_type: str) -> list[StoredPeer]:
     """Those that are furthest along first."""
-    query = select(*(cells.c[name] for name in Lender.__struct_fields__[:-1]), fade_curves.c.progress)
+    query = select(*(cells.c[name] for name in StoredPeer.__struct_fields__[:-1]), fade_curves.c.progress)
     query = query.join_from(fade_curves, cells).where(cells.c.cell_type == cell_type, ~cells.c.excluded)
     rows = connection.execute(query.order_by(fade_curves.c.progress.desc(), cells.c.cell_id)).all()
-    return msgspec.convert(list(map(tuple, rows)), list[Lender])
+    return msgspec.convert(list(map(tuple, rows)), list[StoredPeer])
 
 
 def read(connection: Connection, keys: Sequence[int]) -> dict[int, bytes]:

@@ -6,6 +6,7 @@ import msgspec
 
 Basis = Literal["model", "trend", "observed", "none"]
 State = Literal["needs_type", "waiting", "running", "stopped", "end_of_life"]
+Scores = dict[str, float]  # by name, such as held_out_eol_median_percent
 
 
 class Cell(msgspec.Struct, frozen=True):
@@ -193,4 +194,4 @@ class TrainingRun(msgspec.Struct, frozen=True):
     outcome: str = ""
     reason: str = ""
     candidate_id: str | None = None
-    scores: dict[str, float] = {}
+    scores: Scores = {}

@@ -11,7 +11,7 @@ import numpy as np
 from sqlalchemy import Connection, bindparam, delete, func, select, update
 
 from fadecast_storage import codec, imports
-from fadecast_storage.cells import lock_or_make
+from fadecast_storage.cells import lock_or_create
 from fadecast_storage.codec import Ticks
 from fadecast_storage.database import Row, for_rows, insert_rows
 from fadecast_storage.tables import WINDOW_US, Pending, blocks, cells, windows
@@ -20,7 +20,7 @@ _SMALL_BLOCK = 1024  # samples; an open window's larger blocks are left alone un
 
 
 @dataclass
-class Stored:
+class StoreResult:
     new_count: int = 0
     no_room: list[str] = field(default_factory=list)  # cells past the limit on their number
     tables: list[str] = field(default_factory=list)  # cells that are capacity tables, and so take no samples
@@ -58,13 +58,13 @@ def store(
     max_cells: int,
     arrivals: Mapping[str, Arrival] | None = None,
     brought_by: str | None = None,
-) -> Stored:
+) -> StoreResult:
     """Add each cell's samples, in any order, skipping those already there. `brought_by` names their imports.
 
     The work depends on the batch and on the windows that it overlaps, never on the length of a cell's history.
     """
-    result = Stored()
-    found = lock_or_make(connection, sorted(batches), max_cells)
+    result = StoreResult()
+    found = lock_or_create(connection, sorted(batches), max_cells)
     new_blocks: list[BlockRow] = []
     changes: dict[int, Row] = {}
     for cell_id, batch in batches.items():
@@ -142,8 +142,8 @@ def _unseen(connection: Connection, cell: int, index: int, ticks: Ticks, brought
     shared = [_share(connection, cell, key, block, ticks, brought_by) for key, block in found.items()]
     if any(shared) and any(len(block.ticks) != len(ticks) for block in found.values()):
         # Repeats that come a few at a time would otherwise leave a block each.
-        packing = plan_packing(cell, index, load_blocks(connection, cell, index), closed=False)
-        pack(connection, [packing] if packing else [])
+        compaction = plan_compaction(cell, index, load_blocks(connection, cell, index), closed=False)
+        compact(connection, [compaction] if compaction else [])
     if any(np.array_equal(block.ticks, ticks) for block in found.values()):  # as when a file is imported again
         return ticks[:0], any(shared)
     known = np.concatenate([block.ticks for block in found.values()])
@@ -152,7 +152,7 @@ def _unseen(connection: Connection, cell: int, index: int, ticks: Ticks, brought
 
 def _share(connection: Connection, cell: int, key: int, block: Block, ticks: Ticks, brought_by: str | None) -> bool:
     """Set apart those of an imported block's samples that have come again, so that its undoing leaves them."""
-    if (both := imports.joined(block.imports, brought_by)) == block.imports:
+    if (both := imports.join_marks(block.imports, brought_by)) == block.imports:
         return False
     rest = ticks[:0] if np.array_equal(block.ticks, ticks) else codec.without(block.ticks, ticks)
     if len(rest) == len(block.ticks):
@@ -162,7 +162,7 @@ def _share(connection: Connection, cell: int, key: int, block: Block, ticks: Tic
         return True
     index = int(ticks[0, 0]) // WINDOW_US
     parts = (rest, block.imports), (codec.without(block.ticks, rest), both)
-    pack(connection, [Packing([key], [block_row(cell, index, part, by) for part, by in parts])])
+    compact(connection, [Compaction([key], [block_row(cell, index, part, by) for part, by in parts])])
     return True
 
 
@@ -171,37 +171,37 @@ def load_blocks(connection: Connection, cell: int, index: int) -> dict[int, Bloc
     return {key: Block(codec.decode(data), by) for key, data, by in rows}
 
 
-def merged(parts: Mapping[int, Block]) -> Ticks:
+def merge_blocks(parts: Mapping[int, Block]) -> Ticks:
     if len(parts) == 1:
         return next(iter(parts.values())).ticks
     return codec.in_order(np.concatenate([np.empty((0, 4), np.int64), *(parts[key].ticks for key in sorted(parts))]))
 
 
 def load_window(connection: Connection, cell: int, index: int) -> Ticks:
-    return merged(load_blocks(connection, cell, index))
+    return merge_blocks(load_blocks(connection, cell, index))
 
 
 @dataclass(frozen=True)
-class Packing:
+class Compaction:
     """Blocks that take the place of others."""
 
     old_ids: list[int]
     new_blocks: list[BlockRow]
 
 
-def plan_packing(cell: int, index: int, parts: Mapping[int, Block], closed: bool) -> Packing | None:
+def plan_compaction(cell: int, index: int, parts: Mapping[int, Block], closed: bool) -> Compaction | None:
     alike: dict[str | None, dict[int, Block]] = {}
     for key, block in parts.items():
         if closed or len(block.ticks) < _SMALL_BLOCK:
             alike.setdefault(block.imports, {})[key] = block
     loose = {by: found for by, found in alike.items() if len(found) > 1}
-    new_blocks = [block_row(cell, index, merged(found), by) for by, found in loose.items()]
-    return Packing([key for found in loose.values() for key in found], new_blocks) if loose else None
+    new_blocks = [block_row(cell, index, merge_blocks(found), by) for by, found in loose.items()]
+    return Compaction([key for found in loose.values() for key in found], new_blocks) if loose else None
 
 
-def pack(connection: Connection, packings: Sequence[Packing]) -> None:
-    for_rows(connection, "DELETE FROM blocks WHERE id = ?", [(key,) for one in packings for key in one.old_ids])
-    insert_rows(connection, blocks, BlockRow._fields, [block for one in packings for block in one.new_blocks])
+def compact(connection: Connection, compactions: Sequence[Compaction]) -> None:
+    for_rows(connection, "DELETE FROM blocks WHERE id = ?", [(key,) for one in compactions for key in one.old_ids])
+    insert_rows(connection, blocks, BlockRow._fields, [block for one in compactions for block in one.new_blocks])
 
 
 _COUNTS = (

@@ -7,7 +7,7 @@ from sqlalchemy import Connection, func, inspect, select, text
 
 from fadecast_storage.database import Database, StorageError, check_encoding, lock_number, upsert
 from fadecast_storage.tables import facts
-from fadecast_storage.views import create_views, drop_views
+from fadecast_storage.views.definitions import create_views, drop_views
 
 FORMAT = "0003"  # the newest migration
 MIGRATIONS = Path(__file__).parent / "migrations"

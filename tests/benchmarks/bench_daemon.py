@@ -22,14 +22,13 @@ import paho.mqtt.client as mqtt
 import psutil
 
 from fadecast.features.spec import WINDOW_S
-from fadecast.lab.imports.samples import store_samples
 from fadecast.runtime.pending_cells import Deriver
 from fadecast.simulation.cycling import OXIDE_CELL, SimulatedCell, simulate
 from fadecast.workspace import open_lab
 from fadecast_storage.samples import prune
 from fadecast_storage.tables import Pending, metadata
 from support.cycles import START_S, documents
-from support.labs import load
+from support.labs import load, store_samples
 from support.measures import print_machine, report
 from support.processes import Mosquitto, Site, wait_for
 from support.queues import publishing

@@ -22,7 +22,8 @@ import psutil
 from fadecast.lab.queries.samples import all_samples
 from fadecast.simulation.cycling import fleet, simulate
 from fadecast.workspace import open_lab
-from fadecast_storage import queries, views
+from fadecast_storage.views import queries
+from fadecast_storage.views.definitions import view_queries
 from support.cycles import START_S, write_parquet
 from support.forked import PRELOADED, Forked
 from support.labs import LFP
@@ -158,7 +159,7 @@ def public_rows(site):
     """
     with open_lab(site.settings) as lab, lab.db.read() as connection:
         found = {}
-        for name in views.definitions("sqlite"):
+        for name in view_queries("sqlite"):
             columns = queries.columns_of(connection, name)
             kept = ("cell_id", "kind") if name == "alerts" else [key for key in columns if key not in BY_THE_CLOCK]
             rows = queries.read_view(connection, name, columns[0])

@@ -50,7 +50,7 @@ def drain(lab, decoder):
         except (Killed, OperationalError):
             continue
     with lab.db.read() as connection:
-        return inbox.waiting(connection), inbox.set_aside_count(connection)
+        return inbox.waiting_count(connection), inbox.set_aside_count(connection)
 
 
 def retry(lab):

@@ -7,14 +7,13 @@ import numpy as np
 import pytest
 
 from fadecast.lab.edits import cell_edits
-from fadecast.lab.imports.samples import store_samples
 from fadecast.lab.queries.explanation import found_entry, leaned_on
 from fadecast.pipeline.update import catch_up, finish_deferred
 from fadecast.samples import DAY_S
 from fadecast.simulation.cycling import OXIDE_CELL, SimulatedCell, simulate, true_life_days
 from fadecast_storage import tables
 from support.cycles import START_S, Cycle, draw, fading, shifted
-from support.labs import LFP, OXIDE, load, results, status, view
+from support.labs import LFP, OXIDE, load, results, status, store_samples, view
 
 LIFE_DAYS = true_life_days(OXIDE_CELL)
 WHOLE = simulate(OXIDE_CELL, START_S, None, 120)

@@ -9,13 +9,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sqlalchemy import event
 
-from fadecast.lab.imports.samples import store_samples
 from fadecast.pipeline.update import catch_up
 from fadecast.samples import join_samples
 from fadecast.simulation.cycling import OXIDE_CELL, SimulatedCell, simulate
 from fadecast.workspace import open_lab
 from support.cycles import START_S, Cycle, draw, fading, sample
-from support.labs import load, results, settings_for, view
+from support.labs import load, results, settings_for, store_samples, view
 
 
 @cache

@@ -7,7 +7,9 @@ from fadecast.errors import FadecastError
 from fadecast.lab.database_copy import copy_lab
 from fadecast.lab.edits.cell_edits import set_note
 from fadecast.simulation.cycling import SimulatedCell, simulate
-from fadecast_storage import queries, tables, transfer, views
+from fadecast_storage import tables, transfer
+from fadecast_storage.views import queries
+from fadecast_storage.views.definitions import view_queries
 from support.cycles import START_S, documents, sample
 from support.labs import load, receive, results, view
 from support.processes import wait_for
@@ -16,7 +18,7 @@ CELL = simulate(SimulatedCell(), START_S, 4.2, 120)
 
 
 def all_views(lab):
-    return {name: sorted(map(str, view(lab, name, first_column(lab, name)))) for name in views.definitions("sqlite")}
+    return {name: sorted(map(str, view(lab, name, first_column(lab, name)))) for name in view_queries("sqlite")}
 
 
 def first_column(lab, name):

@@ -68,7 +68,7 @@ def test_a_moved_file_is_the_lab_but_the_same_path_on_another_machine_is_not(tmp
 def test_a_database_that_noted_no_place_is_the_lab_only_where_a_daemon_ran_on_it(tmp_path):
     ran, copy = tmp_path / "ran.db", tmp_path / "copy.db"
     with open_lab(settings_for(f"sqlite:///{ran}")) as lab, lab.db.write() as connection:
-        database_identity.note_topics(connection, database_identity.client_id_of(lab, connection), [TOPIC])
+        database_identity.record_topics(connection, database_identity.client_id_of(lab, connection), [TOPIC])
     shutil.copy(ran, copy)
     database.lock_file(ran, "daemon").touch()
     assert original_of(ran) is None and original_of(copy)

@@ -4,7 +4,6 @@ import sqlite3
 import time
 from contextlib import closing
 
-from fadecast.lab.imports.samples import store_samples
 from fadecast.pipeline import update
 from fadecast.runtime import extra_worker, log_watch, pending_cells
 from fadecast.runtime.silence import Listening, check_silence
@@ -12,7 +11,7 @@ from fadecast.simulation.cycling import SimulatedCell, simulate
 from fadecast_storage import cells, schema
 from fadecast_storage.tables import Pending
 from support.cycles import START_S, documents, sample
-from support.labs import receive, status, view
+from support.labs import receive, status, store_samples, view
 from support.processes import wait_for
 
 CELL = simulate(SimulatedCell(), START_S, 1.1, 120)

@@ -14,7 +14,8 @@ from sqlalchemy import MetaData, event, func, insert, inspect, select
 
 from fadecast.lab.queries.samples import all_samples
 from fadecast.simulation.cycling import SimulatedCell, simulate
-from fadecast_storage import database, queries, schema
+from fadecast_storage import database, schema
+from fadecast_storage.views import queries
 from support.cycles import START_S
 from support.data import PROJECT
 from support.labs import load

@@ -7,13 +7,12 @@ import pytest
 from sqlalchemy import func, select
 
 from fadecast.errors import FadecastError
-from fadecast.lab.imports.samples import store_samples
 from fadecast.lab.queries.samples import all_samples
 from fadecast.pipeline import update
 from fadecast.samples import join_samples
 from fadecast_storage import cells, database, samples, tables
 from support.cycles import START_S, documents, draw, sample
-from support.labs import load, receive, refusal_counts, results, status, view
+from support.labs import load, receive, refusal_counts, results, status, store_samples, view
 
 CELL = draw([1.05] * 60)
 

@@ -9,7 +9,8 @@ from sqlalchemy import event
 
 from fadecast.errors import FadecastError, UsageError
 from fadecast.simulation.cycling import SimulatedCell, simulate
-from fadecast_storage import cells, derived, queries, schema, tables
+from fadecast_storage import cells, derived, schema, tables
+from fadecast_storage.views import queries
 from support.cycles import START_S
 from support.labs import load, results, view
 

@@ -8,12 +8,13 @@ import pytest
 
 from fadecast.ingest.decoder import Decoder
 from fadecast.ingest.message import Message, pack_messages
-from fadecast.lab.imports.samples import store_samples
+from fadecast.lab.imports.sample_limits import checked_ticks, store_ticks
 from fadecast.pipeline.update import catch_up
 from fadecast.runtime.inbox_decoder import drain_inbox
 from fadecast.settings import Settings
 from fadecast.workspace import open_lab
-from fadecast_storage import cells, inbox, queries
+from fadecast_storage import cells, inbox
+from fadecast_storage.views import queries
 
 LFP = {"nominal_capacity_ah": 1.1, "min_voltage": 2.0, "max_voltage": 3.6, "pretrained": "matr"}
 OXIDE = {"nominal_capacity_ah": 2.0, "min_voltage": 2.7, "max_voltage": 4.2}
@@ -47,6 +48,15 @@ def database_url(request, tmp_path):
 @pytest.fixture
 def any_lab(make_lab, database_url):
     return make_lab(database_url)
+
+
+def store_samples(lab, cell_id, samples):
+    """Commit one chunk, in any order and as part of no import. Returns how many of its samples were new."""
+    if not len(samples):
+        return 0
+    ticks = checked_ticks(cell_id, samples)
+    with lab.db.write() as connection:
+        return store_ticks(lab, connection, cell_id, ticks, None)
 
 
 def load(lab, cell_id, *parts):

@@ -140,7 +140,7 @@ def test_retraining_decisions_and_alerts_are_listed(lab, serve):
 def test_the_csv_follows_the_filter_and_keeps_formulas_as_text(lab, serve):
     for cell_id in ('=1&"å",2', "other"):
         one_sample(lab, cell_id)
-    cell_edits.annotate(lab, '=1&"å",2', note='@SUM(A1), "lot 4"')
+    cell_edits.set_note(lab, '=1&"å",2', '@SUM(A1), "lot 4"')
     client = serve(lab)
     [row] = csv.DictReader(io.StringIO(client.get("/api/cells.csv?q=lot 4").content.decode("utf-8-sig")))
     assert (row["cell_id"], row["note"], row["sample_count"]) == ('\'=1&"å",2', '\'@SUM(A1), "lot 4"', "1")

@@ -29,7 +29,7 @@ def _set_excluded(context: typer.Context, cell: str, excluded: bool, done: str) 
     from fadecast.lab.edits import cell_edits
 
     with opened(context) as lab:
-        cell_edits.annotate(lab, cell, excluded=excluded)
+        cell_edits.set_excluded(lab, cell, excluded)
     print(printable(f"{cell} {done}."))
 
 

@@ -8,7 +8,7 @@ import typer
 from fadecast.cli.console import console, opened, printable, table_of
 
 if TYPE_CHECKING:
-    from fadecast.lab.queries.groups import Group, Pair, Standing
+    from fadecast.lab.queries.groups import Comparison, Group, Pair
 
 _ALL_PAIRS = 15  # with more, only neighbours in the ranking are printed
 
@@ -32,23 +32,23 @@ def compare(
 
     with opened(context) as lab:
         follow_group_patterns(lab)
-        standing = compare_groups(lab, names or (), unit)
+        comparison = compare_groups(lab, names or (), unit)
     if as_json:
-        document = msgspec.to_builtins(standing)
+        document = msgspec.to_builtins(comparison)
         for group in document["groups"]:
             group["cells"] = [cell["cell_id"] for cell in group["cells"]]
         print(json.dumps(document, indent=2))
-    elif standing.groups:
-        _print(standing)
+    elif comparison.groups:
+        _print(comparison)
     else:
         print("No cell is in a group yet. `fadecast cell group NAME CELL...` makes one.")
 
 
-def _print(standing: "Standing") -> None:
+def _print(comparison: "Comparison") -> None:
     out = console()
-    headings = ("Group", "Cells", "Running", "Ended", f"Median life ({standing.unit})", "90 % interval")
-    out.print(table_of(headings, [_group_row(group) for group in standing.groups]))
-    pairs, place = standing.pairs, {group.name: n for n, group in enumerate(standing.groups)}
+    headings = ("Group", "Cells", "Running", "Ended", f"Median life ({comparison.unit})", "90 % interval")
+    out.print(table_of(headings, [_group_row(group) for group in comparison.groups]))
+    pairs, place = comparison.pairs, {group.name: n for n, group in enumerate(comparison.groups)}
     if len(pairs) > _ALL_PAIRS:
         pairs = [pair for pair in pairs if abs(place[pair.longer] - place[pair.shorter]) == 1]
     if pairs:
@@ -56,9 +56,9 @@ def _print(standing: "Standing") -> None:
         columns = ("Group", "Outlives", "Probability", "Verdict", "Left to run")
         out.print(table_of(columns, [_pair_row(pair) for pair in pairs], left=2))
     out.print()
-    if len(pairs) < len(standing.pairs):
+    if len(pairs) < len(comparison.pairs):
         out.print("Only neighbours in the ranking are shown. Name fewer groups, or use --json, for every pair.")
-    out.print(printable(_verdict(standing)), soft_wrap=True)
+    out.print(printable(_verdict(comparison)), soft_wrap=True)
 
 
 def _group_row(group: "Group") -> tuple[str, ...]:
@@ -76,22 +76,22 @@ def _pair_row(pair: "Pair") -> tuple[str, ...]:
     return pair.longer, pair.shorter, percent, "settled" if pair.is_settled else "open", _left(pair)
 
 
-def _left(what: "Pair | Standing") -> str:
+def _left(what: "Pair | Comparison") -> str:
     if what.channel_days:
         return f"{what.channel_days:,.{int(what.channel_days < 10)}f} channel-days"
     return f"{what.channel_cycles:,.0f} cycles" if what.channel_cycles else ""
 
 
-def _verdict(standing: "Standing") -> str:
+def _verdict(comparison: "Comparison") -> str:
     from fadecast.lab.queries.groups import MOST_GROUPS
 
-    if len(standing.groups) > MOST_GROUPS:
+    if len(comparison.groups) > MOST_GROUPS:
         return f"Name at most {MOST_GROUPS} groups to compare them."
-    if not standing.pairs:
+    if not comparison.pairs:
         return "A comparison needs two groups in which most cells have an end of life or a forecast of it."
-    count = sum(pair.is_settled for pair in standing.pairs)
-    text = f"Settled at 90 %: {count:,} of {len(standing.pairs):,}."
-    if standing.can_stop and _left(standing):
-        names = ", ".join(group.name for group in standing.groups if group.is_settled and group.running)
-        text += f" Settled against every other group: {names}. Stopping their running tests frees {_left(standing)}."
+    count = sum(pair.is_settled for pair in comparison.pairs)
+    text = f"Settled at 90 %: {count:,} of {len(comparison.pairs):,}."
+    if comparison.can_stop and _left(comparison):
+        names = ", ".join(group.name for group in comparison.groups if group.is_settled and group.running)
+        text += f" Settled against every other group: {names}. Stopping their running tests frees {_left(comparison)}."
     return text

@@ -12,7 +12,7 @@ from fadecast.cli.status import AsJson
 from fadecast.errors import FadecastError, UsageError
 
 if TYPE_CHECKING:
-    from fadecast.web.report import Section
+    from fadecast.web.evaluation_report import Section
 
 
 def evaluate(
@@ -41,7 +41,7 @@ def evaluate(
     """
     from fadecast.lab.models.evaluation import prepare
     from fadecast.training import paper, scoring
-    from fadecast.web.report import live_sections, paper_sections
+    from fadecast.web.evaluation_report import live_sections, paper_sections
 
     if report.is_dir() or not report.parent.is_dir() or report.suffix.lower() not in (".html", ".htm"):
         raise UsageError(f"Cannot write the report to {report}. Give --report an .html file in a folder that exists.")
@@ -72,7 +72,7 @@ def evaluate(
 
 def _evaluate_tables(folder: Path, refit: bool, seed: int, report: Path, as_json: bool) -> None:
     from fadecast.lab.models.data_sets import overall, read_sets, score_sets
-    from fadecast.web.report import set_sections
+    from fadecast.web.evaluation_report import data_set_sections
 
     with progress_bar() as bar:
         advance = partial(bar.advance, bar.add_task("Tables", total=1))
@@ -80,13 +80,13 @@ def _evaluate_tables(folder: Path, refit: bool, seed: int, report: Path, as_json
     model = "a general model of the folder's other families" if refit else "the shipped general model"
     figures = overall(scores)
     subject = f"The capacity tables in {folder}, forecast by {model}."
-    _present(subject, set_sections(scores, figures), {"data_sets": scores, "overall": figures}, report, as_json)
+    _present(subject, data_set_sections(scores, figures), {"data_sets": scores, "overall": figures}, report, as_json)
 
 
 def _present(subject: str, sections: list["Section"], figures: dict[str, object], report: Path, as_json: bool) -> None:
     import msgspec
 
-    from fadecast.web.report import render
+    from fadecast.web.evaluation_report import render
 
     if as_json:
         print(msgspec.json.format(msgspec.json.encode(figures)).decode())

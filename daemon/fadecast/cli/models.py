@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from fadecast.cli.console import console, opened, printable, progress_bar, table_of
-from fadecast.cli.status import AsJson, moment
+from fadecast.cli.status import AsJson, to_minute
 from fadecast.errors import FadecastError, UsageError
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ def train(
     """
     from fadecast.features.regions import PERCENTILES, VARIABLES
     from fadecast.lab.models.retraining import options_of, retrain
-    from fadecast.lab.models.stored import choose_type, model_of
+    from fadecast.lab.models.stored_models import choose_type, model_of
 
     with opened(context) as lab:
         name = choose_type(lab, type_name)
@@ -57,7 +57,7 @@ def train(
 
 
 def _refresh_forecasts(lab: "Lab") -> None:
-    from fadecast.lab.models.stored import pending_cells
+    from fadecast.lab.models.stored_models import pending_cells
     from fadecast.pipeline.update import catch_up
 
     with progress_bar() as bar:
@@ -77,7 +77,7 @@ def list_models(context: typer.Context, as_json: AsJson = False) -> None:
 
     Example: fadecast models list --json
     """
-    from fadecast.lab.models.stored import stored_models
+    from fadecast.lab.models.stored_models import stored_models
     from fadecast.lab.queries.listing import view_rows
 
     with opened(context, create=True) as lab:
@@ -92,7 +92,7 @@ def list_models(context: typer.Context, as_json: AsJson = False) -> None:
             r["cell_type"],
             "active" * r["is_active"],
             r["source"],
-            moment(r["created_at"]),
+            to_minute(r["created_at"]),
             str(r["cell_count"]),
         ]
         for r in rows
@@ -101,7 +101,8 @@ def list_models(context: typer.Context, as_json: AsJson = False) -> None:
     out.print(table_of(headings, lines, left=5) if rows else "No models yet. `fadecast train` fits one.")
     if runs:
         lines = [
-            [moment(r["decided_at"]), r["cell_type"], r["candidate_id"] or "-", r["outcome"], r["reason"]] for r in runs
+            [to_minute(r["decided_at"]), r["cell_type"], r["candidate_id"] or "-", r["outcome"], r["reason"]]
+            for r in runs
         ]
         out.print("", table_of(["Decided (UTC)", "Type", "Candidate", "Outcome", "Why"], lines, left=5, wrap=True))
 
@@ -114,10 +115,10 @@ def activate(
 
     Example: fadecast models activate lab-1f0c2a9b7e
     """
-    from fadecast.lab.models import stored
+    from fadecast.lab.models import stored_models
 
     with opened(context) as lab:
-        name = stored.activate(lab, model, type_name)
+        name = stored_models.activate(lab, model, type_name)
         _refresh_forecasts(lab)
     print(printable(f"{name} now uses {model}."))
 
@@ -132,7 +133,7 @@ def export(
 
     Example: fadecast models export a123-lfp lfp.model
     """
-    from fadecast.lab.models.stored import model_file
+    from fadecast.lab.models.stored_models import model_file
 
     with opened(context) as lab:
         data = model_file(lab, model)
@@ -155,7 +156,7 @@ def load(
 
     Example: fadecast models load lfp.model --activate
     """
-    from fadecast.lab.models.stored import choose_type, store_model
+    from fadecast.lab.models.stored_models import choose_type, store_model
     from fadecast.model.piecewise.model_file import MAX_BYTES
 
     try:

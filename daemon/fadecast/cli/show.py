@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from fadecast.cli.console import console, opened, printable, table_of
-from fadecast.cli.status import figure, interval, moment
+from fadecast.cli.status import figure, interval, to_minute
 
 if TYPE_CHECKING:
     from fadecast.model.results import Explanation
@@ -19,11 +19,11 @@ def show(context: typer.Context, cell: Annotated[str, typer.Argument(metavar="CE
 
     Example: fadecast show ch07
     """
-    from fadecast.lab.queries.explanation import explain_cell, found_entry, leaned_on
+    from fadecast.lab.queries.explanation import explain_cell, found_settings, peer_weights
     from fadecast.lab.queries.listing import status_of, view_rows
 
     with opened(context) as lab:
-        explanation, others, entry = explain_cell(lab, cell), leaned_on(lab, cell), found_entry(lab, cell)
+        explanation, others, entry = explain_cell(lab, cell), peer_weights(lab, cell), found_settings(lab, cell)
         history = view_rows(lab, "forecast_history", "day, cycle", cell_id=cell)
         with lab.db.read() as connection:
             row = status_of(lab, connection, cell)
@@ -63,12 +63,16 @@ def _print_history(row: "ListedCell", history: list["Row"]) -> None:
 
 
 def _age(day: float | None, cycle: float | None, instant: str | None = None) -> str:
-    parts = (day is not None and f"day {day:.1f}", cycle and f"cycle {cycle:.0f}", instant and f"{moment(instant)} UTC")
+    parts = (
+        day is not None and f"day {day:.1f}",
+        cycle and f"cycle {cycle:.0f}",
+        instant and f"{to_minute(instant)} UTC",
+    )
     return ", ".join(part for part in parts if isinstance(part, str))
 
 
 def _facts(row: "ListedCell") -> Iterator[tuple[str, str | None]]:
-    from fadecast.lab.wording import END_REASONS, STATES, left
+    from fadecast.lab.wording import END_REASONS, STATES, life_left
 
     yield "Type", row.cell_type
     yield "Group", row.group_name
@@ -89,7 +93,7 @@ def _facts(row: "ListedCell") -> Iterator[tuple[str, str | None]]:
         ranges["{}"] = f"{row.eol_at_low[:10]} " + (f"to {row.eol_at_high[:10]}" if row.eol_at_high else "or later")
     name = "Ended between" if row.basis == "observed" else "90 % interval"
     yield name, ", ".join(form.format(text) for form, text in ranges.items() if text != "-")
-    amounts = zip(left(row), ("{:.1f} days", "{:.0f} cycles"), strict=True)
+    amounts = zip(life_left(row), ("{:.1f} days", "{:.0f} cycles"), strict=True)
     yield "Left", ", ".join(form.format(amount) for amount, form in amounts if amount is not None)
     yield "Knee", _age(row.knee_day, None)
     basis = {

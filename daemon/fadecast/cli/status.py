@@ -9,7 +9,7 @@ import typer
 
 from fadecast.cli.console import console, opened, printable, table_of
 from fadecast.errors import UsageError
-from fadecast_storage.selection import Selection, Show, Sort
+from fadecast_storage.views.selection import Selection, Show, Sort
 
 if TYPE_CHECKING:
     from fadecast.workspace import Lab
@@ -26,7 +26,7 @@ def figure(value: float | None, form: str = ".1f") -> str:
     return "-" if value is None else format(value, form)
 
 
-def moment(instant: str | None) -> str:
+def to_minute(instant: str | None) -> str:
     return "-" if instant is None else instant[:16].replace("T", " ")
 
 
@@ -53,7 +53,7 @@ def _columns() -> dict[str, Callable[["ListedCell"], str]]:
         "End day": lambda row: figure(row.eol_day),
         "90 % interval": end_range,
         "Left": lambda row: left_words(row).replace("\N{NO-BREAK SPACE}", " ").replace("–", "-"),
-        "End date": lambda row: moment(row.eol_at)[:10],
+        "End date": lambda row: to_minute(row.eol_at)[:10],
     }
 
 
@@ -120,7 +120,7 @@ def status(
 
     Example: fadecast status --show ending
     """
-    from fadecast.lab.queries.listing import listed
+    from fadecast.lab.queries.listing import list_cells
     from fadecast.lab.settings_check import settings_notes
     from fadecast.spreadsheet import csv_text
     from fadecast_storage.records import CellStatus
@@ -135,7 +135,7 @@ def status(
     def read(lab: "Lab") -> list["ListedCell"]:
         for note in settings_notes(lab):
             print(printable(note), file=sys.stderr)
-        return listed(lab, selection)
+        return list_cells(lab, selection)
 
     rows = _read(context, read)
     fields = CellStatus.__struct_fields__
@@ -144,7 +144,7 @@ def status(
     elif as_csv:
         sys.stdout.buffer.write(csv_text(rows, fields).encode() if rows else b"")
     elif rows:
-        print(status_table(rows, {"Last seen (UTC)": lambda row: moment(row.last_seen)}))
+        print(status_table(rows, {"Last seen (UTC)": lambda row: to_minute(row.last_seen)}))
         _print_warnings(rows)
     elif show != "all" or search or group:
         print("No cell matches.")
@@ -170,7 +170,8 @@ def _print_log(rows: Sequence["Row"], as_json: bool, columns: Mapping[str, str],
         print(json.dumps(rows, indent=2))
     elif rows:
         lines = [
-            [moment(row[key]) if key.endswith("_at") else row[key] or "-" for key in columns.values()] for row in rows
+            [to_minute(row[key]) if key.endswith("_at") else row[key] or "-" for key in columns.values()]
+            for row in rows
         ]
         console().print(table_of(list(columns), lines, left=len(columns), wrap=True))
     else:

@@ -11,7 +11,7 @@ from fadecast_storage import cells, database, transfer
 
 
 @dataclass(frozen=True)
-class Copied:
+class CopyResult:
     target: str  # with no password
     cell_count: int
     sample_count: int
@@ -19,7 +19,7 @@ class Copied:
     is_move: bool  # False if the source is still in use, or is itself a copy
 
 
-def copy_lab(source: Lab, url: str, show_progress: Callable[[float], None] = lambda _: None) -> Copied:
+def copy_lab(source: Lab, url: str, show_progress: Callable[[float], None] = lambda _: None) -> CopyResult:
     """The lab as it is at one moment arrives whole and checked, or the target stays empty."""
     with ExitStack() as stack:
         is_original = database_identity.original_of(source) is None
@@ -43,6 +43,6 @@ def copy_lab(source: Lab, url: str, show_progress: Callable[[float], None] = lam
 
             # SQLite has one daemon with no name, and PostgreSQL any number with names.
             transfer.copy_tables(reading, writing, None if source.daemon == target.daemon else target.daemon, advance)
-            database_identity.hand_on(source, target, writing, is_move)
+            database_identity.pass_session(source, target, writing, is_move)
             cell_count, sample_count, _ = cells.totals(writing)
-    return Copied(target.db.name, cell_count, sample_count, total, is_move)
+    return CopyResult(target.db.name, cell_count, sample_count, total, is_move)

@@ -17,7 +17,7 @@ from fadecast.workspace import Lab
 from fadecast_storage import database, schema
 
 
-class Place(msgspec.Struct, frozen=True):
+class Location(msgspec.Struct, frozen=True):
     machine: str  # empty for a database server that is reached by its name
     name: str
     inode: int = 0  # of an SQLite file, which outlasts a container's host name
@@ -26,49 +26,49 @@ class Place(msgspec.Struct, frozen=True):
         return f"{self.name} on {self.machine}" if self.machine else self.name
 
 
-def _place_of(lab: Lab) -> Place:
+def _location_of(lab: Lab) -> Location:
     if path := lab.db.path:
-        return Place(socket.gethostname(), str(path), path.stat().st_ino)
+        return Location(socket.gethostname(), str(path), path.stat().st_ino)
     host = lab.db.engine.url.host
-    return Place(socket.gethostname() if not host or is_loopback(host) else "", lab.db.name)
+    return Location(socket.gethostname() if not host or is_loopback(host) else "", lab.db.name)
 
 
-def _is_same_lab(home: Place, here: Place) -> bool:
-    if home.name == here.name:
-        return home.machine == here.machine or 0 != home.inode == here.inode
-    if home.machine != here.machine or not (home.inode and here.inode):
+def _is_same_lab(original: Location, here: Location) -> bool:
+    if original.name == here.name:
+        return original.machine == here.machine or 0 != original.inode == here.inode
+    if original.machine != here.machine or not (original.inode and here.inode):
         return False
     try:
-        os.lstat(home.name)
+        os.lstat(original.name)
     except OSError as error:
         return isinstance(error, FileNotFoundError)
     return False
 
 
-def original_of(lab: Lab, take_over: bool = False) -> Place | None:
+def original_of(lab: Lab, take_over: bool = False) -> Location | None:
     """Where the lab lives, if this database is a copy. Otherwise it is noted that it lives here."""
-    here = _place_of(lab)
+    here = _location_of(lab)
     with lab.db.read() as connection:
         noted = schema.get_fact(connection, f"home {lab.daemon}")
         has_run = bool(subscribed_topics(connection, client_id_of(lab, connection)))
     if noted:
-        home = msgspec.json.decode(noted, type=Place)
+        original = msgspec.json.decode(noted, type=Location)
     else:  # format 0001 noted no place, but a daemon leaves its lock file beside the database that it ran on
         is_elsewhere = has_run and lab.db.path and not database.lock_file(lab.db.path, "daemon").exists()
-        home = Place("", "a database elsewhere") if is_elsewhere else here
-    if take_over or _is_same_lab(home, here):
-        home = here
-    if (text := msgspec.json.encode(home).decode()) != noted:
+        original = Location("", "a database elsewhere") if is_elsewhere else here
+    if take_over or _is_same_lab(original, here):
+        original = here
+    if (text := msgspec.json.encode(original).decode()) != noted:
         with lab.db.write() as connection:
             schema.set_fact(connection, f"home {lab.daemon}", text)
-    return None if home == here else home
+    return None if original == here else original
 
 
-def hand_on(source: Lab, target: Lab, connection: Connection, is_move: bool) -> None:
+def pass_session(source: Lab, target: Lab, connection: Connection, is_move: bool) -> None:
     """Give a whole copy of a lab, in `connection`, the source's session. It may use it only after a move."""
-    home = schema.get_fact(connection, f"home {source.daemon}")
-    here = msgspec.json.encode(_place_of(target)).decode()
-    schema.set_fact(connection, f"home {target.daemon}", home if home and not is_move else here)
+    original = schema.get_fact(connection, f"home {source.daemon}")
+    here = msgspec.json.encode(_location_of(target)).decode()
+    schema.set_fact(connection, f"home {target.daemon}", original if original and not is_move else here)
     schema.set_fact(connection, f"client id {target.daemon}", client_id_of(source, connection))
 
 
@@ -89,5 +89,5 @@ def subscribed_topics(connection: Connection, client_id: str) -> list[str]:
     return topics
 
 
-def note_topics(connection: Connection, client_id: str, topics: list[str]) -> None:
+def record_topics(connection: Connection, client_id: str, topics: list[str]) -> None:
     schema.set_fact(connection, f"topics {client_id}", json.dumps(topics))

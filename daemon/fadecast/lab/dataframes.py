@@ -14,8 +14,8 @@ from fadecast.readers.discovery import discover, read_chunks
 from fadecast.readers.recording import ReadOptions, ReadReport
 from fadecast.samples import join_samples
 from fadecast.workspace import Lab, find_cell
-from fadecast_storage import queries
 from fadecast_storage.records import CellStatus
+from fadecast_storage.views import queries
 
 _TIMES = ("last_seen", "first_seen", "eol_at", "eol_at_low", "eol_at_high")
 _TEXTS = ("cell_type", "warning", "model_id", "capacity_basis", "note", "group_name", "end_reason")

@@ -6,7 +6,7 @@ from fadecast.workspace import Lab
 from fadecast_storage import derived
 
 
-def entry_notes(settings: Settings) -> list[str]:
+def unreachable_type_notes(settings: Settings) -> list[str]:
     return [
         f"cell_types.{name} can never match, since cell_types.{taker} comes first and takes its cells. Move it up."
         for name, taker in hidden_entries(settings.cell_types).items()
@@ -15,8 +15,8 @@ def entry_notes(settings: Settings) -> list[str]:
 
 def settings_notes(lab: Lab) -> list[str]:
     with lab.db.read() as connection:
-        stored = derived.entries(connection)
-    notes = entry_notes(lab.settings)
+        stored = derived.settings_by_cell(connection)
+    notes = unreachable_type_notes(lab.settings)
     if stale := [cell_id for cell_id, entry in stored if entry != lab.settings.entry_text(cell_id)]:
         names = ", ".join(stale[:3]) + f" and {len(stale) - 3:,} more" * (len(stale) > 3)
         notes.append(

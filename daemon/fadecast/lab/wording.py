@@ -61,7 +61,7 @@ def date(instant: str | None, weekday: bool = False, year: bool = False) -> str:
     return f"{at:%a} {at.day} {at:%b}" if weekday else f"{at.day} {at:%b}"
 
 
-def distance(instant: str | None) -> str:
+def relative_time(instant: str | None) -> str:
     """How long ago, or how far ahead."""
     if instant is None:
         return BLANK
@@ -76,7 +76,7 @@ def distance(instant: str | None) -> str:
     return f"in {span}" if ahead_s > 0 else f"{span} ago"
 
 
-def left(cell: ListedCell) -> tuple[float | None, float | None]:
+def life_left(cell: ListedCell) -> tuple[float | None, float | None]:
     """Days and cycles to go. For a cell on test they count from now, so they agree with its date if it is quiet."""
     days, cycles = cell.remaining_days, cell.remaining_cycles
     if cell.condition in ("stopped", "ended"):
@@ -89,7 +89,7 @@ def left(cell: ListedCell) -> tuple[float | None, float | None]:
 
 
 def left_words(cell: ListedCell, unit: str = "d") -> str:
-    days, cycles = left(cell)
+    days, cycles = life_left(cell)
     if days == 0 or (days is None and cycles == 0):
         return "overdue"
     return number(cycles, 0, "cycles") if days is None else number(days, int(days < 100), unit)

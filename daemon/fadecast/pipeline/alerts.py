@@ -107,7 +107,7 @@ def apply_signals(
     """Raise each condition that is new and clear each that has passed. `daemon` is None for imported data."""
     if not signals or not lab.settings.alerts.enabled:
         return
-    lasting, now_s = stored.lasting(connection, subject), time.time()
+    lasting, now_s = stored.active_kinds(connection, subject), time.time()
     for signal in signals:
         if signal.message is None and signal.kind in lasting:
             lasting.remove(signal.kind)

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import logging
-import time
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass
 from functools import cached_property, lru_cache
@@ -72,7 +71,7 @@ def load_model(connection: Connection, model_id: str) -> Model:
 
 
 def model_bytes(connection: Connection, model_id: str) -> bytes:
-    if (data := models.data_of(connection, model_id)) is None:
+    if (data := models.read_file(connection, model_id)) is None:
         raise NotFoundError(f"There is no model called {model_id!r}. `fadecast models` lists them.")
     return data
 
@@ -113,9 +112,7 @@ def _model_id(data: bytes, prefix: str) -> str:
 
 def add_model(connection: Connection, type_name: str, data: bytes, source: str, prefix: str = "lab") -> str:
     model, model_id = from_bytes(data), _model_id(data, prefix)
-    row = {"cell_type": type_name, "model_id": model_id, "source": source, "created_s": time.time()}
-    details = {"cell_count": len(model.training_cells), "scores": finite(model.scores), "data": data}
-    models.add(connection, row | details)
+    models.add(connection, type_name, model_id, source, len(model.training_cells), finite(model.scores), data)
     return model_id
 
 
@@ -150,13 +147,7 @@ def _follow_recipes(lab: Lab, connection: Connection, daemon: str | None, mark_c
         low_v, high_v = entry.min_voltage, entry.max_voltage
         spec = _ANY_CELL if low_v is None or high_v is None else CellSpec(1.0, low_v, high_v)
         recipes[name] = recipe_of(connection, name, spec)
-    bounds = [
-        {"cell_type": name, "variable": variable}
-        | {f"bound_{i + 1}": None if np.isnan(bound) else float(bound) for i, bound in enumerate(row)}
-        for name, recipe in recipes.items()
-        for variable, row in zip(VARIABLES, recipe.bounds, strict=True)
-    ]
-    models.set_bounds(connection, bounds)
+        models.set_bounds(connection, name, dict(zip(VARIABLES, recipes[name].bounds, strict=True)))
     if mark_cells:
         active = {name: recipe.model_id for name, recipe in recipes.items()}
         found = cells.all_cells(connection, daemon)

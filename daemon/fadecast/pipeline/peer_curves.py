@@ -17,7 +17,7 @@ from fadecast.pipeline.cell_config import read_recipe
 from fadecast.pipeline.stored_formats import pack
 from fadecast.samples import DAY_S
 from fadecast_storage import peer_curves
-from fadecast_storage.peer_curves import Lender
+from fadecast_storage.peer_curves import StoredPeer
 from fadecast_storage.records import Cell
 
 _MOST_POINTS = 400  # of a stored curve
@@ -26,7 +26,7 @@ _MOST_REPLICATES = 12
 _GROWTH = 1.06  # a running peer is made ready again only when it has grown by this factor
 # Listing a large lab's curves takes longer than a forecast, so that list is kept for a while.
 _LARGE_LAB, _KEPT_S = 300, 60.0
-_listed: dict[tuple[str, str], tuple[float, list[Lender]]] = {}
+_listed: dict[tuple[str, str], tuple[float, list[StoredPeer]]] = {}
 
 
 class _Stored(msgspec.Struct, array_like=True):
@@ -71,7 +71,7 @@ class LabPeers:
     def __init__(self, connection: Connection, cell: Cell, type_name: str, spec: CellSpec, first_s: float | None):
         self._connection, self._cell, self._type_name, self._spec = connection, cell, type_name, spec
         self._first_s = first_s
-        self._chosen: list[tuple[Lender, bytes]] | None = None
+        self._chosen: list[tuple[StoredPeer, bytes]] | None = None
 
     def __call__(self, day: float | None, by_cycle: bool) -> Sequence[general.Peer]:
         if self._chosen is None:
@@ -88,11 +88,11 @@ class LabPeers:
                 peers.append(general.Peer(lender.cell_id, track, self._is_replicate(lender)))
         return peers
 
-    def _is_replicate(self, lender: Lender) -> bool:
+    def _is_replicate(self, lender: StoredPeer) -> bool:
         return lender.group_name is not None and lender.group_name == self._cell.group_name
 
-    def _choose(self) -> list[tuple[Lender, bytes]]:
-        chosen: list[Lender] = []
+    def _choose(self) -> list[tuple[StoredPeer, bytes]]:
+        chosen: list[StoredPeer] = []
         listed = _lenders(self._connection, self._type_name)
         for wanted, most in ((True, _MOST_REPLICATES), (False, MOST_PEERS))[self._cell.group_name is None :]:
             for lender in listed:
@@ -103,7 +103,7 @@ class LabPeers:
         data = peer_curves.read(self._connection, [lender.id for lender in chosen]) if chosen else {}
         return [(lender, data[lender.id]) for lender in chosen if lender.id in data]
 
-    def _may_lend(self, lender: Lender) -> bool:
+    def _may_lend(self, lender: StoredPeer) -> bool:
         last_s = self._cell.newest_us and self._cell.newest_us / 1e6
         if lender.recipe is None or (lender.first_s and last_s and lender.first_s > last_s):
             return False
@@ -113,11 +113,11 @@ class LabPeers:
         return self._is_replicate(lender) or unlike(own, theirs) is None
 
 
-def _lenders(connection: Connection, type_name: str) -> list[Lender]:
+def _lenders(connection: Connection, type_name: str) -> list[StoredPeer]:
     key = str(connection.engine.url), type_name
     if key in _listed and time.monotonic() - _listed[key][0] < _KEPT_S:
         return _listed[key][1]
-    listed = peer_curves.lenders(connection, type_name)
+    listed = peer_curves.list_peers(connection, type_name)
     if len(listed) > _LARGE_LAB:
         _listed[key] = time.monotonic(), listed
     return listed

@@ -87,14 +87,14 @@ def commit_updates(lab: Lab, updates: Sequence[Update]) -> int:
         current = [update for update in ordered if _claim(lab, connection, update)]
         for update in current:
             _write(lab, connection, update)
-        samples.pack(connection, [packing for update in current for packing in update.windows.packings])
+        samples.compact(connection, [compaction for update in current for compaction in update.windows.compactions])
         derived.write_statuses(connection, {update.cell.id: update.status for update in current})
     return len(current)
 
 
 def _claim(lab: Lab, connection: Connection, update: Update) -> bool:
     cell, plan, made = update.cell, update.windows, update.forecasts
-    values = {
+    values: cells.CellChanges = {
         "pending": (Pending.WINDOWS if made and made.is_deferred else Pending.NOTHING).value,
         "derived_s": time.time(),
         "cell_type": update.recipe.type_name,

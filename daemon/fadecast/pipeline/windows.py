@@ -39,7 +39,7 @@ class WindowPlan:
     stray_count: int
     rebuilt: dict[int, Built] = field(default_factory=dict)
     gone: list[int] = field(default_factory=list)
-    packings: list[samples.Packing] = field(default_factory=list)
+    compactions: list[samples.Compaction] = field(default_factory=list)
     last_s: float | None = None
     is_only_open: bool = False
     changed_from: int = 2**31 - 1  # the first closed window whose samples are not what they were
@@ -51,15 +51,15 @@ class _Builder:
         # A window is read once to close the one before it, and then for itself.
         # Neither refers to `self`, or the samples would stay in memory until the next garbage collection.
         self.blocks = blocks = lru_cache(2)(lambda index: samples.load_blocks(connection, cell.id, index))
-        self.ticks = lru_cache(2)(lambda index: samples.merged(blocks(index)))
+        self.ticks = lru_cache(2)(lambda index: samples.merge_blocks(blocks(index)))
 
     def digest_in(self, before: Window | None) -> int:
         return _digest(pack((self.spec, before and before.digest_out)))
 
     def build(self, plan: WindowPlan, index: int, before: int | None, after: int | None, following: bytes) -> None:
         ticks = self.ticks(index)
-        if packing := samples.plan_packing(self.key, index, self.blocks(index), closed=after is not None):
-            plan.packings.append(packing)
+        if compaction := samples.plan_compaction(self.key, index, self.blocks(index), closed=after is not None):
+            plan.compactions.append(compaction)
         raw = to_samples(ticks)
         span_s = int(ticks[0, 0]) / 1e6, int(ticks[-1, 0]) / 1e6
         digest_in = self.digest_in(None if before is None else plan.rows[before])
@@ -150,8 +150,8 @@ def _plan_timeline(builder: _Builder, cell: Cell) -> WindowPlan:
     moved = [k for k in plan.rebuilt if k not in old or _samples_in(old[k]) != _samples_in(plan.rows[k])]
     plan.changed_from = min([plan.changed_from, *moved, *plan.gone])
     for index in strays.intersection(samples.fragmented_windows(connection, key) if strays else ()):
-        if packing := samples.plan_packing(key, index, builder.blocks(index), closed=False):
-            plan.packings.append(packing)
+        if compaction := samples.plan_compaction(key, index, builder.blocks(index), closed=False):
+            plan.compactions.append(compaction)
     plan.first_s = plan.rows[order[0]].first_s if order else None
     return plan
 

@@ -17,11 +17,12 @@ from fadecast.ingest.decoder import Decoder
 from fadecast.ingest.message import Message
 from fadecast.ingest.publisher import Publisher
 from fadecast.ingest.topics import subscriptions
-from fadecast.lab.settings_check import entry_notes
+from fadecast.lab.settings_check import unreachable_type_notes
 from fadecast.lab.wording import counted
 from fadecast.settings import Settings
 from fadecast.workspace import EmptyLabError, open_lab
-from fadecast_storage import cells, inbox, queries
+from fadecast_storage import cells, inbox
+from fadecast_storage.views import queries
 
 _MAX_HEARD = 2000
 
@@ -121,9 +122,9 @@ def _database(settings: Settings) -> Iterator[Finding]:
         cell_count, sample_count, arrived_s = cells.totals(connection)
         text = f"{lab.db.name} has {sample_count:,} samples of {cell_count:,} cells."
         text += f" The last arrived {time.time() - arrived_s:,.0f} s ago." if arrived_s else " None came over MQTT."
-        if waiting := inbox.waiting(connection):
+        if waiting := inbox.waiting_count(connection):
             text += f" {waiting:,} messages wait to be decoded."
         for last in queries.read_view(connection, "refusals", "id", newest=1):
             text += f" The last refusal was at {last['received_at']}: {last['detail']}."
     yield Finding("database", True, text)
-    yield from (Finding("cell types", False, note) for note in entry_notes(settings))
+    yield from (Finding("cell types", False, note) for note in unreachable_type_notes(settings))

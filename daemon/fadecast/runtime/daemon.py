@@ -75,7 +75,7 @@ def _when_unlocked(lab: Lab, write: Callable[[], _T], stop: threading.Event) -> 
         except OperationalError as error:
             if "lock" not in str(error.orig):
                 raise
-            log.warning("%s Waiting for it.", database.explain(lab.db, error))
+            log.warning("%s Waiting for it.", database.describe_error(lab.db, error))
     return None
 
 
@@ -92,7 +92,7 @@ class Daemon:
     """Parts are stopped in the reverse of the order that they start in."""
 
     def __init__(
-        self, lab: Lab, original: database_identity.Place | None, stop: threading.Event, stack: ExitStack
+        self, lab: Lab, original: database_identity.Location | None, stop: threading.Event, stack: ExitStack
     ) -> None:
         self.lab, self._stop, self._stack = lab, stop, stack
         self._failure: FadecastError | None = None
@@ -170,14 +170,14 @@ class Daemon:
             if database_identity.subscribed_topics(connection, client_id) == topics:
                 return
         with self.lab.db.write() as connection:
-            database_identity.note_topics(connection, client_id, topics)
+            database_identity.record_topics(connection, client_id, topics)
 
     def _commit(self, messages: list[Message]) -> str | None:
         try:
             with self.lab.db.write() as connection:
                 inbox.add(connection, self.lab.daemon, len(messages), pack_messages(messages))
         except OperationalError as error:
-            return database.explain(self.lab.db, error)
+            return database.describe_error(self.lab.db, error)
         return None
 
     def _start_thread(self, name: str, body: Callable[[], None], grace_s: float) -> None:

@@ -20,7 +20,7 @@ from fadecast.ingest.decoder import Decoder
 from fadecast.ingest.joining import pack_joiner, unpack_joiner
 from fadecast.ingest.message import Message, pack_messages, unpack_messages
 from fadecast.ingest.topics import cell_topic
-from fadecast.lab.imports.samples import TOO_OLD, is_table, no_room
+from fadecast.lab.imports.sample_limits import TOO_OLD, is_table_message, no_room_message
 from fadecast.logs import Throttle
 from fadecast.workspace import Lab
 from fadecast_storage import codec, inbox
@@ -96,7 +96,7 @@ def _store(lab: Lab, batch: Batch, now_s: float, take_from_inbox: Callable[[Conn
     """No message from before `now_s` is still to come. It is 0 while that is not known."""
     with lab.db.read() as connection:
         names = list({*batch.readings, *inbox.due_cells(connection, lab.daemon, now_s)})
-        joiners = {name: unpack_joiner(data) for name, data in inbox.read_loose(connection, lab.daemon, names)}
+        joiners = {name: unpack_joiner(data) for name, data in inbox.read_loose_readings(connection, lab.daemon, names)}
     batch.join(joiners, now_s)
     loose = {name: (joiner.due_s(now_s), pack_joiner(joiner)) for name, joiner in joiners.items()}
     by_cell = dict(_ticks(batch))
@@ -107,12 +107,12 @@ def _store(lab: Lab, batch: Batch, now_s: float, take_from_inbox: Callable[[Conn
     with lab.db.write() as connection:
         result = stored.store(connection, by_cell, lab.settings.storage.max_cells, arrivals)
         for cell_id in result.no_room:
-            _refuse_samples(batch, cell_id, "too_many_cells", no_room(lab), len(by_cell[cell_id]))
+            _refuse_samples(batch, cell_id, "too_many_cells", no_room_message(lab), len(by_cell[cell_id]))
         for cell_id in result.tables:
-            _refuse_samples(batch, cell_id, "capacity_table", is_table(cell_id), len(by_cell[cell_id]))
+            _refuse_samples(batch, cell_id, "capacity_table", is_table_message(cell_id), len(by_cell[cell_id]))
         for cell_id, count in result.too_old.items():
             _refuse_samples(batch, cell_id, "past_retention", TOO_OLD, count)
-        inbox.write_loose(connection, lab.daemon, loose)
+        inbox.write_loose_readings(connection, lab.daemon, loose)
         inbox.record_refusals(connection, batch.refusal_counts, batch.refusals)
         take_from_inbox(connection)
     _log_refusals(batch)

@@ -12,7 +12,8 @@ from sqlalchemy.exc import OperationalError
 
 from fadecast.ingest.subscriber import Subscriber
 from fadecast.workspace import Lab
-from fadecast_storage import cells, database, inbox, maintenance, queries
+from fadecast_storage import cells, database, inbox, maintenance
+from fadecast_storage.views import queries
 
 
 class Watched(Protocol):
@@ -44,7 +45,7 @@ class _LabCollector(Collector):
             yield CounterMetricFamily("fadecast_samples", "Stored, by anyone.", sample_count)
             yield GaugeMetricFamily("fadecast_last_sample_timestamp_seconds", "When one last arrived.", arrived_s or 0)
             yield GaugeMetricFamily(
-                "fadecast_inbox_messages", "Not yet decoded.", inbox.waiting(connection, self._lab.daemon)
+                "fadecast_inbox_messages", "Not yet decoded.", inbox.waiting_count(connection, self._lab.daemon)
             )
             yield GaugeMetricFamily(
                 "fadecast_pending_cells", "Not yet worked out.", cells.pending_count(connection, self._lab.daemon)
@@ -69,9 +70,11 @@ def operations_router(daemon: Watched) -> APIRouter:
         found, held, backlog = daemon.problems(), len(daemon.subscriber.held), None
         try:
             with lab.db.read() as connection:
-                backlog = held + inbox.waiting(connection, lab.daemon) + cells.pending_count(connection, lab.daemon)
+                backlog = (
+                    held + inbox.waiting_count(connection, lab.daemon) + cells.pending_count(connection, lab.daemon)
+                )
         except OperationalError as error:
-            found.append(database.explain(lab.db, error))
+            found.append(database.describe_error(lab.db, error))
         body = {"status": "failing" if found else "ok", "problems": found, "backlog": backlog}
         if warnings := daemon.warnings():
             body["warnings"] = warnings

@@ -17,8 +17,9 @@ from fadecast.ingest.topics import cell_topic
 from fadecast.logs import Throttle
 from fadecast.runtime.webhook import Webhook
 from fadecast.workspace import Lab
-from fadecast_storage import alerts, derived, queries
+from fadecast_storage import alerts, derived
 from fadecast_storage.database import Row
+from fadecast_storage.views import queries
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +64,7 @@ def publish_news(lab: Lab, stop: threading.Event) -> None:
             if stop.is_set():
                 return 0.0
         with lab.db.write() as connection:
-            alerts.mark(connection, "mqtt", list(due), "sent")
+            alerts.mark_delivery(connection, "mqtt", list(due), "sent")
             if changed:
                 derived.mark_published(connection, list(changed.values()))
         return 0.1
@@ -96,7 +97,7 @@ def call_webhook(lab: Lab, webhook: Webhook | None, stop: threading.Event) -> No
             return wait_s
         wait_s = _POLL_S
         with lab.db.write() as connection:
-            alerts.mark(connection, "webhook", list(due), "failed" if outcome == "due" else outcome)
+            alerts.mark_delivery(connection, "webhook", list(due), "failed" if outcome == "due" else outcome)
         return 0.0
 
     _repeat(step, stop)

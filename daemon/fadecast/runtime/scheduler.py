@@ -50,7 +50,7 @@ class Retrainer:
                 if due and not self._stopping.is_set():
                     self._run(type_name)
         except OperationalError as error:
-            log.warning("%s Retraining waits until then.", database.explain(self._lab.db, error))
+            log.warning("%s Retraining waits until then.", database.describe_error(self._lab.db, error))
 
     def _run(self, type_name: str) -> None:
         log.info("Retraining %s.", type_name)

@@ -44,7 +44,7 @@ def work(lab: Lab, stop: threading.Event, report: Report, deadly: Sequence[int])
             report(MOVED)
             stop.wait(rest_s)
         except OperationalError as error:
-            throttle.warning("storage", f"{database.explain(lab.db, error)} Forecasts wait until then.")
+            throttle.warning("storage", f"{database.describe_error(lab.db, error)} Forecasts wait until then.")
             stop.wait(1.0)
     worker.finish()
 

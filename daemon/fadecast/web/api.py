@@ -11,11 +11,11 @@ import numpy as np
 from fastapi import APIRouter, Query, Response
 from msgspec.structs import asdict
 
-from fadecast.lab.models.stored import model_document
+from fadecast.lab.models.stored_models import model_fit
 from fadecast.lab.queries.explanation import explain_cell
 from fadecast.lab.queries.group_curves import overlay
 from fadecast.lab.queries.life_chart import life_of
-from fadecast.lab.queries.listing import latest_alerts, moment_of, nominal_ah, status_of
+from fadecast.lab.queries.listing import as_of_now, latest_alerts, nominal_ah, status_of
 from fadecast.lab.queries.samples import recent_samples
 from fadecast.lab.queries.track_record import track_record
 from fadecast.lab.queries.voltage_curves import CycleCurves, cycle_curves
@@ -23,8 +23,8 @@ from fadecast.samples import DAY_S
 from fadecast.spreadsheet import csv_text
 from fadecast.web import schemas
 from fadecast.web.parameters import Compared, Id, TheLab, Wanted
-from fadecast_storage import cell_list, queries
 from fadecast_storage.records import ListedCell
+from fadecast_storage.views import cell_list, queries
 
 router = APIRouter(prefix="/api")
 
@@ -47,11 +47,11 @@ def _csv(name: str, rows: Sequence[object], columns: Sequence[str]) -> Response:
 @router.get("/lab", response_model=schemas.LabSummary)
 def summary(lab: TheLab) -> Response:
     """How many cells each filter has, and when channels come free."""
-    moment = moment_of(lab)
-    today_s = moment.now_s // DAY_S * DAY_S
+    as_of = as_of_now(lab)
+    today_s = as_of.now_s // DAY_S * DAY_S
     with lab.db.read() as connection:
-        counts = cell_list.filter_counts(connection, moment)
-        by_day = cell_list.endings_by_day(connection, moment, today_s)
+        counts = cell_list.filter_counts(connection, as_of)
+        by_day = cell_list.endings_by_day(connection, as_of, today_s)
     endings = {datetime.fromtimestamp(today_s + day * DAY_S, UTC).date(): by_day[day] for day in sorted(by_day)}
     return _json({"counts": counts, "endings": endings})
 
@@ -61,17 +61,17 @@ def cells(
     lab: TheLab, wanted: Wanted, limit: Limit = 1000, offset: Annotated[int, Query(ge=0, le=10**9)] = 0
 ) -> Response:
     """Each cell's state and forecast."""
-    moment = moment_of(lab)
+    as_of = as_of_now(lab)
     with lab.db.read() as connection:
-        rows = cell_list.find_cells(connection, replace(wanted, limit=limit, offset=offset), moment)
-        return _json({"total": cell_list.count_cells(connection, wanted, moment), "cells": rows})
+        rows = cell_list.find_cells(connection, replace(wanted, limit=limit, offset=offset), as_of)
+        return _json({"total": cell_list.count_cells(connection, wanted, as_of), "cells": rows})
 
 
 @router.get("/cells.csv", response_class=Response, responses={200: {"content": {"text/csv": {}}}})
 def cells_csv(lab: TheLab, wanted: Wanted) -> Response:
     """Every matching cell. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     with lab.db.read() as connection:
-        rows = cell_list.find_cells(connection, wanted, moment_of(lab))
+        rows = cell_list.find_cells(connection, wanted, as_of_now(lab))
     return _csv("cells", rows, ListedCell.__struct_fields__)
 
 
@@ -108,13 +108,13 @@ def curves(lab: TheLab, cell_id: Id, cycle: Annotated[tuple[int, ...], Query(max
 
 
 @router.get("/groups", response_model=schemas.Groups)
-def groups(lab: TheLab, standing: Compared) -> Response:
+def groups(lab: TheLab, comparison: Compared) -> Response:
     """What `fadecast compare --json` prints, with each group's mean health, spread and forecast."""
     drawn = [
-        asdict(group) | {"cells": [one.cell_id for one in group.cells], "overlay": overlay(lab, group, standing.unit)}
-        for group in standing.groups
+        asdict(group) | {"cells": [one.cell_id for one in group.cells], "overlay": overlay(lab, group, comparison.unit)}
+        for group in comparison.groups
     ]
-    return _json(asdict(standing) | {"groups": drawn})
+    return _json(asdict(comparison) | {"groups": drawn})
 
 
 @router.get("/track_record", response_model=schemas.TrackRecord)
@@ -147,7 +147,7 @@ def models(lab: TheLab) -> Response:
 @router.get("/model", response_model=schemas.ModelFit)
 def model(lab: TheLab, model_id: Id) -> Response:
     """One model's piecewise fit, region bounds and scores."""
-    return _json(model_document(lab, model_id))
+    return _json(model_fit(lab, model_id))
 
 
 @router.get("/alerts", response_model=schemas.ViewRows)

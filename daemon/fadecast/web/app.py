@@ -84,7 +84,7 @@ def _failure(request: Request, error: Exception) -> Response:
     elif isinstance(error, RequestValidationError):
         status, detail = 422, "; ".join(f"{e['loc'][-1]}: {e['msg']}" for e in error.errors())
     elif isinstance(error, SQLAlchemyError):
-        status, detail = 503, database.explain(request.app.state.lab.db, error)
+        status, detail = 503, database.describe_error(request.app.state.lab.db, error)
     else:
         status, detail = 404 if isinstance(error, NotFoundError) else 500, str(error)
     if request.scope["path"] in ("/", *pages.CHART_PAGES):

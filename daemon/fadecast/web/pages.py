@@ -10,17 +10,17 @@ from fastapi.responses import HTMLResponse
 from sqlalchemy import Connection
 
 from fadecast.features.regions import SHARE_NAMES
-from fadecast.lab.models.stored import model_document
-from fadecast.lab.queries.explanation import explain_cell, found_entry, leaned_on, start_of
-from fadecast.lab.queries.listing import latest_alerts, moment_of, recent_groups, status_of
+from fadecast.lab.models.stored_models import model_fit
+from fadecast.lab.queries.explanation import age_at_cell_change, explain_cell, found_settings, peer_weights
+from fadecast.lab.queries.listing import as_of_now, latest_alerts, recent_groups, status_of
 from fadecast.lab.queries.track_record import MOST_CELLS, track_record
 from fadecast.samples import DAY_S
 from fadecast.web import drawings
 from fadecast.web.parameters import NO_NUL, Compared, Id, TheLab, Wanted
 from fadecast.web.rendering import html
-from fadecast_storage import cell_list, queries
 from fadecast_storage.records import ListedCell
-from fadecast_storage.selection import Selection
+from fadecast_storage.views import cell_list, queries
+from fadecast_storage.views.selection import Selection
 
 router = APIRouter(include_in_schema=False)
 
@@ -42,20 +42,20 @@ def render(template: str, status_code: int = 200, **values: object) -> HTMLRespo
 
 @router.get("/")
 def lab_page(lab: TheLab, wanted: Wanted, page: Annotated[int, Query(ge=1)] = 1) -> HTMLResponse:
-    moment = moment_of(lab)
-    today_s = moment.now_s // DAY_S * DAY_S
+    as_of = as_of_now(lab)
+    today_s = as_of.now_s // DAY_S * DAY_S
     with lab.db.read() as connection:
-        counts = cell_list.filter_counts(connection, moment)
+        counts = cell_list.filter_counts(connection, as_of)
         if not counts["all"]:
             refusals = queries.read_view(connection, "refusals", "id", 3)
             return render("empty", mqtt=lab.settings.mqtt, refusals=refusals)
-        attention = {s.show: cell_list.find_cells(connection, s, moment) if counts[s.show] else [] for s in _ATTENTION}
-        total = cell_list.count_cells(connection, wanted, moment)
+        attention = {s.show: cell_list.find_cells(connection, s, as_of) if counts[s.show] else [] for s in _ATTENTION}
+        total = cell_list.count_cells(connection, wanted, as_of)
         page = max(min(page, math.ceil(total / PAGE_ROWS)), 1)
         wanted = replace(wanted, limit=PAGE_ROWS, offset=(page - 1) * PAGE_ROWS)
-        rows = cell_list.find_cells(connection, wanted, moment)
-        soonest = cell_list.find_cells(connection, Selection("dated", limit=_TIMELINE_ROWS), moment)
-        endings = cell_list.endings_by_day(connection, moment, today_s)
+        rows = cell_list.find_cells(connection, wanted, as_of)
+        soonest = cell_list.find_cells(connection, Selection("dated", limit=_TIMELINE_ROWS), as_of)
+        endings = cell_list.endings_by_day(connection, as_of, today_s)
         sparklines = _sparklines(connection, rows)
     alerts = latest_alerts(lab, 5)
     timeline = drawings.timeline(today_s, endings, soonest) if soonest else None
@@ -78,29 +78,29 @@ def _sparklines(connection: Connection, rows: list[ListedCell]) -> list[drawings
 def cell_page(lab: TheLab, cell_id: Id) -> HTMLResponse:
     with lab.db.read() as connection:
         cell = status_of(lab, connection, cell_id)
-        knee_cycle = queries.cycle_on(connection, cell_id, cell.knee_day) if cell.knee_day else None
+        knee_cycle = queries.cycle_on_day(connection, cell_id, cell.knee_day) if cell.knee_day else None
         regions = queries.read_view(connection, "region_bounds", "variable", cell_type=cell.cell_type)
     bounds = {row["variable"]: [row[f"bound_{place}"] for place in range(1, 5)] for row in regions}
-    model = model_document(lab, cell.model_id) if cell.model_id else None
+    model = model_fit(lab, cell.model_id) if cell.model_id else None
     return render(
         "cell",
         cell=cell,
         knee_cycle=knee_cycle,
-        start=start_of(lab, cell_id),
+        start=age_at_cell_change(lab, cell_id),
         alerts=latest_alerts(lab, 10, cell_id=cell_id),
         bounds=bounds,
         shares=SHARE_NAMES if bounds else (),
         model=model,
         explanation=explain_cell(lab, cell_id),
-        leaned_on=leaned_on(lab, cell_id),
-        found_entry=found_entry(lab, cell_id),
+        peer_weights=peer_weights(lab, cell_id),
+        found_settings=found_settings(lab, cell_id),
         record=track_record(lab, Selection(cell_id=cell_id)),
     )
 
 
 @router.get("/groups")
-def groups_page(lab: TheLab, standing: Compared) -> HTMLResponse:
-    return render("groups", names=recent_groups(lab), standing=standing)
+def groups_page(lab: TheLab, comparison: Compared) -> HTMLResponse:
+    return render("groups", names=recent_groups(lab), comparison=comparison)
 
 
 @router.get("/track-record")
@@ -115,5 +115,5 @@ def models_page(lab: TheLab, model_id: Annotated[str, Query(alias="id", pattern=
         decisions = queries.read_view(connection, "training_decisions", "id", 30)
     stored.sort(key=lambda row: not row["is_active"])
     model_id = model_id or (stored[0]["model_id"] if stored else "")
-    model = model_document(lab, model_id) if model_id else None
+    model = model_fit(lab, model_id) if model_id else None
     return render("models", model=model, stored=stored, decisions=decisions)

@@ -5,10 +5,10 @@ from typing import Annotated, Literal
 from fastapi import Depends, Query, Request
 from pydantic import StringConstraints
 
-from fadecast.lab.queries.groups import Standing, compare_groups
+from fadecast.lab.queries.groups import Comparison, compare_groups
 from fadecast.lab.queries.listing import recent_groups
 from fadecast.workspace import Lab
-from fadecast_storage.selection import Selection, Show, Sort
+from fadecast_storage.views.selection import Selection, Show, Sort
 
 NO_NUL = r"^[^\x00]*$"  # PostgreSQL refuses that character
 Text = Annotated[str, StringConstraints(pattern=NO_NUL)]
@@ -30,17 +30,17 @@ def _selection(
     return Selection(show, q.strip(), sort, descending, group_name=group or None)
 
 
-def _standing(
+def _comparison(
     request: Request,
     name: Annotated[tuple[Text, ...], Query(description="Default: the six that were tested last.", max_length=50)] = (),
     unit: Literal["days", "cycles"] | None = None,
-) -> Standing:
+) -> Comparison:
     lab = _lab(request)
     return compare_groups(lab, list(dict.fromkeys(name)) or recent_groups(lab)[:_DEFAULT_GROUPS], unit)
 
 
 TheLab = Annotated[Lab, Depends(_lab)]
-Compared = Annotated[Standing, Depends(_standing)]
+Compared = Annotated[Comparison, Depends(_comparison)]
 Wanted = Annotated[Selection, Depends(_selection)]
 # Ids travel in the query, since browsers and proxies rewrite slashes and dots in a path.
 Id = Annotated[str, Query(alias="id", pattern=NO_NUL)]

@@ -8,7 +8,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from fadecast.lab import wording
 
 _FILTERS = (
-    "number", "counted", "date", "distance", "left", "left_words", "span", "end_words", "first_sentence",
+    "number", "counted", "date", "relative_time", "life_left", "left_words", "span", "end_words", "first_sentence",
     "feature_words", "score_words",
 )  # fmt: skip
 

@@ -5,7 +5,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field
 
 from fadecast.lab.queries.track_record import StageScore
-from fadecast_storage.selection import Show
+from fadecast_storage.views.selection import Show
 
 ViewRows = list[dict[str, Any]]
 

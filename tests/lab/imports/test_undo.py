@@ -19,7 +19,6 @@ from fadecast.lab.edits import cell_edits
 from fadecast.lab.edits.merge import merge
 from fadecast.lab.imports.importer import Importer
 from fadecast.lab.imports.log import list_imports
-from fadecast.lab.imports.samples import store_samples
 from fadecast.lab.imports.undo import delete_cell, undo_import
 from fadecast.lab.queries.samples import all_samples
 from fadecast.pipeline.update import catch_up, commit_updates, plan_update
@@ -28,7 +27,7 @@ from fadecast.settings import Source
 from fadecast.workspace import open_lab
 from fadecast_storage import cells, inbox, samples, tables
 from support.cycles import documents, draw, fading, shifted, write_parquet
-from support.labs import load, receive, results, settings_for, status, view
+from support.labs import load, receive, results, settings_for, status, store_samples, view
 
 CELL = draw(fading(1.05, 1.0, 40), step_s=120)
 HALF = len(CELL) // 2
@@ -139,7 +138,7 @@ def test_a_renamed_cell_keeps_all_and_a_deleted_one_leaves_nothing(any_lab):
     imported(any_lab, join_samples([CELL, DEAD]))
     before, alerts = results(any_lab), view(any_lab, "alerts", "id")
     with any_lab.db.write() as connection:
-        inbox.write_loose(connection, any_lab.daemon, {"c": (1.0, b"waiting")})
+        inbox.write_loose_readings(connection, any_lab.daemon, {"c": (1.0, b"waiting")})
     cell_edits.rename(any_lab, "c", "007")
     assert results(any_lab, "007") == before
     assert alerts and view(any_lab, "alerts", "id") == [alert | {"cell_id": "007"} for alert in alerts]

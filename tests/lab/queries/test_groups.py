@@ -32,15 +32,15 @@ def add(lab, group, lives, until, has_days=True):
 def test_a_clear_difference_is_settled_early_and_stays_so_once_the_tests_stop(lab):
     add(lab, "weak", (380, 400, 420), until=350)
     add(lab, "strong", (1150, 1200, 1250), until=350)
-    standing = compare_groups(lab)
-    [pair] = standing.pairs
-    assert (standing.unit, pair.longer, pair.is_settled) == ("days", "strong", True)
-    assert standing.groups[1].median_life_low < 100 < standing.groups[1].median_life_high
-    assert standing.channel_days == pytest.approx(sum(row["remaining_days"] for row in view(lab, "cell_status")))
-    lines = overlay(lab, standing.groups[1], "cycles")
+    comparison = compare_groups(lab)
+    [pair] = comparison.pairs
+    assert (comparison.unit, pair.longer, pair.is_settled) == ("days", "strong", True)
+    assert comparison.groups[1].median_life_low < 100 < comparison.groups[1].median_life_high
+    assert comparison.channel_days == pytest.approx(sum(row["remaining_days"] for row in view(lab, "cell_status")))
+    lines = overlay(lab, comparison.groups[1], "cycles")
     assert lines.age[-1] == lines.forecast_age[0] == pytest.approx(350, abs=4)
     assert lines.low[-1] < lines.mean[-1] < lines.high[-1] and lines.forecast_mean[-1] < 81 < lines.mean[-1]
-    for cell_id in standing.can_stop:
+    for cell_id in comparison.can_stop:
         cell_edits.set_stopped(lab, cell_id, True)
     after = compare_groups(lab)
     assert status(lab, "weak400")["state"] == "stopped"
@@ -51,9 +51,9 @@ def test_like_groups_stay_open_and_a_table_with_no_days_is_compared_in_cycles(la
     add(lab, "a", (390, 410), until=300)
     add(lab, "b", (395, 408), until=300, has_days=False)
     add(lab, "c", (100,), until=300)
-    standing = compare_groups(lab)
-    assert standing.unit == "cycles" and [pair.is_settled for pair in standing.pairs] == [False, True, True]
-    assert not standing.can_stop and len(compare_groups(lab, ["a", "c"]).can_stop) == 2
+    comparison = compare_groups(lab)
+    assert comparison.unit == "cycles" and [pair.is_settled for pair in comparison.pairs] == [False, True, True]
+    assert not comparison.can_stop and len(compare_groups(lab, ["a", "c"]).can_stop) == 2
     with pytest.raises(NotFoundError):
         compare_groups(lab, ["a", "d"])
 
@@ -73,7 +73,7 @@ def test_a_reused_channel_does_not_lend_its_group_the_old_cells_life(any_lab):
 def test_the_view_agrees_with_the_comparison(any_lab):
     add(any_lab, "mixed", (200, 330, 400, 450, 900), until=350)
     add(any_lab, "early", (20, 4000, 5000), until=30)  # the one that has ended does not speak for the others
-    cell_edits.annotate(any_lab, "mixed900", excluded=True)
+    cell_edits.set_excluded(any_lab, "mixed900", True)
     cell_edits.set_stopped(any_lab, "mixed450", True)
     early, mixed = view(any_lab, "group_status", "group_name")
     assert [mixed[f"{kind}_count"] for kind in ("cell", "running", "ended", "stopped")] == [5, 2, 2, 1]

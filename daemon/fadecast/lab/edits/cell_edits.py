@@ -10,7 +10,7 @@ from sqlalchemy import Connection
 from fadecast.errors import FadecastError, UsageError
 from fadecast.ingest.fields import CURRENT_UNITS, VOLTAGE_UNITS, to_celsius
 from fadecast.ingest.topics import cell_id_problem
-from fadecast.lab.imports.samples import store_ticks
+from fadecast.lab.imports.sample_limits import store_ticks
 from fadecast.pipeline.invalidation import clear_alerts, queue_rebuild, start_over
 from fadecast.pipeline.update import catch_up
 from fadecast.settings import Source
@@ -24,16 +24,18 @@ MAX_NOTE_CHARS = 2000
 _SWAP_GAP_US = 60_000_000  # changing a cell takes at least this long
 
 
-def annotate(lab: Lab, cell_id: str, **values: object) -> None:
+def set_excluded(lab: Lab, cell_id: str, excluded: bool) -> None:
     with lab.db.write() as connection:
-        cells.change(connection, find_cell(connection, cell_id).id, values)
+        cells.change(connection, find_cell(connection, cell_id).id, {"excluded": excluded})
 
 
 def set_note(lab: Lab, cell_id: str, text: str) -> None:
     """Empty text removes the note."""
     if len(text) > MAX_NOTE_CHARS:
         raise UsageError(f"A note has at most {MAX_NOTE_CHARS} characters. Shorten it.")
-    annotate(lab, cell_id, note=text.encode(errors="replace").decode() or None)
+    note = text.encode(errors="replace").decode() or None
+    with lab.db.write() as connection:
+        cells.change(connection, find_cell(connection, cell_id).id, {"note": note})
 
 
 def set_stopped(lab: Lab, cell_id: str, stopped: bool) -> None:

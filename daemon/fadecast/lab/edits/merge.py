@@ -4,8 +4,8 @@ from sqlalchemy import Connection
 
 from fadecast.errors import FadecastError, UsageError
 from fadecast.lab.imports.capacity_tables import TablesDisagreeError, add_points, check_points
-from fadecast.lab.imports.conflicts import Check
-from fadecast.lab.imports.samples import store_ticks
+from fadecast.lab.imports.conflicts import ConflictCheck
+from fadecast.lab.imports.sample_limits import store_ticks
 from fadecast.lab.imports.undo import Say, contents
 from fadecast.pipeline.invalidation import clear_alerts, start_over
 from fadecast.pipeline.update import catch_up
@@ -63,7 +63,7 @@ def _compare_tables(connection: Connection, source: Cell, target: Cell) -> None:
 
 
 def _compare_samples(connection: Connection, source: Cell, target: Cell) -> None:
-    check = Check(connection, target.id)
+    check = ConflictCheck(connection, target.id)
     windows = (samples.load_window(connection, source.id, k) for k in samples.window_counts(connection, source.id))
     if conflict := next(filter(None, map(check.add, windows)), None) or check.finish():
         raise FadecastError(
@@ -85,7 +85,7 @@ def _move_samples(lab: Lab, connection: Connection, source: Cell, target: Cell) 
 def _hand_over(lab: Lab, connection: Connection, source: Cell, target: Cell) -> None:
     """What was said of the source holds for the whole, unless the target has its own."""
     given = source.given_group if target.given_group is None else target.given_group
-    values = {
+    values: cells.CellChanges = {
         "note": target.note or source.note,
         "excluded": target.excluded or source.excluded,
         "given_group": given,

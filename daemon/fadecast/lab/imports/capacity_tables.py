@@ -43,13 +43,13 @@ def add_points(
         return 0
     all_marks = dict(zip(old_rows.tolist(), table_points.read_marks(connection, key), strict=True))
     for row, mark in zip(new_rows.tolist(), marks, strict=True):
-        all_marks[row] = imports.joined(all_marks[row], mark) if row in all_marks else mark
+        all_marks[row] = imports.join_marks(all_marks[row], mark) if row in all_marks else mark
     replace_points(connection, key, points_of(whole), [all_marks[row] for row in range(len(whole))])
     return len(whole) - len(old)
 
 
 def replace_points(connection: Connection, key: int, points: TablePoints, marks: Sequence[str | None]) -> None:
-    edits.forget_forecasts(connection, key, table_points.write_points(connection, key, points, marks))
+    edits.delete_forecasts_from(connection, key, table_points.write_points(connection, key, points, marks))
     cells.change(connection, key, {"is_table": True, "found": None})
     cells.mark_pending(connection, [key])
 

@@ -29,7 +29,7 @@ class Conflict:
     is_shifted: bool = False  # the same samples at other times, as opposed to others at the same times
 
 
-class Check:
+class ConflictCheck:
     """Compares a test with a stored cell, a part at a time."""
 
     def __init__(self, connection: Connection, cell: int) -> None:

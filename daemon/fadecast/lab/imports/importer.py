@@ -11,9 +11,9 @@ from sqlalchemy import Connection
 
 from fadecast.errors import FadecastError
 from fadecast.ingest.topics import cell_id_problem
-from fadecast.lab.imports import samples
+from fadecast.lab.imports import sample_limits
 from fadecast.lab.imports.capacity_tables import TablesDisagreeError, add_points, points_of
-from fadecast.lab.imports.conflicts import Check
+from fadecast.lab.imports.conflicts import ConflictCheck
 from fadecast.readers.tables.curves import CapacityCurve
 from fadecast.samples import Samples
 from fadecast.settings.groups import group_name_problem
@@ -47,14 +47,14 @@ class Importer:
 
     def add_samples(self, cell_id: str, chunks: Iterable[Samples], is_dated: bool = True) -> int | None:
         """How many of the samples were new. None if there were none at all."""
-        batches = (samples.checked_ticks(cell_id, chunk) for chunk in chunks if len(chunk))
+        batches = (sample_limits.checked_ticks(cell_id, chunk) for chunk in chunks if len(chunk))
         with self.lab.db.read() as connection:
             cell = cells.get(connection, cell_id)
         if cell is None:
             counts = [self._store(cell_id, ticks, is_dated, is_first=not n) for n, ticks in enumerate(batches)]
             return sum(counts) if counts else None
         if cell.is_table:
-            raise RefusedError(f"Nothing was stored: {samples.is_table(cell_id)}.")
+            raise RefusedError(f"Nothing was stored: {sample_limits.is_table_message(cell_id)}.")
         # All is compared before any is stored, and the files are read only once.
         with SpooledTemporaryFile(_SPOOL_BYTES) as spool:
             if not (count := _write_all(spool, batches)):
@@ -67,7 +67,7 @@ class Importer:
     def _count_new(self, connection: Connection, cell_id: str, batches: Iterable[Ticks], is_dated: bool) -> int:
         if (cell := cells.get(connection, cell_id)) is None:
             return sum(map(len, batches))
-        check = Check(connection, cell.id)
+        check = ConflictCheck(connection, cell.id)
         found = [check.add(ticks, is_dated) for ticks in batches]
         if (conflict := next(filter(None, found), check.finish())) and not self.force:
             fix = _FIXES[conflict.is_shifted, is_dated]
@@ -80,8 +80,8 @@ class Importer:
             key = self._lock(connection, cell_id)
             if is_first:  # another process may have made the cell while this one read its files
                 self._count_new(connection, cell_id, [ticks], is_dated)
-            count = samples.store_ticks(self.lab, connection, cell_id, ticks, str(import_id))
-            imports.count(connection, import_id, key, count, int(ticks[0, 0]) // WINDOW_US)
+            count = sample_limits.store_ticks(self.lab, connection, cell_id, ticks, str(import_id))
+            imports.add_to_count(connection, import_id, key, count, int(ticks[0, 0]) // WINDOW_US)
         self.import_id = import_id
         return count
 
@@ -100,7 +100,7 @@ class Importer:
             import_id = self._logged(connection)
             key = self._lock(connection, cell_id)
             if count := self._extend(connection, curve, str(import_id)):
-                imports.count(connection, import_id, key, count)
+                imports.add_to_count(connection, import_id, key, count)
                 entry.commit()
             else:
                 entry.rollback()
@@ -136,9 +136,9 @@ class Importer:
 
     def _lock(self, connection: Connection, cell_id: str) -> int:
         """The cell's key. A new cell gets its group from the settings."""
-        found = cells.lock_or_make(connection, [cell_id], self.lab.settings.storage.max_cells)
+        found = cells.lock_or_create(connection, [cell_id], self.lab.settings.storage.max_cells)
         if (cell := found.get(cell_id)) is None:
-            raise FadecastError(f"{cell_id}: {samples.no_room(self.lab)}.")
+            raise FadecastError(f"{cell_id}: {sample_limits.no_room_message(self.lab)}.")
         cells.change(connection, cell.id, {"group_name": self.lab.settings.group_of(cell_id, cell.given_group)})
         return cell.id
 

@@ -94,7 +94,7 @@ def _some(cell: Cell, noun: str, gone: int, total: int) -> str:
 
 
 def _of_table(connection: Connection, cell: Cell, import_id: int, _: imports.ImportedCell) -> _Removal:
-    marks = [imports.without(mark, import_id) for mark in table_points.read_marks(connection, cell.id)]
+    marks = [imports.mark_without(mark, import_id) for mark in table_points.read_marks(connection, cell.id)]
     kept = [row for row, mark in enumerate(marks) if mark != ""]
     if not kept:
         return _whole(connection, cell)
@@ -110,7 +110,7 @@ def _of_table(connection: Connection, cell: Cell, import_id: int, _: imports.Imp
 
 def _of_samples(connection: Connection, cell: Cell, import_id: int, part: imports.ImportedCell) -> _Removal:
     blocks = edits.marked_blocks(connection, cell.id)
-    gone = [block for block in blocks if imports.without(block.imports, import_id) == ""]
+    gone = [block for block in blocks if imports.mark_without(block.imports, import_id) == ""]
     count = sum(block.sample_count for block in gone)
     was_alone = len(gone) == len(blocks) and cell.daemon is None and part.new_count == cell.sample_count
     if count == cell.sample_count or was_alone:

@@ -7,7 +7,7 @@ from fadecast.errors import FadecastError
 from fadecast.features.history import CellRecord
 from fadecast.features.spec import CellSpec
 from fadecast.lab.models.retraining import options_of
-from fadecast.lab.models.stored import choose_type
+from fadecast.lab.models.stored_models import choose_type
 from fadecast.lab.models.training_cells import load_records
 from fadecast.model.capacity_tables import table_fade
 from fadecast.model.life import life_days

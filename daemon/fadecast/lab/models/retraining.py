@@ -42,7 +42,7 @@ def options_of(settings: Settings, **overrides: Any) -> Options:
 
 def is_due(connection: Connection, type_name: str) -> bool:
     """Decided from the database alone, so that a restart neither skips nor repeats a run."""
-    finished, windows = models.training_stock(connection, type_name, _NEAR_END_PERCENT)
+    finished, windows = models.training_counts(connection, type_name, _NEAR_END_PERCENT)
     last = models.last_run(connection, type_name)
     if finished < MIN_FINISHED or last is None:
         return finished >= MIN_FINISHED
@@ -111,5 +111,5 @@ def record_no_model(lab: Lab, type_name: str, outcome: str, reason: str) -> None
 
 
 def _new_run(connection: Connection, type_name: str) -> TrainingRun:
-    finished, windows = models.training_stock(connection, type_name, _NEAR_END_PERCENT)
+    finished, windows = models.training_counts(connection, type_name, _NEAR_END_PERCENT)
     return TrainingRun(type_name, time.time(), models.active_id(connection, type_name), finished, windows)

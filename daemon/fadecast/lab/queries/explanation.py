@@ -14,7 +14,8 @@ from fadecast.pipeline.stored_formats import unpack_forecast, unpack_summary
 from fadecast.samples import DAY_S
 from fadecast.settings.cell_types import AUTO, SHIPPED
 from fadecast.workspace import Lab, find_cell
-from fadecast_storage import derived, queries
+from fadecast_storage import derived
+from fadecast_storage.views import queries
 
 
 def explain_cell(lab: Lab, cell_id: str) -> Explanation | None:
@@ -33,22 +34,22 @@ def explain_cell(lab: Lab, cell_id: str) -> Explanation | None:
     return explain(recipe.model, in_terms_of(recipe.model, history, recipe.spec)[0], share_table(life))
 
 
-def start_of(lab: Lab, cell_id: str) -> tuple[float, int]:
+def age_at_cell_change(lab: Lab, cell_id: str) -> tuple[float, int]:
     """The days and cycles that earlier cells spent on this channel."""
     with lab.db.read() as connection:
         day = derived.read_status(connection, find_cell(connection, cell_id).id).start_day
         # That day may be the very end of the new cell's first discharge.
-        return (day, queries.cycle_on(connection, cell_id, day - 1 / DAY_S) or 0) if day else (0.0, 0)
+        return (day, queries.cycle_on_day(connection, cell_id, day - 1 / DAY_S) or 0) if day else (0.0, 0)
 
 
-def leaned_on(lab: Lab, cell_id: str) -> list[tuple[str, float]]:
+def peer_weights(lab: Lab, cell_id: str) -> list[tuple[str, float]]:
     """The lab's other cells that the present forecast leans on, each with its share of the say."""
     with lab.db.read() as connection:
         status = derived.read_status(connection, find_cell(connection, cell_id).id)
     return unpack_forecast(status.forecast).leaned_on if status.basis in ("model", "trend") else []
 
 
-def found_entry(lab: Lab, cell_id: str) -> str | None:
+def found_settings(lab: Lab, cell_id: str) -> str | None:
     """What was found from the cell's first cycles, as an entry for config.toml. None if the settings give it all."""
     with lab.db.read() as connection:
         cell = find_cell(connection, cell_id)

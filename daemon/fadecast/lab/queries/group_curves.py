@@ -4,11 +4,11 @@ import msgspec
 import numpy as np
 from sqlalchemy import Connection
 
-from fadecast.lab.queries.groups import Group, Unit, spread_out
+from fadecast.lab.queries.groups import Group, Unit, evenly_spaced
 from fadecast.model.general.curves import FadeCurve, usable, without_glitches
 from fadecast.samples import Floats
 from fadecast.workspace import Lab
-from fadecast_storage.groups import Replicate, read_curve, read_replicates
+from fadecast_storage.views.groups import Replicate, read_curve, read_replicates
 
 _POINTS = 120
 _MOST_CELLS = 24
@@ -30,7 +30,9 @@ class Overlay(msgspec.Struct, frozen=True):
 def overlay(lab: Lab, group: Group, unit: Unit) -> Overlay:
     is_over = {cell.cell_id: cell.state in ("end_of_life", "stopped") for cell in group.cells}
     with lab.db.read() as connection:
-        chosen = spread_out([one for one in read_replicates(connection, group.name) if not one.is_reused], _MOST_CELLS)
+        chosen = evenly_spaced(
+            [one for one in read_replicates(connection, group.name) if not one.is_reused], _MOST_CELLS
+        )
         found = [(*lines, is_over.get(one.cell_id)) for one in chosen if (lines := _lines(connection, one, unit))]
     if not found:
         return Overlay()

@@ -12,9 +12,10 @@ from fadecast.model import general
 from fadecast.model.general import EndAge, FadeCurve, Member
 from fadecast.model.general.groups import median_life
 from fadecast.workspace import Lab
-from fadecast_storage import cells, queries
-from fadecast_storage.groups import Replicate, read_curve, read_replicates
+from fadecast_storage import cells
 from fadecast_storage.records import CellStatus
+from fadecast_storage.views import queries
+from fadecast_storage.views.groups import Replicate, read_curve, read_replicates
 
 Unit = Literal["days", "cycles"]
 
@@ -46,7 +47,7 @@ class Pair(msgspec.Struct, frozen=True):
     channel_cycles: float
 
 
-class Standing(msgspec.Struct, frozen=True):
+class Comparison(msgspec.Struct, frozen=True):
     unit: Unit
     groups: list[Group]  # the longest life first
     pairs: list[Pair]
@@ -60,7 +61,7 @@ def group_names(lab: Lab) -> list[str]:
         return sorted({cell.group_name for cell in cells.all_cells(connection) if cell.group_name})
 
 
-def compare_groups(lab: Lab, names: Sequence[str] = (), unit: Unit | None = None) -> Standing:
+def compare_groups(lab: Lab, names: Sequence[str] = (), unit: Unit | None = None) -> Comparison:
     """With no names, all groups. The unit is days, unless more of the cells have an end in cycles."""
     with lab.db.read() as connection:
         statuses = _statuses_by_group(connection, names)
@@ -85,7 +86,7 @@ def compare_groups(lab: Lab, names: Sequence[str] = (), unit: Unit | None = None
     groups.sort(key=lambda group: (-(group.median_life or 0), group.name))
     both = combinations([group for group in groups if is_compared and group.name in known], 2)
     settled = [group for group in groups if group.is_settled]
-    return Standing(
+    return Comparison(
         unit,
         groups,
         [_pair(a, b, chances[a.name, b.name]) for a, b in both],
@@ -111,11 +112,11 @@ def _members(lab: Lab, group: list[Replicate], unit: Unit, with_curves: bool) ->
     curves = {}
     if with_curves and any(end.low < end.high for end in ends.values()):  # once all have ended, curves add nothing
         with lab.db.read() as connection:
-            curves = {one: _curve(connection, one, unit) for one in spread_out(list(ends), _CURVES_READ)}
+            curves = {one: _curve(connection, one, unit) for one in evenly_spaced(list(ends), _CURVES_READ)}
     return [Member(end, curves.get(one)) for one, end in ends.items()]
 
 
-def spread_out(group: list[Replicate], most: int) -> list[Replicate]:
+def evenly_spaced(group: list[Replicate], most: int) -> list[Replicate]:
     """At most so many, evenly through the list."""
     return group if len(group) <= most else [group[n * len(group) // most] for n in range(most)]
 

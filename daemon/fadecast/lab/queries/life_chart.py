@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 from sqlalchemy import Connection
 
-from fadecast_storage import queries
 from fadecast_storage.database import Row
+from fadecast_storage.views import queries
 
 T = TypeVar("T")
 _MOST_CYCLES, _MOST_ROWS = 1500, 400

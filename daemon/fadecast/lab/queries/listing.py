@@ -7,15 +7,16 @@ from sqlalchemy import Connection
 
 from fadecast.errors import NotFoundError
 from fadecast.workspace import Lab
-from fadecast_storage import cell_list, cells, queries
-from fadecast_storage.cell_list import Moment
+from fadecast_storage import cells
 from fadecast_storage.database import Row
 from fadecast_storage.records import CellStatus, ListedCell
-from fadecast_storage.selection import Selection
+from fadecast_storage.views import cell_list, queries
+from fadecast_storage.views.cell_list import AsOf
+from fadecast_storage.views.selection import Selection
 
 
-def moment_of(lab: Lab) -> Moment:
-    return Moment(time.time(), 60 * lab.settings.alerts.silent_minutes)
+def as_of_now(lab: Lab) -> AsOf:
+    return AsOf(time.time(), 60 * lab.settings.alerts.silent_minutes)
 
 
 def cell_ids(lab: Lab) -> list[str]:
@@ -23,14 +24,14 @@ def cell_ids(lab: Lab) -> list[str]:
         return [cell.cell_id for cell in cells.all_cells(connection)]
 
 
-def listed(lab: Lab, selection: Selection) -> list[ListedCell]:
+def list_cells(lab: Lab, selection: Selection) -> list[ListedCell]:
     with lab.db.read() as connection:
-        return cell_list.find_cells(connection, selection, moment_of(lab))
+        return cell_list.find_cells(connection, selection, as_of_now(lab))
 
 
 def statuses(lab: Lab) -> list[ListedCell]:
     """Every cell, with what ends next first."""
-    return listed(lab, Selection())
+    return list_cells(lab, Selection())
 
 
 def recent_groups(lab: Lab) -> list[str]:
@@ -44,7 +45,7 @@ def latest_alerts(lab: Lab, count: int, **matching: object) -> list[Row]:
 
 
 def status_of(lab: Lab, connection: Connection, cell_id: str) -> ListedCell:
-    found = cell_list.find_cells(connection, Selection(cell_id=cell_id), moment_of(lab))
+    found = cell_list.find_cells(connection, Selection(cell_id=cell_id), as_of_now(lab))
     if not found:
         raise NotFoundError(f"There is no cell called {cell_id!r}. `fadecast status` lists them.")
     return found[0]

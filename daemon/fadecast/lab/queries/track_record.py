@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import fmean, median
 
-from fadecast.lab.queries.listing import listed
+from fadecast.lab.queries.listing import list_cells
 from fadecast.workspace import Lab
-from fadecast_storage import queries
-from fadecast_storage.queries import PastForecast
 from fadecast_storage.records import ListedCell
-from fadecast_storage.selection import Selection
+from fadecast_storage.views import queries
+from fadecast_storage.views.queries import PastForecast
+from fadecast_storage.views.selection import Selection
 
 STAGES = (25, 50, 75, 90)  # percent of life
 MOST_CELLS = 200  # the latest to end, so that a large archive does not drown today's forecasts
@@ -18,7 +18,7 @@ _STEP_PERCENT = 5
 
 
 @dataclass(frozen=True, slots=True)
-class CellRecord:
+class ScoredCell:
     cell: ListedCell
     forecasts: list[PastForecast]  # the last of each 5 % of its life
     stages: list[PastForecast | None]  # the last that was issued since the stage before, if it gave an end
@@ -36,18 +36,18 @@ class StageScore:
 @dataclass(frozen=True, slots=True)
 class TrackRecord:
     stages: list[StageScore]
-    cells: list[CellRecord]  # those with a forecast to score, the latest to end first
+    cells: list[ScoredCell]  # those with a forecast to score, the latest to end first
     ended_count: int  # how many were looked at
 
 
 def track_record(lab: Lab, selection: Selection) -> TrackRecord:
     """Forecasts from a model that had been fitted to the cell itself are left out."""
-    ended = listed(lab, replace(selection, show="ended", sort="eol_at", descending=False, limit=MOST_CELLS))
+    ended = list_cells(lab, replace(selection, show="ended", sort="eol_at", descending=False, limit=MOST_CELLS))
     by_cell = defaultdict(list)
     with lab.db.read() as connection:
         for one in queries.forecasts_by_stage(connection, [cell.cell_id for cell in ended], _STEP_PERCENT):
             by_cell[one.cell_id].append(one)
-    cells = [CellRecord(cell, past, _at_stages(past)) for cell in ended if (past := by_cell[cell.cell_id])]
+    cells = [ScoredCell(cell, past, _at_stages(past)) for cell in ended if (past := by_cell[cell.cell_id])]
     scores = [_score(stage, [record.stages[i] for record in cells]) for i, stage in enumerate(STAGES)]
     return TrackRecord(scores, cells, len(ended))
 

@@ -10,8 +10,9 @@ from fadecast.features.spec import WINDOW_S
 from fadecast.pipeline.stored_formats import to_samples
 from fadecast.samples import DAY_S, Floats, Samples, join_samples
 from fadecast.workspace import Lab, find_cell
-from fadecast_storage import queries, samples
-from fadecast_storage.queries import Span
+from fadecast_storage import samples
+from fadecast_storage.views import queries
+from fadecast_storage.views.queries import DischargeSpan
 
 _SPREAD_CYCLES = 5
 _LONGEST_S = 5 * DAY_S  # of a charge or a discharge: C/100 fits, and months of storage before a check-up are not read
@@ -53,17 +54,17 @@ def cycle_curves(lab: Lab, cell_id: str, numbers: Sequence[int] = ()) -> list[Cy
             return found[(found.time_s >= from_s) & (found.time_s <= until_s)]
 
         return [
-            CycleCurves(span.cycle, half_cycle(between(before_s, span.start_s), 1), discharge)
+            CycleCurves(span.cycle, half_cycle_curves(between(before_s, span.start_s), 1), discharge)
             for before_s, span in zip([-np.inf, *(one.end_s for one in spans)], spans, strict=False)
-            if span.cycle in wanted and (discharge := half_cycle(between(span.start_s, span.end_s), -1))
+            if span.cycle in wanted and (discharge := half_cycle_curves(between(span.start_s, span.end_s), -1))
         ]
 
 
-def _spread(spans: Sequence[Span]) -> set[int]:
+def _spread(spans: Sequence[DischargeSpan]) -> set[int]:
     return {spans[round(at)].cycle for at in np.linspace(0, len(spans) - 1, _SPREAD_CYCLES)} if spans else set()
 
 
-def half_cycle(part: Samples, sign: int) -> HalfCycle | None:
+def half_cycle_curves(part: Samples, sign: int) -> HalfCycle | None:
     """The charge (sign 1) or the discharge (-1) among these samples, without its rests."""
     current_a = sign * part.current_a
     flowing = current_a > 0.005 * current_a.max(initial=0)

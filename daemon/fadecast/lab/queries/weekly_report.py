@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
-from fadecast.lab.queries.groups import Standing, compare_groups
-from fadecast.lab.queries.listing import moment_of, recent_groups
+from fadecast.lab.queries.groups import Comparison, compare_groups
+from fadecast.lab.queries.listing import as_of_now, recent_groups
 from fadecast.lab.wording import seconds_of
 from fadecast.samples import DAY_S
 from fadecast.workspace import Lab
-from fadecast_storage import cell_list
 from fadecast_storage.records import ListedCell
-from fadecast_storage.selection import Selection, Show
+from fadecast_storage.views import cell_list
+from fadecast_storage.views.selection import Selection, Show
 
 _MOST_GROUPS = 12  # 66 pairs
 
@@ -21,24 +21,24 @@ class Week:
     ended: list[ListedCell]
     ending: list[ListedCell]
     attention: list[ListedCell]
-    standing: Standing
+    comparison: Comparison
     group_count: int
 
 
 def week_of(lab: Lab, days: int) -> Week:
-    moment = moment_of(lab)
+    as_of = as_of_now(lab)
     with lab.db.read() as connection:
-        counts = cell_list.filter_counts(connection, moment)
+        counts = cell_list.filter_counts(connection, as_of)
         ended, dated, on_test = (
-            cell_list.find_cells(connection, selection, moment)
+            cell_list.find_cells(connection, selection, as_of)
             for selection in (Selection("ended"), Selection("dated"), Selection("running", sort="condition"))
         )
     reach_s, groups = days * DAY_S, recent_groups(lab)
     return Week(
         days,
         counts,
-        [cell for cell in ended if cell.eol_at and seconds_of(cell.eol_at) > moment.now_s - reach_s],
-        [cell for cell in dated if cell.eol_at and seconds_of(cell.eol_at) < moment.now_s + reach_s],
+        [cell for cell in ended if cell.eol_at and seconds_of(cell.eol_at) > as_of.now_s - reach_s],
+        [cell for cell in dated if cell.eol_at and seconds_of(cell.eol_at) < as_of.now_s + reach_s],
         [cell for cell in on_test if cell.warning or cell.condition in ("quiet", "fast")],
         compare_groups(lab, groups[:_MOST_GROUPS]),
         len(groups),

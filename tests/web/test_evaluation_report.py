@@ -22,7 +22,7 @@ def with_cells(site, count):
 
 
 def test_it_prints_both_modes_and_writes_a_report_that_needs_no_network(make_site, browser, tmp_path):
-    site, report = with_cells(make_site(), 6), tmp_path / "report.html"
+    site, report = with_cells(make_site(), 6), tmp_path / "evaluation_report.html"
     printed = site.run("evaluate", "--mode", "all", "--splits", 1, "--report", report).stdout
     for words in (
         "cycle 100",

@@ -2,11 +2,11 @@
 
 from sqlalchemy import Connection
 
-from fadecast_storage.groups import group_status_query
 from fadecast_storage.tables import SHARE_NAMES
+from fadecast_storage.views.groups import group_status_query
 
 
-def definitions(dialect: str) -> dict[str, str]:
+def view_queries(dialect: str) -> dict[str, str]:
     def instant(seconds: str) -> str:
         if dialect == "sqlite":
             return f"strftime('%Y-%m-%dT%H:%M:%SZ', CAST({seconds} AS INTEGER), 'unixepoch')"
@@ -105,10 +105,10 @@ def definitions(dialect: str) -> dict[str, str]:
 
 
 def drop_views(connection: Connection) -> None:
-    for name in definitions(connection.dialect.name):
+    for name in view_queries(connection.dialect.name):
         connection.exec_driver_sql(f"DROP VIEW IF EXISTS {name}")
 
 
 def create_views(connection: Connection) -> None:
-    for name, query in definitions(connection.dialect.name).items():
+    for name, query in view_queries(connection.dialect.name).items():
         connection.exec_driver_sql(f"CREATE VIEW {name} AS {query}")

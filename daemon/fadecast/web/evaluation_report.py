@@ -87,7 +87,7 @@ def live_sections(found: Validation, tables: Figures, folds: int) -> list[Sectio
     return sections
 
 
-def set_sections(scores: Sequence[SetScore], overall: dict[str, Figures]) -> list[Section]:
+def data_set_sections(scores: Sequence[SetScore], overall: dict[str, Figures]) -> list[Section]:
     def row(name: str, table: Figures) -> list[str]:
         words = "{eol_median:.1f}, {width_median:.0f} ({coverage:.0f})"
         return [name, *(words.format(**table[stage]) if stage in table else "-" for stage in SHARES)]
@@ -203,4 +203,6 @@ def paper_sections(results: PaperResults) -> list[Section]:
 
 def render(subject: str, sections: Sequence[Section]) -> str:
     templates = Environment(loader=PackageLoader("fadecast.web"), autoescape=True)
-    return templates.get_template("report.html").render(subject=subject, sections=sections, plotly=get_plotlyjs())
+    return templates.get_template("evaluation_report.html").render(
+        subject=subject, sections=sections, plotly=get_plotlyjs()
+    )

@@ -22,10 +22,10 @@ from sqlalchemy import (
     true,
 )
 
-from fadecast_storage.queries import plain
 from fadecast_storage.records import ListedCell
-from fadecast_storage.selection import Selection, Show
 from fadecast_storage.tables import alert_log, cells, statuses, table_points, windows
+from fadecast_storage.views.queries import plain
+from fadecast_storage.views.selection import Selection, Show
 
 DAY_S = 86_400
 RECENT_DAYS = 14  # a cell unheard of for longer is a past test, which needs nobody's attention
@@ -49,13 +49,13 @@ _SORT_KEYS = {
 
 
 @dataclass(frozen=True, slots=True)
-class Moment:
+class AsOf:
     now_s: float
     silent_s: float  # how long a cell may say nothing before it counts as quiet
 
 
-def _filters(moment: Moment) -> dict[Show, ColumnElement[bool]]:
-    unseen_s = moment.now_s - cells.c.last_s
+def _filters(as_of: AsOf) -> dict[Show, ColumnElement[bool]]:
+    unseen_s = as_of.now_s - cells.c.last_s
     # A cell in storage may be measured only once in weeks.
     between_checkups = (unseen_s < _LONGEST_REST_DAYS * DAY_S) & (unseen_s < 1.5 * _MEASURED_EVERY_S)
     recent = (unseen_s < RECENT_DAYS * DAY_S) | between_checkups
@@ -65,9 +65,9 @@ def _filters(moment: Moment) -> dict[Show, ColumnElement[bool]]:
         "all": true(),
         "running": running,
         "dated": running & statuses.c.eol_day.is_not(None),
-        "ending": running & (moment.now_s + 7 * DAY_S > _EOL_S),
+        "ending": running & (as_of.now_s + 7 * DAY_S > _EOL_S),
         # An imported cell was never expected to speak.
-        "quiet": running & cells.c.daemon.is_not(None) & (cells.c.last_s < moment.now_s - moment.silent_s),
+        "quiet": running & cells.c.daemon.is_not(None) & (cells.c.last_s < as_of.now_s - as_of.silent_s),
         "fast": running & cells.c.cell_id.in_(fading),
         # However old: a logger's wrong clock is one of the things that a warning tells of.
         "doubtful": ~_OVER & statuses.c.warning.is_not(None),
@@ -76,8 +76,8 @@ def _filters(moment: Moment) -> dict[Show, ColumnElement[bool]]:
     }
 
 
-def _matching(selection: Selection, moment: Moment) -> ColumnElement[bool]:
-    member = _filters(moment)[selection.show]
+def _matching(selection: Selection, as_of: AsOf) -> ColumnElement[bool]:
+    member = _filters(as_of)[selection.show]
     if selection.cell_id is not None:
         member &= cells.c.cell_id == selection.cell_id
     if selection.group_name is not None:
@@ -88,20 +88,20 @@ def _matching(selection: Selection, moment: Moment) -> ColumnElement[bool]:
     return member & or_(*(words.icontains(selection.text, autoescape=True) for words in searched))
 
 
-def filter_counts(connection: Connection, moment: Moment) -> dict[Show, int]:
-    filters = _filters(moment)
+def filter_counts(connection: Connection, as_of: AsOf) -> dict[Show, int]:
+    filters = _filters(as_of)
     query = select(*(func.count(case((member, 1))) for member in filters.values())).select_from(_CELLS)
     return dict(zip(filters, connection.execute(query).one(), strict=True))
 
 
-def count_cells(connection: Connection, selection: Selection, moment: Moment) -> int:
-    query = select(func.count()).select_from(_CELLS).where(_matching(selection, moment))
+def count_cells(connection: Connection, selection: Selection, as_of: AsOf) -> int:
+    query = select(func.count()).select_from(_CELLS).where(_matching(selection, as_of))
     return connection.execute(query).scalar_one()
 
 
-def _conditions(moment: Moment) -> dict[str, ColumnElement[bool]]:
+def _conditions(as_of: AsOf) -> dict[str, ColumnElement[bool]]:
     """One word for how a cell stands: the first that holds, and so the most urgent first."""
-    filters = _filters(moment)
+    filters = _filters(as_of)
     return {
         "needs_type": _STATE == "needs_type",
         **{name: filters[name] for name in ("quiet", "fast")},
@@ -125,9 +125,9 @@ def _what_ends_next(running: ColumnElement[bool]) -> list[UnaryExpression[Any]]:
     return [key.asc().nulls_last() for key in keys]
 
 
-def find_cells(connection: Connection, selection: Selection, moment: Moment) -> list[ListedCell]:
+def find_cells(connection: Connection, selection: Selection, as_of: AsOf) -> list[ListedCell]:
     """Rows of `cell_status`, each with its `condition`. Blanks sort last in either direction."""
-    conditions = _conditions(moment)
+    conditions = _conditions(as_of)
     urgency = case(*((holds, rank) for rank, holds in enumerate(conditions.values())))
     key = urgency if selection.sort == "condition" else _SORT_KEYS[selection.sort]
     order = [(key.desc() if selection.descending else key.asc()).nulls_last(), cells.c.cell_id.asc()]
@@ -137,7 +137,7 @@ def find_cells(connection: Connection, selection: Selection, moment: Moment) -> 
     query = (
         select(text("cell_status.*"), condition)
         .select_from(_CELLS.join(_STATUS, _STATUS.c.cell_id == cells.c.cell_id))
-        .where(_matching(selection, moment))
+        .where(_matching(selection, as_of))
         .order_by(*order)
         .limit(selection.limit)
         .offset(selection.offset)
@@ -154,9 +154,9 @@ def recent_groups(connection: Connection) -> list[str]:
     return list(connection.scalars(query.order_by(last_day.desc().nulls_last(), cells.c.group_name)))
 
 
-def endings_by_day(connection: Connection, moment: Moment, from_s: float) -> dict[int, int]:
+def endings_by_day(connection: Connection, as_of: AsOf, from_s: float) -> dict[int, int]:
     """How many running cells are forecast to end on each day from `from_s`. Overdue ones count on day 0."""
-    ends_s = connection.scalars(select(_EOL_S).select_from(_CELLS).where(_filters(moment)["dated"]))
+    ends_s = connection.scalars(select(_EOL_S).select_from(_CELLS).where(_filters(as_of)["dated"]))
     return Counter(max(0, int((end_s - from_s) // DAY_S)) for end_s in ends_s)
 
 

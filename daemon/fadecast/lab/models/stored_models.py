@@ -71,7 +71,7 @@ def store_model(lab: Lab, type_name: str, data: bytes) -> str:
         return cell_config.add_model(connection, type_name, data, "loaded")
 
 
-def model_document(lab: Lab, model_id: str) -> dict[str, Any]:
+def model_fit(lab: Lab, model_id: str) -> dict[str, Any]:
     """Its piecewise fit, bounds and scores, ready for JSON."""
     model = model_of(lab, model_id)
     fit = model.piecewise

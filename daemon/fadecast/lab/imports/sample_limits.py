@@ -18,15 +18,6 @@ _throttle = Throttle(logging.getLogger(__name__))
 TOO_OLD = "retention (storage.keep_samples_days) has emptied their windows, so repeats cannot be told"
 
 
-def store_samples(lab: Lab, cell_id: str, samples: Samples) -> int:
-    """Commit one chunk, in any order and as part of no import. Returns how many of its samples were new."""
-    if not len(samples):
-        return 0
-    ticks = checked_ticks(cell_id, samples)
-    with lab.db.write() as connection:
-        return store_ticks(lab, connection, cell_id, ticks, None)
-
-
 def checked_ticks(cell_id: str, samples: Samples) -> codec.Ticks:
     if problem := cell_id_problem(cell_id):
         raise FadecastError(f"{cell_id[:60]!r}: {problem}. Choose another with --cell.")
@@ -40,17 +31,17 @@ def checked_ticks(cell_id: str, samples: Samples) -> codec.Ticks:
 def store_ticks(lab: Lab, connection: Connection, cell_id: str, ticks: codec.Ticks, brought_by: str | None) -> int:
     result = stored.store(connection, {cell_id: ticks}, lab.settings.storage.max_cells, brought_by=brought_by)
     if result.no_room:
-        raise FadecastError(f"{cell_id}: {no_room(lab)}.")
+        raise FadecastError(f"{cell_id}: {no_room_message(lab)}.")
     if result.tables:
-        raise FadecastError(f"{is_table(cell_id)}.")
+        raise FadecastError(f"{is_table_message(cell_id)}.")
     for count in result.too_old.values():
         _throttle.warning(cell_id, f"{cell_id}: {count:,} samples were left out: {TOO_OLD}.")
     return result.new_count
 
 
-def is_table(cell_id: str) -> str:
+def is_table_message(cell_id: str) -> str:
     return f"{cell_id} came as a capacity table and takes no samples; free its id with `fadecast cell rename`"
 
 
-def no_room(lab: Lab) -> str:
+def no_room_message(lab: Lab) -> str:
     return f"the database already has {lab.settings.storage.max_cells:,} cells; raise storage.max_cells"

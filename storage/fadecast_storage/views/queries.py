@@ -22,7 +22,7 @@ class PastForecast(msgspec.Struct, frozen=True):
     held: int
 
 
-class Span(msgspec.Struct, frozen=True):
+class DischargeSpan(msgspec.Struct, frozen=True):
     cycle: int
     start_s: float
     end_s: float
@@ -79,20 +79,20 @@ def forecasts_by_stage(connection: Connection, cell_ids: list[str], step_percent
     return [PastForecast(*row) for row in connection.execute(query.order_by(rows.c.cell_id, rows.c.life_percent))]
 
 
-def cycle_on(connection: Connection, cell_id: str, day: float) -> int | None:
+def cycle_on_day(connection: Connection, cell_id: str, day: float) -> int | None:
     """The last cycle that had ended by that day."""
     cycles = table("cycles", column("cell_id"), column("cycle"), column("day")).c
     last: Select[int] = select(func.max(cycles.cycle)).where(cycles.cell_id == cell_id, cycles.day <= day)
     return connection.scalar(last)
 
 
-def discharge_spans(connection: Connection, cell: int) -> list[Span]:
+def discharge_spans(connection: Connection, cell: int) -> list[DischargeSpan]:
     """Each discharge, in order."""
     log = discharge_log.c
     is_reference = log.series == select(statuses.c.series).where(statuses.c.cell == cell).scalar_subquery()
     query = select(log.cycle, log.start_s, log.end_s, is_reference & (log.carried == 0))
     rows = connection.execute(query.where(log.cell == cell, log.cycle.is_not(None)).order_by(log.cycle))
-    return [Span(*row) for row in rows]
+    return [DischargeSpan(*row) for row in rows]
 
 
 def state_counts(connection: Connection) -> dict[str, int]:

@@ -1,0 +1,1 @@
+"""The public views: their definitions, and the queries that read them for commands and pages."""
