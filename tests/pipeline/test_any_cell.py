@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from fadecast.lab.edits import cell_edits
-from fadecast.lab.queries.explanation import found_entry, leaned_on
+from fadecast.lab.queries.explanation import found_settings, leaned_on
 from fadecast.pipeline.update import catch_up, finish_deferred
 from fadecast.samples import DAY_S
 from fadecast.simulation.cycling import OXIDE_CELL, SimulatedCell, simulate, true_life_days
@@ -51,13 +51,13 @@ def test_capacity_from_chooses_between_everyday_cycles_and_check_ups(make_lab):
 
 def test_what_was_found_can_be_pasted_into_the_settings(lab, make_lab):
     row = load(lab, "rack[1]", HALF)
-    entry = tomllib.loads(found_entry(lab, "rack[1]"))["cell_types"]
+    entry = tomllib.loads(found_settings(lab, "rack[1]"))["cell_types"]
     figures = [entry["my-cell"][key] for key in ("nominal_capacity_ah", "min_voltage", "max_voltage")]
     assert row["cell_type"] == "auto" and figures == pytest.approx([1.96, 2.7, 4.2], abs=0.03)
     pasted = make_lab(cell_types=entry)
     again = load(pasted, "rack[1]", HALF)
     assert again["cell_type"] == "my-cell" and again["soh_percent"] == pytest.approx(row["soh_percent"], abs=0.01)
-    assert found_entry(pasted, "rack[1]") is None
+    assert found_settings(pasted, "rack[1]") is None
 
 
 def test_a_large_cell_is_not_told_that_its_amperes_are_milliamperes(lab, make_lab):
