@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from fadecast.lab.edits import cell_edits
-from fadecast.lab.queries.explanation import found_settings, leaned_on
+from fadecast.lab.queries.explanation import found_settings, peer_weights
 from fadecast.pipeline.update import catch_up, finish_deferred
 from fadecast.samples import DAY_S
 from fadecast.simulation.cycling import OXIDE_CELL, SimulatedCell, simulate, true_life_days
@@ -83,7 +83,7 @@ def test_a_finished_cell_helps_at_once_but_only_if_it_had_finished_by_then(make_
         lab = make_lab(cell_types={"t": OXIDE})
         if peer is not None:
             load(lab, "peer", peer)
-        return load(lab, "c", HALF), leaned_on(lab, "c")
+        return load(lab, "c", HALF), peer_weights(lab, "c")
 
     (alone, _), (helped, names) = forecast_beside(None), forecast_beside(shifted(WHOLE, LONG_BEFORE_S))
     assert [name for name, _ in names] == ["peer"] and (helped["basis"], helped["warning"]) == ("trend", None)
@@ -103,7 +103,7 @@ def test_the_order_of_an_import_has_no_bearing_on_the_forecasts(make_lab):
             catch_up(lab, name, defer=True)
         finish_deferred(lab, order)
         outcomes.append(results(lab))
-    assert outcomes[0] == outcomes[1] and leaned_on(lab, "c")
+    assert outcomes[0] == outcomes[1] and peer_weights(lab, "c")
 
 
 def test_forecasts_stay_as_they_were_issued_and_the_track_record_scores_them(any_lab):
