@@ -88,7 +88,8 @@ def test_a_damaged_entry_is_set_aside_whole(lab):
 
 def test_a_last_lone_reading_is_stored_in_time_and_then_forgotten(make_lab, database_url, monkeypatch):
     lab, now_s = make_lab(database_url, mqtt=APART), time.time()
-    for topic, value in ("c/I", -1), ("c/U", 3.7), ("c/U", 3.6):
+    for later_s, topic, value in (0, "c/I", -1), (0.1, "c/U", 3.7), (0.2, "c/U", 3.6):
+        monkeypatch.setattr(time, "time", lambda at_s=now_s + later_s: at_s)
         receive(lab, value, topic=topic)
     assert status(lab)["sample_count"] == 1
     for later_s, rows in (60, 1), (1000, 0):
@@ -103,6 +104,8 @@ def test_a_pair_is_joined_across_a_kill_of_the_daemon(make_site, mosquitto):
     site = make_site(mqtt=mosquitto.start().settings | APART).start()
     site.publish("c/I", "-1.5")
     wait_for(lambda: site.sql("SELECT * FROM loose_readings"), site.log)
+    site.publish("other/I", "0")  # once this is stored too, the first is sure to have been acknowledged
+    wait_for(lambda: len(site.sql("SELECT * FROM loose_readings")) == 2, site.log)
     site.kill()
     site.publish("c/U", {"value": 3.7})
     site.start().settle(1)

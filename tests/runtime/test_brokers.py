@@ -9,10 +9,16 @@ import pytest
 
 from fadecast.ingest.broker import free_ports
 from support.cycles import documents, draw, write_parquet
-from support.processes import Mosquitto, program, wait_for
+from support.processes import PATIENCE_S, Mosquitto, program, wait_for
 
 SAMPLES = draw([1.05] * 2)
 PASSWORD = 'p$a"ss\\wörd #1'
+# The usual wait for the broker's port is cut short, and a file shows when a wait has begun.
+IMPATIENT = """
+import pathlib, fadecast.ingest.broker as broker
+broker._PORT_WAIT_S, wait = 0.1, broker._wait_for_port
+broker._wait_for_port = lambda *given: (pathlib.Path("waiting").touch(), wait(*given))
+"""
 
 
 @pytest.fixture
@@ -94,8 +100,8 @@ def test_everything_listens_on_loopback_and_elsewhere_needs_a_password(make_site
 def test_a_taken_port_names_its_setting(make_site):
     site = make_site()
     with socket.create_server(("127.0.0.1", site.settings.mqtt.port)):
-        site.start(wait=False, prepare="import fadecast.ingest.broker as b; b._PORT_WAIT_S = 0.1")
-        assert site.process.wait(60) == 1
+        site.start(wait=False, prepare=IMPATIENT)
+        assert site.process.wait(PATIENCE_S) == 1
     assert "mqtt.embedded = false" in site.log() and "Traceback" not in site.log()
 
 
@@ -105,8 +111,9 @@ def test_the_broker_of_a_killed_daemon_is_waited_for_though_it_is_slow_to_stop(m
     orphan.suspend()
     try:
         site.kill()
-        site.start(wait=False, prepare="import fadecast.ingest.broker as b; b._PORT_WAIT_S = 0.1")
-        time.sleep(4)
+        site.start(wait=False, prepare=IMPATIENT)
+        wait_for((site.folder / "waiting").exists, site.log)
+        time.sleep(2)  # many times the usual wait, and time enough to exit after it
         assert site.process.poll() is None, site.log()
     finally:
         orphan.resume()

@@ -12,7 +12,7 @@ import httpx
 import psutil
 import pytest
 
-from support.processes import wait_for
+from support.processes import PATIENCE_S, wait_for
 
 COMMAND = [sys.executable, "-m", "fadecast", "demo"]
 
@@ -89,9 +89,9 @@ def test_on_a_terminal_it_leaves_the_dashboard_up_until_ctrl_c(start_demo):
             shown += lines.readline()
         family = family_of(demo)
         assert len(set(re.findall(r"sim-[a-z]+-\d", shown))) == 12 and "…" not in shown
-        assert httpx.get(address[1] + "api/lab", trust_env=False).json()["counts"]["all"] == 12
+        assert httpx.get(address[1] + "api/lab", trust_env=False, timeout=PATIENCE_S).json()["counts"]["all"] == 12
         os.killpg(demo.pid, signal.SIGINT)  # as a terminal does, to the whole group
-        assert demo.wait(60) == 0
+        assert demo.wait(PATIENCE_S) == 0
     assert survivors(family) == []
 
 
@@ -99,6 +99,6 @@ def test_stopping_it_early_leaves_no_process_behind(start_demo):
     demo = start_demo(stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
     family = family_of(demo)
     demo.terminate()
-    assert "Traceback" not in demo.communicate(timeout=60)[1]
+    assert "Traceback" not in demo.communicate(timeout=PATIENCE_S)[1]
     assert demo.returncode != 0
     assert survivors(family) == []

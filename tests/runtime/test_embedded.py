@@ -76,4 +76,4 @@ def test_the_packaged_one_is_preferred_and_ends_with_a_killed_daemon_on_any_syst
     site = make_site()
     site.env["PATH"] = f"{tmp_path}{os.pathsep}{site.env['PATH']}"
     site.start(prepare="import fadecast.ingest.broker as b; b.CAN_END_WITH_PARENT = False").kill()
-    wait_for(lambda: not is_listening(site.settings.mqtt.port), "the broker's end", 30)
+    wait_for(lambda: not is_listening(site.settings.mqtt.port), "the broker's end")

@@ -16,7 +16,7 @@ from fadecast.simulation.cycling import fleet, simulate
 from fadecast.workspace import open_lab
 from support.cycles import START_S
 from support.labs import load, results, settings_for
-from support.processes import is_listening, wait_for
+from support.processes import PATIENCE_S, is_listening, wait_for
 
 CELLS = {f"cell {n}": simulate(cell, START_S + 4000 * n, 3, 20) for n, cell in enumerate(fleet(3))}
 TOTAL = sum(map(len, CELLS.values()))
@@ -73,12 +73,12 @@ def test_twenty_kills_and_five_broker_restarts_during_a_replay_lose_nothing(site
             site.kill()
             site.start()
         elif site.settings.mqtt.embedded:
-            (broker := site.child("broker.conf")).terminate()
+            (broker := site.wait_for_child("broker.conf")).terminate()
             wait_for(lambda: site.child("broker.conf") not in (None, broker))
         else:
             mosquitto.stop()
             mosquitto.start()
-    sender.join(90)
+    sender.join(PATIENCE_S)
     assert not sender.is_alive()
     assert_undisturbed(site)
 
@@ -100,7 +100,7 @@ def test_a_broker_that_is_absent_at_the_start_is_waited_for(make_site, mosquitto
     site = make_site(mqtt=mosquitto.settings).start(wait=False)
     wait_for(lambda: "No broker answers" in str(site.health()), site.log)
     mosquitto.start()
-    wait_for(lambda: site.health()["status"] == "ok")
+    wait_for(lambda: site.health().get("status") == "ok")
     site.send(CELLS)
     assert_undisturbed(site)
 
@@ -147,7 +147,7 @@ def test_a_full_disk_is_waited_for_and_reported(site, assert_undisturbed):
 def test_a_dead_worker_is_replaced_and_one_that_keeps_dying_stops_the_daemon(make_site, assert_undisturbed):
     site = make_site().start()
     site.send(FIRST)
-    site.child("worker").kill()
+    site.wait_for_child("worker").kill()
     site.send(REST)
     assert_undisturbed(site)
 
@@ -169,7 +169,7 @@ def test_a_dead_thread_stops_the_daemon_and_its_message_is_not_lost(make_site, m
     )
     wait_for(lambda: site.health().get("status") == "ok")
     site.send(CELLS)
-    assert "subscriber thread died" in site.process.communicate(timeout=60)[1] and site.process.returncode == 1
+    assert "subscriber thread died" in site.process.communicate(timeout=PATIENCE_S)[1] and site.process.returncode == 1
     assert_undisturbed(site.start())
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from fadecast.simulation.cycling import SimulatedCell, simulate
 from support.cycles import documents, sample
-from support.processes import wait_for
+from support.processes import PATIENCE_S, wait_for
 
 NAME = '<b>"A" +1/#</b>'
 
@@ -24,7 +24,7 @@ def listening(site, topic):
     client.connect("127.0.0.1", site.settings.mqtt.port)
     client.loop_start()
     try:
-        assert subscribed.wait(30)
+        assert subscribed.wait(PATIENCE_S)
         yield heard
     finally:
         client.disconnect()

@@ -16,7 +16,7 @@ from fadecast.workspace import open_lab
 from support.cycles import START_S, documents
 from support.data import PROJECT
 from support.labs import load, results, settings_for
-from support.processes import program, wait_for
+from support.processes import PATIENCE_S, program, wait_for
 
 CELL = simulate(SimulatedCell(), START_S, 4.2, 30)
 
@@ -64,7 +64,8 @@ def test_the_daemon_applies_retention_and_a_changed_cell_type(make_site):
         ("fadecast/cells/7/samples", documents(CELL[:1])[0], 0, "Heard good samples"),
     ],
 )
-def test_check_tells_why_no_data_is_arriving(make_site, topic, payload, status, wanted):
+def test_check_tells_why_no_data_is_arriving(make_site, topic, payload, status, wanted, monkeypatch):
+    monkeypatch.setattr("fadecast.runtime.check._MAX_HEARD", 3)  # so that it listens until it has heard the logger
     site, done = make_site().start(), threading.Event()
 
     def logger():
@@ -73,7 +74,7 @@ def test_check_tells_why_no_data_is_arriving(make_site, topic, payload, status, 
 
     (thread := threading.Thread(target=logger, daemon=True)).start()
     try:
-        assert wanted in site.run("check", "--seconds", 1.5, status=status).stdout
+        assert wanted in site.run("check", "--seconds", PATIENCE_S, status=status).stdout
     finally:
         done.set()
         thread.join()

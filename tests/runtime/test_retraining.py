@@ -10,6 +10,15 @@ from support.labs import OXIDE
 from support.processes import wait_for
 
 FLEET = fleet(16, seed=1, like=OXIDE_CELL)
+# A training run begins by lowering its priority, which on a busy machine would leave it almost no time. Here it keeps
+# its priority, and stands still at that point for as long as a file exists.
+HOLDABLE = """
+import os, time
+def hold(_):
+    while os.path.exists("hold"):
+        time.sleep(0.05)
+os.nice = hold
+"""
 
 
 def lives(numbers):
@@ -40,17 +49,17 @@ def test_the_daemon_retrains_promotes_and_refuses_a_worse_candidate(make_site):
 
     # A run that is killed changes nothing, and says so.
     site.configure(training={"automatic": True, "check_every_minutes": 0.01})
-    site.start()
-    wait_for(lambda: site.child("train"), site.log).kill()
+    (hold := site.folder / "hold").touch()
+    site.start(prepare=HOLDABLE).wait_for_child("train").kill()
     assert [row["outcome"] for row in wait_for(lambda: decisions(site))] == ["failed"] and not active(site)
     assert site.sql("SELECT cleared_at FROM alerts WHERE kind = 'retraining_failed'") == [{"cleared_at": None}]
 
     # One more finished cell makes another run due. Samples are stored while it is held up.
     site.send(lives([8]))
-    (trainer := wait_for(lambda: site.child("train"), site.log)).suspend()
+    site.wait_for_child("train")
     site.send({"running": running})
     site.settle(sum(map(len, lives(range(9)).values())) + len(running))
-    trainer.resume()
+    hold.unlink()
     first = wait_for(lambda: decisions(site)[1:], site.log)[0]
     assert first["outcome"] == "promoted" and first["candidate_id"] in active(site)
     query = "SELECT * FROM cell_status WHERE cell_id = 'running' AND model_id IS NOT NULL"
@@ -67,11 +76,12 @@ def test_the_daemon_retrains_promotes_and_refuses_a_worse_candidate(make_site):
     site.stop()
     good, count = active(site), len(decisions(site))
     site.configure(training={"automatic": True})
-    site.start()
+    site.start(prepare=HOLDABLE)
     [second] = wait_for(lambda: decisions(site)[count:], site.log)
     assert second["outcome"] == "refused" and json.loads(second["scores"]) and active(site) == good
 
     # `train` follows the same rule unless forced, and `models` goes back.
+    wait_for(lambda: not site.child("train"))  # it holds the training lock until just after its decision
     assert "was refused" in site.run("train").stdout and active(site) == good
     assert "was promoted" in site.run("train", "--force", "--splitter", "kmeans").stdout and active(site) != good
     site.run("models", "activate", good[0])

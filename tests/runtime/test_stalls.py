@@ -23,6 +23,19 @@ update.plan_update = lambda lab, connection, cell, *more: (
     os.kill(os.getpid(), 9) if cell.cell_id.startswith("bad") else plan(lab, connection, cell, *more)
 )
 """
+# A worker is soon called stuck, but is killed only while a file exists, so that a slow start is never taken for a hang.
+IMPATIENT = """
+import os, fadecast.runtime.supervisor as supervisor
+supervisor.STUCK_S, tend, start = 0.5, supervisor.Supervisor.tend, supervisor.Supervisor._start
+def with_limit(self, note_death):
+    supervisor.HUNG_S = 0.5 if os.path.exists("hung") else 900
+    tend(self, note_death)
+def start_afresh(self):
+    if os.path.exists("hung"):
+        os.remove("hung")
+    start(self)
+supervisor.Supervisor.tend, supervisor.Supervisor._start = with_limit, start_afresh
+"""
 
 
 def test_cells_that_keep_killing_the_worker_are_set_aside_and_lose_nothing(make_site):
@@ -59,9 +72,10 @@ def test_a_cell_whose_results_cannot_be_stored_holds_up_no_other_and_is_tried_ag
 
 
 def test_a_stuck_worker_fails_the_health_check_and_is_replaced(make_site):
-    site = make_site().start(prepare="import fadecast.runtime.supervisor as s; s.STUCK_S, s.HUNG_S = 0.5, 2.5")
-    wait_for(lambda: site.child("worker")).suspend()
+    site = make_site().start(prepare=IMPATIENT)
+    site.wait_for_child("worker").suspend()
     wait_for(lambda: "finished nothing" in str(site.health()), site.log)
+    (site.folder / "hung").touch()
     site.send({"c": CELL[:5]})
     site.settle(5)
     assert "being killed" in site.log()
@@ -119,7 +133,7 @@ def test_messages_that_keep_killing_the_worker_do_not_stop_the_daemon(make_site)
         "import os; from fadecast.ingest.decoder import Decoder; decode = Decoder.decode\n"
         "Decoder.decode = lambda self, ms: decode(self, (os._exit(9) if m.payload == b'!' else m for m in ms))"
     )
-    site = make_site().start(prepare=deadly, spare_count=10)
+    site = make_site().start(prepare=deadly, spare_count=13)  # each message can kill three workers
     site.publish("fadecast/cells/c/samples", *"!!!!", documents(CELL[:3]))
     site.settle(3)
     assert site.log().count("decoding messages") >= 5 and site.process.poll() is None

@@ -1,10 +1,12 @@
 """Real daemons, brokers and database servers, on free loopback ports."""
 
+import atexit
 import getpass
 import io
 import itertools
 import json
 import os
+import random
 import shutil
 import signal
 import socket
@@ -16,6 +18,7 @@ import time
 import urllib.error
 import urllib.request
 from contextlib import chdir, closing, suppress
+from functools import cache
 from pathlib import Path
 from unittest import mock
 
@@ -29,19 +32,34 @@ from fadecast.settings import load_settings
 from support.data import PROJECT
 from support.forked import Forked
 
-# Below the range that the system hands to outgoing connections, and apart for each test process.
-_PORTS = itertools.cycle(range(10_000 + os.getpid() % 100 * 200, 10_200 + os.getpid() % 100 * 200))
+PATIENCE_S = 180  # for anything that is sure to happen; only a failing test waits this long
+# Below the ports that the daemon picks for itself, and those that the system hands to outgoing connections.
+_PORT_BLOCKS = range(10_000, 30_000, 400)
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
+@cache
+def _own_ports():
+    """Claim a block of ports for this process, by listening on the block's first port for as long as it runs.
+
+    A port stays unused between its choice and a daemon's start, so no other test process may choose from the block.
+    """
+    for first in random.Random().sample(_PORT_BLOCKS, len(_PORT_BLOCKS)):
+        with suppress(OSError):
+            claim = socket.create_server(("127.0.0.1", first))
+            atexit.register(claim.close)
+            return itertools.cycle(range(first + 1, first + _PORT_BLOCKS.step))
+    raise RuntimeError("no free block of ports")
+
+
 def free_port():
-    for port in itertools.islice(_PORTS, 200):
+    for port in itertools.islice(_own_ports(), _PORT_BLOCKS.step):
         with suppress(OSError), socket.create_server(("127.0.0.1", port)):
             return port
     raise RuntimeError("no free port")
 
 
-def wait_for(condition, what="the condition", timeout_s=90, max_pause_s=0.5):
+def wait_for(condition, what="the condition", timeout_s=PATIENCE_S, max_pause_s=0.5):
     """The condition's first true value. `what` may be a function that describes the state at the end."""
     began_s = time.monotonic()
     while not (value := condition()):
@@ -148,7 +166,7 @@ class Site:
 
     def stop(self):
         self.process.terminate()
-        assert self.process.wait(60) == 0, self.log()
+        assert self.process.wait(PATIENCE_S) == 0, self.log()
 
     def kill(self):
         if self.process:
@@ -156,19 +174,23 @@ class Site:
             self.process.wait()
 
     def child(self, word):
-        """The daemon's child process that has this word as its name or in its command line."""
+        """The daemon's child process that has this word as its name or in its command line, if it has one now."""
         for child in psutil.Process(self.process.pid).children():
             with suppress(psutil.Error):
-                if any(part.endswith(word) for part in (child.name(), *child.cmdline())):
+                if any(part.rpartition("/")[2] == word for part in (child.name(), *child.cmdline())):
                     return child
         return None
+
+    def wait_for_child(self, word):
+        """A child takes its name a moment after it starts, and the daemon may be healthy before that."""
+        return wait_for(lambda: self.child(word), lambda: f"the child {word}\n{self.log()}")
 
     def log(self):
         return (self.folder / "daemon.log").read_text()
 
     def get(self, path):
         try:
-            return _DIRECT.open(self.url + path, timeout=10).read().decode()
+            return _DIRECT.open(self.url + path, timeout=60).read().decode()
         except urllib.error.HTTPError as error:
             return error.read().decode()
 
@@ -224,13 +246,13 @@ class Mosquitto:
     def start(self):
         with (self.folder / "mosquitto.log").open("ab") as log:
             self.process = subprocess.Popen([program("mosquitto"), "-c", self.folder / "mosquitto.conf"], stderr=log)
-        wait_for(lambda: is_listening(self.port), (self.folder / "mosquitto.log").read_text, 30)
+        wait_for(lambda: is_listening(self.port), (self.folder / "mosquitto.log").read_text)
         return self
 
     def stop(self):
         if self.process:
             self.process.terminate()
-            self.process.wait(60)
+            self.process.wait(PATIENCE_S)
 
 
 @pytest.fixture
