@@ -1,11 +1,14 @@
+import time
+
 import psycopg
 import pytest
 
 from fadecast.lab.database_identity import daemon_lock
 from fadecast.simulation.cycling import fleet, simulate
+from fadecast_storage.database import lock_number
 from support.cycles import START_S, documents
 from support.labs import load, receive, results, view
-from support.processes import new_database, wait_for
+from support.processes import PATIENCE_S, new_database, wait_for
 
 CELLS = {f"rack{n % 2}-{n}": simulate(cell, START_S, 2.2, 120) for n, cell in enumerate(fleet(4))}
 
@@ -30,12 +33,24 @@ def test_two_daemons_on_one_postgresql_give_the_results_of_one_on_sqlite(make_si
     shared, alone = make_lab(postgres_url), make_lab()
     total = sum(map(len, CELLS.values()))
     wait_for(lambda: sum(row["sample_count"] for row in view(shared, "cell_status")) >= total)
-    wait_for(lambda: all(site.health()["backlog"] == 0 for site in sites))
+    wait_for(lambda: all(site.health().get("backlog") == 0 for site in sites))
     for name, samples in CELLS.items():
         load(alone, name, samples)
         assert results(shared, name) == results(alone, name)
     assert "rack1-3" in sites[0].run("status").stdout
     assert "pg_dump" in sites[0].run("backup", "copy.db", status=1).stderr
+
+
+def test_a_daemon_waits_for_another_that_is_slow_to_make_the_schema(make_site, postgres_url):
+    site = make_site(storage={"url": postgres_url})
+    waiters = "SELECT 1 FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'advisory'"
+    with psycopg.connect(postgres_url, autocommit=True) as other:
+        other.execute("SELECT pg_advisory_lock(%s)", [lock_number("schema")])
+        site.start(wait=False, prepare="import fadecast.runtime.daemon as d; d._LOCK_WAIT_S = 0.2")
+        wait_for(lambda: other.execute(waiters).fetchall() or site.process.poll() is not None, site.log)
+        time.sleep(0.5)  # longer than a running daemon waits for a lock
+    wait_for(lambda: site.health().get("status") == "ok" or site.process.poll() is not None, site.log)
+    assert site.process.poll() is None, site.log()
 
 
 def test_the_daemon_outlasts_a_postgresql_that_goes_away_for_a_while(
@@ -44,13 +59,15 @@ def test_the_daemon_outlasts_a_postgresql_that_goes_away_for_a_while(
     site = make_site(storage={"url": postgres_url}, mqtt={"client_id": "one"}).start()
     name, samples = postgres_url.rpartition("/")[2], CELLS["rack0-0"]
     site.send({"c": samples[:900]})
+    wait_for(lambda: "fadecast_samples_total 900.0" in site.get("/metrics"), site.log)  # so the worker has started
     with psycopg.connect(f"{postgres_server}/postgres", autocommit=True) as owner:
         owner.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS false")
-        owner.execute("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = %s", [name])
+        owner.execute("SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = %s", [name])
         site.send({"c": samples[900:]})
         wait_for(lambda: "wait unacknowledged" in site.log(), site.log)
         assert site.health()["status"] == "failing"
         owner.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS true")
+    wait_for(lambda: f"fadecast_samples_total {len(samples)}.0" in site.get("/metrics"), site.log)
     wait_for(lambda: site.health() == {"status": "ok", "problems": [], "backlog": 0}, site.log)
     site.stop()
     load(alone := make_lab(), "c", samples)
@@ -69,7 +86,7 @@ def test_the_one_daemon_lock_is_taken_again_when_the_server_drops_its_session(ma
         wait_for(lambda: owner.execute(f"SELECT 1 {holders}", name).fetchall(), site.log)
         assert not rival.hold()
         wait_for(lambda: owner.execute(f"SELECT pg_terminate_backend(pid, 5000) {holders}", name) and rival.hold())
-    assert site.process.wait(30) == 1 and "already running" in site.log()
+    assert site.process.wait(PATIENCE_S) == 1 and "already running" in site.log()
     rival.release()
 
 
