@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from fadecast.samples import DAY_S
-from fadecast.simulation.bench import BenchCell
-from fadecast.simulation.protocols import Protocol, Routine, Storage, run_protocol, true_health
+from support.bench import BenchCell
+from support.bench_protocols import Protocol, Routine, Storage, run_protocol, true_health
 from support.protocols import FAULTS, PROTOCOLS, START_S, draw_mix
 
 CELL = BenchCell(lambda day: 1.03 - day / 1500)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fadecast.samples import DAY_S, Samples
-from fadecast.simulation import sensor_faults
-from fadecast.simulation.bench import BenchCell
 from fadecast.simulation.cycling import LFP_CURVE
-from fadecast.simulation.protocols import Protocol, Routine, Storage, Truth, run_protocol, true_health
+from support import sensor_faults
+from support.bench import BenchCell
+from support.bench_protocols import Protocol, Routine, Storage, Truth, run_protocol, true_health
 
 START_S = 1_735_689_600.0
 PROTOCOLS = (

@@ -5,10 +5,10 @@ import json
 import numpy as np
 import pandas as pd
 
-from fadecast.simulation.bench import BenchCell
 from fadecast.simulation.cycling import simulate
-from fadecast.simulation.protocols import Protocol, Routine, Storage, run_protocol
 from fadecast.workspace import open_lab
+from support.bench import BenchCell
+from support.bench_protocols import Protocol, Routine, Storage, run_protocol
 from support.cycles import START_S
 from support.fleets import FLEET
 from support.labs import load

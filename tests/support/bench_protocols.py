@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 
 from fadecast.samples import DAY_S, Floats, Samples
-from fadecast.simulation.bench import Bench, BenchCell
 from fadecast.simulation.cycling import Pairs
+from support.bench import Bench, BenchCell
 
 
 @dataclass(frozen=True, slots=True)
