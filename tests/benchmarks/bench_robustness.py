@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from fadecast.model.piecewise.options import Options
-from fadecast.training.piecewise import deal_folds, train
+from fadecast.training.piecewise import split_into_folds, train
 from support.cycles import SPEC
 from support.fleets import DISTURBANCES, moves_percent
 from support.measures import report
@@ -17,7 +17,7 @@ from support.records import record_of
 def main(files):
     records = [record_of(file.name, samples_of(file), SPEC) for file in files]
     moves = {name: [] for name in DISTURBANCES}
-    for fold in deal_folds(len(files), 5, seed=0):
+    for fold in split_into_folds(len(files), 5, seed=0):
         model = train([record for at, record in enumerate(records) if at not in fold], SPEC, Options())
         for at in fold:
             samples = samples_of(files[at])

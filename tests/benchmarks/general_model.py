@@ -16,8 +16,11 @@ import numpy as np
 import pandas as pd
 
 from fadecast.model import general
-from fadecast.model.general import FadeCurve, Peer, first_capacity, forecast, parameters, prepare
+from fadecast.model.general import parameters
+from fadecast.model.general.curves import FadeCurve, first_capacity
 from fadecast.model.general.groups import chances
+from fadecast.model.general.matching import Peer, prepare_curve
+from fadecast.model.general.prognosis import forecast_curve
 from fadecast.training.general import pairs, scores
 from fadecast.training.general.examples import Cell, DataSet
 from fadecast.training.general.fitting import fit
@@ -84,10 +87,10 @@ def print_calls(found, families):
 def print_costs(model, data):
     whole = data.cells[0].curve
     past = whole.until(whole.age[-1] / 2)
-    tracks = [prepare(cell.curve) for cell in data.cells]
+    tracks = [prepare_curve(cell.curve) for cell in data.cells]
     for count in (0, 3, 30, 300):
         peers = [Peer("", tracks[place % len(tracks)]) for place in range(count)]
-        seconds = min(timeit.repeat(lambda peers=peers: forecast(model, past, 80, peers), number=1, repeat=50))
+        seconds = min(timeit.repeat(lambda peers=peers: forecast_curve(model, past, 80, peers), number=1, repeat=50))
         print(f"One forecast from {len(past.age)} points with {count} peers: {1000 * seconds:.1f} ms")
 
 

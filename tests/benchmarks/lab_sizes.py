@@ -14,12 +14,13 @@ from unittest.mock import patch
 import numpy as np
 from msgspec.structs import replace
 
-from fadecast.lab.models.evaluation import prepare
-from fadecast.model import general
+from fadecast.lab.models.evaluation import load_evaluation
+from fadecast.model.general import forecast as general
 from fadecast.model.general import parameters
+from fadecast.model.general.forecast import fade_of
 from fadecast.model.life import fingerprint, life_days
-from fadecast.model.trend import Shelf, fade_of
 from fadecast.settings import load_settings
+from fadecast.training.peer_pool import PeerPool
 from fadecast.training.piecewise import MIN_FINISHED, train
 from fadecast.training.scoring import SHARES, score_cell, summarise
 from fadecast.workspace import open_lab
@@ -29,10 +30,10 @@ SIZES, LABS, HELD_OUT = (2, 3, 5, 10, 20, 40), 5, 30
 
 def main(config, type_name):
     with open_lab(load_settings(config)) as lab:
-        evaluation = prepare(lab, type_name, 0)
+        evaluation = load_evaluation(lab, type_name, 0)
     spec, outcomes, shares = evaluation.spec, defaultdict(list), defaultdict(list)
     cells = sorted((record for record in evaluation.records if life_days(record, spec)), key=fingerprint)
-    shelf = Shelf({record.cell_id: fade_of(record.history) for record in cells})
+    pool = PeerPool({record.cell_id: fade_of(record.history) for record in cells})
     for seed in range(LABS):
         drawn = [cells[at] for at in np.random.default_rng(seed).permutation(len(cells))]
         for size in SIZES:
@@ -41,7 +42,7 @@ def main(config, type_name):
                 model = train(finished, spec, evaluation.options)
                 models |= {"piecewise": replace(model, scores={}), "blend": model}
                 shares[size].append(model.general_share)
-            peers = shelf.peers([record.cell_id for record in finished])
+            peers = pool.peers([record.cell_id for record in finished])
             for name, model in models.items():
                 outcomes[size, name] += [
                     o for record in drawn[:HELD_OUT] for o in score_cell(model, record, spec, peers)

@@ -10,8 +10,8 @@ import tempfile
 from pathlib import Path
 from unittest.mock import patch
 
-from fadecast.lab.models.evaluation import prepare
-from fadecast.model import general
+from fadecast.lab.models.evaluation import load_evaluation
+from fadecast.model.general import forecast as general
 from fadecast.model.general import parameters
 from fadecast.model.life import life_days
 from fadecast.training.scoring import SHARES, score_cell, summarise
@@ -64,7 +64,7 @@ def main(model_file):
             if lab.settings.type_of(name := file.name.partition(".")[0]):
                 status = load(lab, name, samples_of(file))
                 print(name, status["state"], status["end_reason"] or "")
-        scored = [outcomes_of(prepare(lab, kind, 0)) for kind in KINDS]
+        scored = [outcomes_of(load_evaluation(lab, kind, 0)) for kind in KINDS]
     print("\nError and width of the 90 % interval, in % of life. A star marks an interval that missed.")
     for at, title in enumerate(("Alone", "With the others")):
         print_table(title, [one for kind in scored for one in kind[at]])

@@ -6,7 +6,7 @@ import shlex
 import time
 from dataclasses import replace
 
-from fadecast.model.trend import TOO_EARLY
+from fadecast.model.general.forecast import TOO_EARLY
 from fadecast.samples import DAY_S
 from fadecast.simulation.cycling import OXIDE_CELL, simulate
 from support.data import PROJECT

@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 from fadecast.features import regions
-from fadecast.model.forecast import forecast, leans_on_peers
+from fadecast.model.forecast import forecast, uses_peers
+from fadecast.model.general.forecast import fade_of
 from fadecast.model.piecewise.explanation import explain
-from fadecast.model.trend import Shelf, fade_of
 from fadecast.simulation.cycling import OXIDE_CELL, simulate, true_capacities, true_life_days
-from fadecast.training.promotion import cut
-from fadecast.training.scoring import moves, score_cell, summarise
+from fadecast.training.peer_pool import PeerPool
+from fadecast.training.promotion import record_until
+from fadecast.training.scoring import date_moves, score_cell, summarise
 from support.cycles import SPEC, START_S
 from support.fleets import FLEET, HELD_OUT, fleet_model, forecasts, record, record_from
 from support.records import record_of
@@ -24,7 +25,7 @@ def test_a_forecast_uses_nothing_that_came_later():
     whole = record(HELD_OUT[0])
     with_hindsight = forecasts(fleet_model(), whole)
     for row in range(0, len(whole.history), 3):
-        assert forecasts(fleet_model(), cut(whole, whole.history.day[row]), [row]) == [with_hindsight[row]]
+        assert forecasts(fleet_model(), record_until(whole, whole.history.day[row]), [row]) == [with_hindsight[row]]
 
 
 def test_it_beats_both_baselines_and_its_intervals_hold():
@@ -35,15 +36,15 @@ def test_it_beats_both_baselines_and_its_intervals_hold():
 
 
 def test_dates_are_steady_from_window_to_window():
-    assert np.percentile([move for n in HELD_OUT for move in moves(fleet_model(), record(n), SPEC)], 95) < 2.5
+    assert np.percentile([move for n in HELD_OUT for move in date_moves(fleet_model(), record(n), SPEC)], 95) < 2.5
 
 
 def test_a_blend_lies_between_the_two_forecasts_and_names_its_peers():
-    cell, shelf = record(HELD_OUT[0]), Shelf({f"sim{n}": fade_of(record(n).history) for n in range(3)})
+    cell, pool = record(HELD_OUT[0]), PeerPool({f"sim{n}": fade_of(record(n).history) for n in range(3)})
     shares, rows = regions.shares(cell.histograms, fleet_model().bounds), [len(cell.history) // 2]
     models = [msgspec.structs.replace(fleet_model(), scores={"general_share": share}) for share in (0, 0.5, 1)]
     ours, blend, theirs, general = (
-        forecast(model, cell.history, shares, SPEC, rows, shelf.peers(shelf.names))[0] for model in (*models, None)
+        forecast(model, cell.history, shares, SPEC, rows, pool.peers(pool.names))[0] for model in (*models, None)
     )
     assert blend.basis == "model" and blend.eol_day_low < blend.eol_day < blend.eol_day_high
     assert min(ours.eol_day, theirs.eol_day) < blend.eol_day < max(ours.eol_day, theirs.eol_day)
@@ -51,7 +52,7 @@ def test_a_blend_lies_between_the_two_forecasts_and_names_its_peers():
     assert np.interp(blend.eol_day, blend.curve.day, blend.curve.soh_percent) == pytest.approx(80, abs=0.1)
     assert not ours.leaned_on and len(blend.leaned_on) == 3
     assert dict(blend.leaned_on) == pytest.approx({name: say / 2 for name, say in general.leaned_on})
-    assert [leans_on_peers(model, SPEC) for model in models] == [False, True, True]
+    assert [uses_peers(model, SPEC) for model in models] == [False, True, True]
     # With no share no peer is asked for, and with no peer the share is not given.
     assert forecast(models[0], cell.history, shares, SPEC, rows, None) == [ours] == forecasts(models[1], cell, rows)
 
@@ -119,7 +120,7 @@ def test_with_no_more_full_discharges_the_model_carries_the_capacity_and_says_so
 
 
 def test_the_explanations_parts_add_up_and_its_cells_are_training_cells():
-    model, cell = fleet_model(), cut(record(HELD_OUT[0]), 0.9 * true_life_days(CELL))
+    model, cell = fleet_model(), record_until(record(HELD_OUT[0]), 0.9 * true_life_days(CELL))
     told = explain(model, cell.history, regions.shares(cell.histograms, model.bounds))
     parts = told.base_percent_per_day + sum(part.percent_per_day for part in told.features)
     assert parts == pytest.approx(told.percent_per_day) and parts < 0

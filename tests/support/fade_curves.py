@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fadecast.model.general import FadeCurve
+from fadecast.model.general.curves import FadeCurve
 
 
 def fading(life, knee=0.5, points=None, noise=0.05, seed=0, checkups=False):

@@ -39,7 +39,7 @@ def evaluate(
 
     Example: fadecast evaluate --mode paper --life-days 15 40
     """
-    from fadecast.lab.models.evaluation import prepare
+    from fadecast.lab.models.evaluation import load_evaluation
     from fadecast.training import paper, scoring
     from fadecast.web.evaluation_report import live_sections, paper_sections
 
@@ -50,7 +50,7 @@ def evaluate(
     if refit:
         raise UsageError("--refit is for a folder of capacity tables. Name it with --tables.")
     with opened(context) as lab:
-        evaluation = prepare(lab, type_name, seed)
+        evaluation = load_evaluation(lab, type_name, seed)
     sections, figures = [], dict[str, object]()
     with progress_bar() as bar:
         if mode != "paper":

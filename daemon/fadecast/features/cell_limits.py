@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fadecast.features.cleaning import clean, flow_s, steps_s
-from fadecast.features.coulomb_counting import Counter, count_charge, finish
+from fadecast.features.coulomb_counting import ChargeCounter, count_charge, finish
 from fadecast.features.current_sensor import stuck, without_spikes
 from fadecast.features.spec import CellSpec
 from fadecast.samples import Samples
@@ -17,27 +17,27 @@ _MOST_AH, _MOST_V = 800.0, 1500.0
 
 
 @dataclass(frozen=True, slots=True)
-class Found:
+class CellLimits:
     capacity_ah: float
     min_v: float
     max_v: float
     cycles: int  # that these rest on; with none they are a guess from the range of the samples
 
 
-def find(samples: Samples, max_gap_s: float) -> Found:
+def find_limits(samples: Samples, max_gap_s: float) -> CellLimits:
     """From samples in order. The sign of the current need not be right."""
     volts = samples.voltage_v
     usual_v = float(np.percentile(volts, 75)) if len(samples) else 0.0
     # In a half cell, which runs down to zero, no low reading is a glitch.
     samples = samples[(volts > (0.3 * usual_v if usual_v > 1.8 else -0.1)) & (volts < max(1.5 * usual_v, 3.5))]
     if len(samples) < 2:
-        return Found(1.0, 2.5, 4.2, 0)
+        return CellLimits(1.0, 2.5, 4.2, 0)
     low_v, high_v = np.percentile(samples.voltage_v, [0.05, 99.9]).tolist()
     guess = CellSpec(_largest_swing_ah(samples, max_gap_s), min(low_v, high_v - 0.1), high_v, max_gap_s=max_gap_s)
     samples = clean(samples, guess)
     samples = replace(samples, current_a=without_spikes(samples, guess))
     samples = samples[~stuck(samples, guess)]
-    counter, done = Counter(), []
+    counter, done = ChargeCounter(), []
     if len(samples):
         weight_s = flow_s(samples, steps_s(samples, guess), guess)
         done = count_charge(counter, samples, weight_s, slice(0, len(samples)), guess)
@@ -51,7 +51,9 @@ def find(samples: Samples, max_gap_s: float) -> Found:
         high_v = float(np.median([one.charge.top_v for one in deep if one.charge.end_a] or [high_v]))
     capacity_ah /= 1000 if capacity_ah > _MOST_AH else 1
     low_v, high_v = (_rounded(v / (1000 if high_v > _MOST_V else 1)) for v in (low_v, high_v))
-    return Found(float(f"{capacity_ah:.3g}"), max(min(low_v, round(high_v - 0.1, 2)), 0.0), max(high_v, 0.1), cycles)
+    return CellLimits(
+        float(f"{capacity_ah:.3g}"), max(min(low_v, round(high_v - 0.1, 2)), 0.0), max(high_v, 0.1), cycles
+    )
 
 
 def _rounded(volts: float) -> float:

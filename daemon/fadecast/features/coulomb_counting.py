@@ -28,7 +28,7 @@ _STEP_S = 120.0  # a change of current tells the resistance if the samples on ei
 _RESTING_GAP_S = 6 * 3600.0  # a gap this short, with the cell at rest on both sides, is a slowly logged rest
 
 
-class Counter(msgspec.Struct, array_like=True):
+class ChargeCounter(msgspec.Struct, array_like=True):
     charge: Charge = msgspec.field(default_factory=Charge)
     discharge: Discharge | None = None
     cycles: int = 0
@@ -56,7 +56,9 @@ class _Run:
     coolest_c: float
 
 
-def count_charge(counter: Counter, samples: Samples, weight_s: Floats, own: slice, spec: CellSpec) -> list[Discharge]:
+def count_charge(
+    counter: ChargeCounter, samples: Samples, weight_s: Floats, own: slice, spec: CellSpec
+) -> list[Discharge]:
     """Advance the counter over `samples[own]`, and return the discharges that this completes.
 
     The samples outside `own` are the neighbours in the windows before and after.
@@ -86,7 +88,7 @@ def count_charge(counter: Counter, samples: Samples, weight_s: Floats, own: slic
     return done
 
 
-def _meet_gap(counter: Counter, samples: Samples, direction: Floats, at: int, spec: CellSpec) -> list[Discharge]:
+def _meet_gap(counter: ChargeCounter, samples: Samples, direction: Floats, at: int, spec: CellSpec) -> list[Discharge]:
     resting = at > 0 and not direction[at - 1 : at + 1].any()
     is_still = resting and abs(samples.voltage_v[at] - samples.voltage_v[at - 1]) < 0.1 * spec.span_v
     is_midway = counter.discharge is not None and not counter.discharge.reached_bottom
@@ -96,7 +98,7 @@ def _meet_gap(counter: Counter, samples: Samples, direction: Floats, at: int, sp
     return finish(counter, spec)
 
 
-def _charge(counter: Counter, run: _Run, samples: Samples, spec: CellSpec) -> list[Discharge]:
+def _charge(counter: ChargeCounter, run: _Run, samples: Samples, spec: CellSpec) -> list[Discharge]:
     charge, end_v = counter.charge, _final_voltage(samples, run, spec)
     counter.throughput_ah += run.ah
     if not (charge.reached_top and run.begins and run.ah < _STRAY_SHARE * spec.nominal_ah):
@@ -122,7 +124,7 @@ def _charge(counter: Counter, run: _Run, samples: Samples, spec: CellSpec) -> li
 
 
 def _discharge(
-    counter: Counter, run: _Run, samples: Samples, ah: Floats, after_gap: bool, spec: CellSpec
+    counter: ChargeCounter, run: _Run, samples: Samples, ah: Floats, after_gap: bool, spec: CellSpec
 ) -> list[Discharge]:
     time_s, volts, first, done = samples.time_s, samples.voltage_v, run.first, []
     is_high = volts[first] > spec.min_v + 0.55 * spec.span_v
@@ -215,7 +217,7 @@ def _extend_curve(discharge: Discharge, volts: Floats, ah: Floats, spec: CellSpe
         discharge.curve_ah += np.interp(-crossed_v, -falling_v, delivered_ah).tolist()
 
 
-def _hold(counter: Counter, spec: CellSpec) -> None:
+def _hold(counter: ChargeCounter, spec: CellSpec) -> None:
     """Set the discharge under way aside, and join all that is held if the cell has gone deeper."""
     discharge, counter.discharge = counter.discharge, None
     if discharge is None:
@@ -248,7 +250,7 @@ def _hold(counter: Counter, spec: CellSpec) -> None:
         counter.held = [drive]
 
 
-def _release(counter: Counter, spec: CellSpec) -> list[Discharge]:
+def _release(counter: ChargeCounter, spec: CellSpec) -> list[Discharge]:
     """What is held, as cycles of their own."""
     done = [one for one in counter.held if one.ah >= _REAL_SHARE * spec.nominal_ah]
     counter.held = []
@@ -259,7 +261,7 @@ def _release(counter: Counter, spec: CellSpec) -> list[Discharge]:
     return done
 
 
-def finish(counter: Counter, spec: CellSpec) -> list[Discharge]:
+def finish(counter: ChargeCounter, spec: CellSpec) -> list[Discharge]:
     """End whatever is under way, as a gap does."""
     _hold(counter, spec)
     return _release(counter, spec)

@@ -36,7 +36,7 @@ MISREAD = frozenset(
 )
 
 
-class Signs(msgspec.Struct, array_like=True):
+class CurrentSigns(msgspec.Struct, array_like=True):
     """What the current's sign has shown so far. One window of a slow test may hold only half a cycle."""
 
     positive: bool = False
@@ -58,7 +58,7 @@ def overlaps(samples: Samples, spec: CellSpec) -> Bools:
     return marks if unexplained[marks[1:]].sum() > 0.1 * marks.sum() + 1 else marks & False
 
 
-def find_faults(raw: Samples, cleaned: Samples, signs: Signs, spec: CellSpec) -> dict[Fault, float]:
+def find_faults(raw: Samples, cleaned: Samples, signs: CurrentSigns, spec: CellSpec) -> dict[Fault, float]:
     """Also brings `signs` up to date."""
     found = _wrong_voltage(raw, signs.has_agreed, spec) | _too_much_current(raw, spec)
     if (count := int(overlaps(cleaned, spec).sum())) >= 10:
@@ -113,7 +113,7 @@ def _too_little_current(samples: Samples, spec: CellSpec) -> dict[Fault, float]:
     return {Fault.TOO_SMALL: most_a} if swings >= 3 and min(rise, fall) > 0.25 else {}
 
 
-def _wrong_sign(samples: Samples, signs: Signs, spec: CellSpec) -> dict[Fault, float]:
+def _wrong_sign(samples: Samples, signs: CurrentSigns, spec: CellSpec) -> dict[Fault, float]:
     """Within a step, charging raises the voltage and discharging lowers it."""
     if len(samples) < 2:
         return {}

@@ -8,7 +8,7 @@ import numpy as np
 from fadecast.features.histograms import Histogram
 from fadecast.features.spec import WINDOW_S
 from fadecast.features.typical_cycle import PROFILE_NAMES
-from fadecast.features.windows import Measure, Summary
+from fadecast.features.windows import FullDischarge, Summary
 from fadecast.samples import DAY_S, Floats
 
 _STORAGE_DUTY = 0.2  # a cell with check-ups that is cycled for less of the time is ageing on the shelf
@@ -19,7 +19,7 @@ _BY_WINDOW = (
 
 
 @dataclass(frozen=True, slots=True)
-class Basis:
+class HealthDefinition:
     """How health and age are defined. A later window can change this for the whole of a cell's past."""
 
     anchor: int
@@ -30,7 +30,7 @@ class Basis:
 
 
 @dataclass(frozen=True, slots=True)
-class Measures:
+class ReferenceCycles:
     """A value for each cycle that measures health."""
 
     row: Floats  # of its window
@@ -52,17 +52,27 @@ class History:
     soh_percent: Floats
     temperature_c: Floats
     profile: Floats  # columns: profile.PROFILE_NAMES
-    measures: Measures
-    basis: Basis
+    measures: ReferenceCycles
+    definition: HealthDefinition
     cycles_before: float = 0.0  # by other cells on the channel
 
     def __len__(self) -> int:
         return len(self.day)
 
+    @property
+    def age_days(self) -> Floats:
+        """The days on test at the end of each window."""
+        return np.cumsum(self.active_days)
+
+    def measured(self) -> tuple[Floats, Floats]:
+        """Return the age and the health at each window that measured a capacity."""
+        known = ~np.isnan(self.soh_percent)
+        return self.age_days[known], self.soh_percent[known]
+
     def first(self, count: int) -> "History":
         """Its first windows."""
         m, until = self.measures, int(np.searchsorted(self.measures.row, count))
-        measures = Measures(*(column[:until] for column in (m.row, m.day, m.age_days, m.cycle, m.soh_percent)))
+        measures = ReferenceCycles(*(column[:until] for column in (m.row, m.day, m.age_days, m.cycle, m.soh_percent)))
         return replace(self, measures=measures, **{name: getattr(self, name)[:count] for name in _BY_WINDOW})
 
 
@@ -78,57 +88,63 @@ class CellRecord:
     eol_day: float | None  # if observed
 
 
-def bases_of(summaries: Sequence[Summary], nominal_ah: float) -> list[Basis]:
+def definitions_of(summaries: Sequence[Summary], nominal_ah: float) -> list[HealthDefinition]:
     """The basis as it stood at each of one cell's windows."""
-    bases, active_s = [], 0.0
+    definitions, active_s = [], 0.0
     for one in summaries:
         active_s += one.active_s
         is_storage = one.from_checkups and active_s < _STORAGE_DUTY * (one.index - summaries[0].index) * WINDOW_S
         full_ah = one.full_ah or nominal_ah
-        bases.append(Basis(one.anchor, one.from_checkups, is_storage, full_ah, one.first_ah or full_ah))
-    return bases
+        definitions.append(
+            HealthDefinition(one.anchor, one.from_checkups, is_storage, full_ah, one.first_ah or full_ah)
+        )
+    return definitions
 
 
-def to_history(summaries: Sequence[Summary], first_s: float, basis: Basis) -> History:
-    chosen = [_measures_of(summary, basis) for summary in summaries]
+def to_history(summaries: Sequence[Summary], first_s: float, definition: HealthDefinition) -> History:
+    chosen = [_measures_of(summary, definition) for summary in summaries]
     scalars = [
-        (s.index, s.covered_s, s.active_s, s.rest_s, s.cycles, _capacity_ah(s, own, basis), s.mean_temperature_c)
+        (s.index, s.covered_s, s.active_s, s.rest_s, s.cycles, _capacity_ah(s, own, definition), s.mean_temperature_c)
         for s, own in zip(summaries, chosen, strict=True)
     ]
     index, covered_s, active_s, rest_s, cycles, ah, celsius = np.array(scalars, dtype=float).reshape(-1, 7).T
     day, blank = ((index + 1) * WINDOW_S - first_s) / DAY_S, [np.nan] * len(PROFILE_NAMES)
-    active = np.diff(day, prepend=day[:1] - active_s[:1] / DAY_S) if basis.is_storage else active_s / DAY_S
+    active = np.diff(day, prepend=day[:1] - active_s[:1] / DAY_S) if definition.is_storage else active_s / DAY_S
     before = (summaries[0].last_cycle or summaries[0].cycles) - summaries[0].cycles if summaries else 0
     points = [(row, m.end_s, m.cycle, m.ah) for row, own in enumerate(chosen) for m in own]
     row, end_s, cycle, measured_ah = np.array(points, dtype=float).reshape(-1, 4).T
     at, measured_day, done = row.astype(np.intp), (end_s - first_s) / DAY_S, np.cumsum(cycles)
     cycle = np.where(cycle > 0, cycle - before, done[at])
     # Within a window, the cycles are taken to share its time on test evenly.
-    to_come = day[at] - measured_day if basis.is_storage else active[at] * (done[at] - cycle) / cycles[at].clip(1)
+    to_come = day[at] - measured_day if definition.is_storage else active[at] * (done[at] - cycle) / cycles[at].clip(1)
     return History(
         day=day,
         covered_days=covered_s / DAY_S,
         active_days=active,
         rest_days=rest_s / DAY_S,
         cycles=cycles,
-        soh_percent=100 * ah / basis.full_ah,
+        soh_percent=100 * ah / definition.full_ah,
         temperature_c=celsius,
         profile=np.array([s.profile or blank for s in summaries]).reshape(-1, len(blank)),
-        measures=Measures(row, measured_day, np.cumsum(active)[at] - to_come, cycle, 100 * measured_ah / basis.full_ah),
-        basis=basis,
+        measures=ReferenceCycles(
+            row, measured_day, np.cumsum(active)[at] - to_come, cycle, 100 * measured_ah / definition.full_ah
+        ),
+        definition=definition,
         cycles_before=before,
     )
 
 
-def _measures_of(summary: Summary, basis: Basis) -> list[Measure]:
-    if summary.last_cycle is None and summary.capacity_ah and summary.anchor == basis.anchor:
+def _measures_of(summary: Summary, definition: HealthDefinition) -> list[FullDischarge]:
+    if summary.last_cycle is None and summary.capacity_ah and summary.anchor == definition.anchor:
         # Retention had emptied this window before single cycles were kept in it.
-        return [Measure(basis.anchor, False, 0, (summary.index + 1.0) * WINDOW_S, summary.capacity_ah)]
-    return [m for m in summary.measures if m.series == basis.anchor and not (m.is_carried and basis.from_checkups)]
+        return [FullDischarge(definition.anchor, False, 0, (summary.index + 1.0) * WINDOW_S, summary.capacity_ah)]
+    return [
+        m for m in summary.measures if m.series == definition.anchor and not (m.is_carried and definition.from_checkups)
+    ]
 
 
-def _capacity_ah(summary: Summary, own: list[Measure], basis: Basis) -> float | None:
-    is_as_then = summary.anchor == basis.anchor and summary.from_checkups == basis.from_checkups
+def _capacity_ah(summary: Summary, own: list[FullDischarge], definition: HealthDefinition) -> float | None:
+    is_as_then = summary.anchor == definition.anchor and summary.from_checkups == definition.from_checkups
     return summary.capacity_ah if is_as_then else own[-1].ah if own else None
 
 
@@ -141,7 +157,7 @@ def to_record(
     nominal_ah: float,
 ) -> CellRecord:
     """`summaries` end with the open window's, and `histograms` are the closed windows'."""
-    whole = to_history(summaries, first_s, bases_of(summaries, nominal_ah)[-1])
+    whole = to_history(summaries, first_s, definitions_of(summaries, nominal_ah)[-1])
     eol_day = None if eol_s is None else (eol_s - first_s) / DAY_S
     closed = whole.first(len(summaries) - 1)
     return CellRecord(cell_id, closed, histograms, whole.measures.day, whole.measures.soh_percent, eol_day)

@@ -23,6 +23,11 @@ class CellSpec:
     def span_v(self) -> float:
         return self.max_v - self.min_v
 
+    @property
+    def eol_percent(self) -> float:
+        """The health at which the cell's life ends."""
+        return 100 * self.eol_fraction
+
 
 def unlike(one: CellSpec, other: CellSpec) -> str | None:
     """How a cell differs from `other`'s kind in its limits or its size, if it does."""

@@ -12,9 +12,9 @@ import numpy as np
 from fadecast.features import current_sensor, end_of_life
 from fadecast.features.capacity import capacity_at, track
 from fadecast.features.cleaning import clean, directions, flow_s, steps_s
-from fadecast.features.coulomb_counting import Counter, count_charge, finish
+from fadecast.features.coulomb_counting import ChargeCounter, count_charge, finish
 from fadecast.features.discharges import Discharge
-from fadecast.features.faults import MISREAD, Fault, Signs, find_faults
+from fadecast.features.faults import MISREAD, CurrentSigns, Fault, find_faults
 from fadecast.features.histograms import Histogram, histogram
 from fadecast.features.spec import WINDOW_S, CellSpec
 from fadecast.features.tracker import Ending, Tracker
@@ -29,13 +29,13 @@ class Carry(msgspec.Struct, array_like=True):
 
     last_sample: tuple[float, float, float, float] | None = None
     last_active_s: float | None = None
-    counter: Counter = msgspec.field(default_factory=Counter)
+    counter: ChargeCounter = msgspec.field(default_factory=ChargeCounter)
     tracker: Tracker = msgspec.field(default_factory=Tracker)
     offsets_a: list[float] = []  # what the current sensor read at rest in recent windows
-    signs: Signs = msgspec.field(default_factory=Signs)
+    signs: CurrentSigns = msgspec.field(default_factory=CurrentSigns)
 
 
-class Measure(msgspec.Struct, array_like=True, frozen=True, gc=False):
+class FullDischarge(msgspec.Struct, array_like=True, frozen=True, gc=False):
     """A full discharge. All series are kept, since a later window may find that another one defines health."""
 
     series: int
@@ -63,7 +63,7 @@ class Summary(msgspec.Struct, array_like=True, frozen=True):
     from_checkups: bool = False
     full_ah: float | None = None
     first_ah: float | None = None
-    measures: list[Measure] = []
+    measures: list[FullDischarge] = []
     last_cycle: int | None = None
     ending: Ending | None = None
     alarms: dict[str, float] = {}  # the kind of each alert that is due, and its figure
@@ -74,7 +74,7 @@ class Summary(msgspec.Struct, array_like=True, frozen=True):
         return not (self.is_strained or "sudden_loss" in self.alarms or MISREAD.intersection(self.faults))
 
     @property
-    def findings(self) -> dict[Fault, float]:
+    def fault_figures(self) -> dict[Fault, float]:
         return dict(zip(self.faults, self.figures or [0.0] * len(self.faults), strict=True))
 
 
@@ -89,7 +89,7 @@ class WindowFeatures:
 def build_window(index: int, raw: Samples, following: Samples, before: Carry, spec: CellSpec) -> WindowFeatures:
     """`raw` is the window's samples in order. `following` is the next sample, or none while it is open."""
     carry = msgspec.msgpack.decode(msgspec.msgpack.encode(before), type=Carry)  # a quick deep copy
-    samples, own, faults = _mended(raw, following, carry, spec)
+    samples, own, faults = _usable_samples(raw, following, carry, spec)
     tracker = carry.tracker
     end_of_life.watch_voltage(tracker, raw, carry.last_sample is not None or own.stop > own.start, spec)
     end_s = float((index + 1) * WINDOW_S)
@@ -131,7 +131,7 @@ def build_window(index: int, raw: Samples, following: Samples, before: Carry, sp
         full_ah=tracker.full_ah(spec),
         first_ah=tracker.full_ah(replace(spec, of_first=True)),
         measures=[
-            Measure(d.series, d.carried_ah is not None, d.number, d.end_s, d.carried_ah or d.ah)
+            FullDischarge(d.series, d.carried_ah is not None, d.number, d.end_s, d.carried_ah or d.ah)
             for d in discharges
             if d.series is not None
         ],
@@ -143,7 +143,7 @@ def build_window(index: int, raw: Samples, following: Samples, before: Carry, sp
     return WindowFeatures(summary, histogram(samples, weight_s, spec.nominal_ah), discharges, carry)
 
 
-def _mended(
+def _usable_samples(
     raw: Samples, following: Samples, carry: Carry, spec: CellSpec
 ) -> tuple[Samples, slice, dict[Fault, float]]:
     """The usable samples between their two neighbours, which of them are the window's own, and its faults."""

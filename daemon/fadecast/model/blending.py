@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fadecast.model.life import crossing
-from fadecast.model.piecewise.intervals import Line
+from fadecast.model.life import Line, crossing
 from fadecast.model.piecewise.similar_cells import to_log
 from fadecast.samples import Floats
 
@@ -19,7 +18,7 @@ _CORRELATION = 0.4  # of the two forecasts' errors, which partly cancel in a ble
 _LEAST_SHARE = 0.2  # a smaller one gains too little to pay for a second forecast
 
 
-class Rivals(NamedTuple):
+class BlendTrial(NamedTuple):
     """A held-out cell at one age: the days on test that each forecast gave it, and that it had left."""
 
     age_days: float
@@ -41,14 +40,14 @@ def blend_ends(piecewise_days: Floats, general_days: Floats, share: float, age_d
     return _blend(ends[1:2], ends, narrowing, age_days)
 
 
-def retimed(lines: list[Line], general_days: Floats, share: float, age_days: float, threshold: float) -> list[Line]:
+def blend_lines(lines: list[Line], general_days: Floats, share: float, age_days: float, threshold: float) -> list[Line]:
     """The low, likeliest and high curves, each stretched in time to reach the threshold at the blended end."""
     ends = np.array([max(crossing(*line, threshold) or 0.0, 1e-3) for line in lines])
     stretches = np.maximum(blend_ends(ends, general_days, share, age_days), 1e-3) / ends
     return [(days * stretch, soh) for (days, soh), stretch in zip(lines, stretches, strict=True)]
 
 
-def best_share(trials: Sequence[Rivals], cell_count: int) -> float:
+def best_share(trials: Sequence[BlendTrial], cell_count: int) -> float:
     if not trials:
         return 0.0
     age, ours, theirs, true = np.array(trials).T

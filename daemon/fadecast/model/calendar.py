@@ -4,8 +4,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from fadecast.features.history import History
-from fadecast.model.life import WINDOW_DAYS, crossing
-from fadecast.model.piecewise.intervals import Line
+from fadecast.model.life import WINDOW_DAYS, Line, crossing
 from fadecast.model.results import Curve, Forecast
 
 CURVE_POINTS = 120
@@ -15,7 +14,7 @@ _UNDER_THRESHOLD = 8.0  # percent: the likeliest curve is drawn no further
 
 def usual_duty(past: History) -> float:
     """The share of calendar time for which the cell is on test. Pauses are expected to recur, but not the longest."""
-    if past.basis.is_storage or len(past) < 4 or past.day[-1] - past.day[0] - past.active_days[1:].sum() < 1e-3:
+    if past.definition.is_storage or len(past) < 4 or past.day[-1] - past.day[0] - past.active_days[1:].sum() < 1e-3:
         return 1.0
     idle = np.r_[0.0, np.diff(past.day) - past.active_days[1:]]
     # A pause ends in the first window after its start in which the cell runs again.
@@ -27,7 +26,7 @@ def usual_duty(past: History) -> float:
 
 def cycles_a_day(past: History) -> float:
     """On test. A cell with check-ups is judged over several of them, since they cycle more slowly."""
-    count = max(_RECENT_WINDOWS, len(past) // 2 * past.basis.from_checkups)
+    count = max(_RECENT_WINDOWS, len(past) // 2 * past.definition.from_checkups)
     recent = np.flatnonzero(past.active_days > 0)[-count:]
     return float(past.cycles[recent].sum() / max(past.active_days[recent].sum(), 1e-9))
 
@@ -36,15 +35,15 @@ def calendar_day(past: History, days_ahead: float, duty: float | None = None) ->
     """The day on which the cell has been, or will be, so many days on test from now."""
     if days_ahead >= 0:
         return float(past.day[-1] + days_ahead / (duty or usual_duty(past)))
-    age = np.cumsum(past.active_days)
+    age = past.age_days
     row = int(np.searchsorted(age, age[-1] + days_ahead))
     return float(past.day[row] - (age[row] - age[-1] - days_ahead))
 
 
-def dated(made: Forecast, lines: list[Line], past: History, threshold: float) -> Forecast:
+def with_dates(made: Forecast, lines: list[Line], past: History, threshold: float) -> Forecast:
     """Add the dates, the cycles and the curve that these low, likeliest and high lines give."""
     # The lines of a cell with check-ups start at the last one, so its end may have come since.
-    earliest = -np.inf if past.basis.from_checkups else 0.0
+    earliest = -np.inf if past.definition.from_checkups else 0.0
     low, likeliest, high = ends = sorted(max(crossing(*line, threshold) or 0.0, earliest) for line in lines)
     today, duty = float(past.day[-1]), usual_duty(past)
     reach = max(min(high, crossing(*lines[1], max(threshold - _UNDER_THRESHOLD, 0)) or 0.0), likeliest, 1e-9) / duty
@@ -55,8 +54,10 @@ def dated(made: Forecast, lines: list[Line], past: History, threshold: float) ->
     days = [calendar_day(past, end, duty) for end in ends]
     if low > 0 and duty < 1:  # it may run on with no more pauses
         days[0] = today + low / max(duty, float(np.quantile(past.active_days, 0.7)) / WINDOW_DAYS)
-    made = replace(made, eol_day_low=days[0], eol_day=days[1], eol_day_high=days[2], is_calendar=past.basis.is_storage)
-    if past.basis.is_storage:
+    made = replace(
+        made, eol_day_low=days[0], eol_day=days[1], eol_day_high=days[2], is_calendar=past.definition.is_storage
+    )
+    if past.definition.is_storage:
         return replace(made, curve=Curve((today + ahead).tolist(), *band, [None] * len(ahead)))
     cycle, rate = past.cycles_before + float(past.cycles.sum()), cycles_a_day(past)
     return replace(

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec.structs import replace
 
-from fadecast.model import general
 from fadecast.model.calendar import CURVE_POINTS
+from fadecast.model.general import curves
+from fadecast.model.general.forecast import Fade, Peers, fade_prognosis, warnings_of
+from fadecast.model.general.parameters import GeneralModel
 from fadecast.model.results import Curve, Forecast
-from fadecast.model.trend import Fade, Peers, doubts, prognosis_of
 from fadecast.samples import Floats
 
 _CHECKUP_CYCLES, _CHECKUP_DAYS = 8.0, 2.0  # rows that are usually further apart are check-ups
@@ -33,7 +34,7 @@ def table_fade(cycle: Floats, day: Floats, capacity_ah: Floats, marked_checkups:
         cycle_step, day_step = (np.median(np.diff(axis)) if len(axis) > 1 else np.nan for axis in (cycle, day))
         is_storage = bool(day_step > _CHECKUP_DAYS and day_step > _STORAGE_DAYS * cycle_step)
         checkups = marked_checkups or bool(cycle_step > _CHECKUP_CYCLES or day_step > _CHECKUP_DAYS)
-    first_ah = general.first_capacity(capacity_ah, checkups)
+    first_ah = curves.first_capacity(capacity_ah, checkups)
     return Fade(day, day, cycle, 100 * capacity_ah / first_ah, checkups, is_storage), first_ah
 
 
@@ -52,7 +53,7 @@ def present_percent(fade: Fade) -> float:
 def observed_end(fade: Fade, threshold: float) -> End | None:
     """The threshold is in percent of first capacity. An end between two check-ups has that span as its interval."""
     rows = np.arange(len(fade.percent), dtype=np.float64)
-    at = general.observed_end(general.FadeCurve(rows, fade.percent, fade.checkups), threshold)
+    at = curves.observed_end(curves.FadeCurve(rows, fade.percent, fade.checkups), threshold)
     if not at or (not fade.checkups and rows[-1] - at < _CONFIRMING and fade.percent[-2:].max() > threshold):
         return None
     if np.median(fade.percent[int(np.ceil(at)) :]) > threshold + 4:  # a dip that the cell came back from
@@ -69,13 +70,13 @@ def table_forecast(
     scale: float,
     peers: Peers,
     day: float | None,
-    model: general.GeneralModel | None = None,
+    model: GeneralModel | None = None,
 ) -> Forecast:
     """The threshold is in percent of first capacity, and `scale` turns such percents into health."""
     made = Forecast("none", soh_percent=scale * present_percent(fade))
     if not (fade.by_cycle or np.isfinite(fade.day).all()):
         return replace(made, warning=_NO_AXIS)
-    if (prognosis := prognosis_of(fade, threshold, peers, day, model)) is None:
+    if (prognosis := fade_prognosis(fade, threshold, peers, day, model)) is None:
         return made
     age = fade.cycle if fade.by_cycle else fade.day
 
@@ -93,7 +94,7 @@ def table_forecast(
     return replace(
         made,
         basis="trend",
-        warning=" ".join(doubts(prognosis)) or None,
+        warning=" ".join(warnings_of(prognosis)) or None,
         eol_day=day_end,
         eol_day_low=day_low,
         eol_day_high=day_high,

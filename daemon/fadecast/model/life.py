@@ -13,13 +13,15 @@ _NEARLY_PERCENT = 1.0  # a test stopped this far above the threshold has finishe
 _NEARLY_SHARE = 0.05  # if its trend gets there within this share of its age
 _KNEE_BOW = 0.12  # of the whole loss: a curve that bows less than this has no knee
 
+Line = tuple[Floats, Floats]  # a forecast curve: days on test from now, and health in percent
+
 
 def end_day(record: CellRecord, spec: CellSpec) -> float | None:
     """The calendar day of end of life, seen or all but seen. None for a running cell."""
     if record.eol_day is not None:
         return record.eol_day
     day, soh = record.discharge_day, record.discharge_soh_percent
-    threshold = 100 * spec.eol_fraction
+    threshold = spec.eol_percent
     count = min(max(len(day) // 100, 9), len(day) // 2)
     if count < 2 or np.median(soh[:count]) <= threshold + _NEARLY_PERCENT:
         return None
@@ -42,7 +44,7 @@ def life_days(record: CellRecord, spec: CellSpec) -> float | None:
 
 def age_at(history: History, day: float) -> float:
     """Days on test by a calendar day, which may lie in the open window."""
-    age = np.cumsum(history.active_days)
+    age = history.age_days
     row = int(np.searchsorted(history.day, day))
     if row == len(history):
         return float(age[-1] + min(day - history.day[-1], 2 * WINDOW_DAYS))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from sqlalchemy import Connection
 
 from fadecast.features.spec import WINDOW_S
-from fadecast.pipeline.forecasts import end_day
+from fadecast.pipeline.forecasts import window_end_day
 from fadecast.pipeline.stored_formats import unpack_summary
 from fadecast.pipeline.warnings import alarm_text
 from fadecast.pipeline.windows import WindowPlan
@@ -85,7 +85,7 @@ def _temperature(settings: Alerts, hottest: tuple[float, float] | None, row: Win
 def _forecast(settings: Alerts, now: Forecast, then: Forecast | None, first_s: float) -> Iterator[Signal]:
     if now.eol_day is None or now.eol_day_low is None:
         return
-    at_s, day = float((now.window_index + 1) * WINDOW_S), end_day(now.window_index, first_s)
+    at_s, day = float((now.window_index + 1) * WINDOW_S), window_end_day(now.window_index, first_s)
     if now.basis == "model" and now.knee_day is not None and now.knee_day <= day:
         yield Signal(at_s, "knee_passed", f"It passed its knee on about day {now.knee_day:.1f}.")
     if then and then.eol_day and then.eol_day_low is not None and then.basis == now.basis == "model":

@@ -4,7 +4,7 @@ import hashlib
 import json
 import logging
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -38,13 +38,13 @@ _damaged: set[str] = set()
 
 
 @dataclass(frozen=True)
-class Recipe:
+class CellConfig:
     """All that a cell's derived rows depend on, besides its samples."""
 
     type_name: str
     spec: CellSpec
     model_id: str | None
-    model: Model | None  # None with an id if the stored one is damaged
+    model: Model | None = None  # None with an id if the stored one is damaged, or was not loaded
 
     @cached_property
     def text(self) -> str:
@@ -89,21 +89,21 @@ def active_model(connection: Connection, type_name: str) -> tuple[str | None, Mo
         return model_id, None
 
 
-def recipe_of(connection: Connection, type_name: str, spec: CellSpec) -> Recipe:
-    return Recipe(type_name, spec, *active_model(connection, type_name))
+def config_of(connection: Connection, type_name: str, spec: CellSpec) -> CellConfig:
+    return CellConfig(type_name, spec, *active_model(connection, type_name))
 
 
 @lru_cache(256)
-def read_recipe(text: str) -> tuple[str, CellSpec, str | None]:
-    """The type, the figures and the model's id."""
+def parse_config(text: str) -> CellConfig:
+    """Read what `CellConfig.text` wrote. The model is named but not loaded."""
     type_name, model_id, *figures = json.loads(text)
-    return type_name, CellSpec(*figures), model_id
+    return CellConfig(type_name, CellSpec(*figures), model_id)
 
 
-def stored_recipe(connection: Connection, text: str) -> Recipe:
+def stored_config(connection: Connection, text: str) -> CellConfig:
     """The recipe that a cell was worked out with, whatever the reader's own settings say."""
-    type_name, spec, model_id = read_recipe(text)
-    return Recipe(type_name, spec, model_id, load_model(connection, model_id) if model_id else None)
+    config = parse_config(text)
+    return replace(config, model=load_model(connection, config.model_id)) if config.model_id else config
 
 
 def _model_id(data: bytes, prefix: str) -> str:
@@ -123,7 +123,7 @@ def finite(scores: dict[str, float]) -> dict[str, float]:
 
 def activate(lab: Lab, connection: Connection, type_name: str, model_id: str) -> None:
     models.choose(connection, type_name, model_id)
-    _follow_recipes(lab, connection, None)
+    _update_configs(lab, connection, None)
 
 
 def adopt_settings(lab: Lab, mark_cells: bool = True) -> None:
@@ -137,19 +137,19 @@ def adopt_settings(lab: Lab, mark_cells: bool = True) -> None:
                 if data:
                     add_model(connection, name, data, "pretrained", str(cell_type.pretrained))
                 models.set_pretrained(connection, name, wanted)
-        _follow_recipes(lab, connection, lab.daemon, mark_cells)
+        _update_configs(lab, connection, lab.daemon, mark_cells)
     lab.has_adopted_settings = True
 
 
-def _follow_recipes(lab: Lab, connection: Connection, daemon: str | None, mark_cells: bool = True) -> None:
-    recipes = {}
+def _update_configs(lab: Lab, connection: Connection, daemon: str | None, mark_cells: bool = True) -> None:
+    configs = {}
     for name, entry in lab.settings.cell_types.items():
         low_v, high_v = entry.min_voltage, entry.max_voltage
         spec = _ANY_CELL if low_v is None or high_v is None else CellSpec(1.0, low_v, high_v)
-        recipes[name] = recipe_of(connection, name, spec)
-        models.set_bounds(connection, name, dict(zip(VARIABLES, recipes[name].bounds, strict=True)))
+        configs[name] = config_of(connection, name, spec)
+        models.set_bounds(connection, name, dict(zip(VARIABLES, configs[name].bounds, strict=True)))
     if mark_cells:
-        active = {name: recipe.model_id for name, recipe in recipes.items()}
+        active = {name: config.model_id for name, config in configs.items()}
         found = cells.all_cells(connection, daemon)
         cells.mark_pending(connection, [cell.id for cell in found if is_stale(lab.settings, cell, active)])
 
@@ -158,6 +158,6 @@ def is_stale(settings: Settings, cell: Cell, active: Mapping[str, str | None]) -
     """Whether its results follow other settings, or another model than its type's active one."""
     if cell.recipe is None or cell.entry != settings.entry_text(cell.cell_id):
         return True
-    type_name, _, model_id = read_recipe(cell.recipe)
+    config = parse_config(cell.recipe)
     is_regrouped = cell.group_name != settings.group_of(cell.cell_id, cell.given_group)
-    return is_regrouped or (model_id != active.get(type_name) and not cell.is_table)
+    return is_regrouped or (config.model_id != active.get(config.type_name) and not cell.is_table)

@@ -7,10 +7,10 @@ import msgspec
 import numpy as np
 from sqlalchemy import Connection
 
-from fadecast.features.cell_limits import ENOUGH_CYCLES, Found, find
+from fadecast.features.cell_limits import ENOUGH_CYCLES, CellLimits, find_limits
 from fadecast.features.spec import CellSpec
 from fadecast.features.timeline import timeline
-from fadecast.pipeline.cell_config import read_recipe
+from fadecast.pipeline.cell_config import parse_config
 from fadecast.pipeline.stored_formats import pack, to_samples
 from fadecast.samples import Samples, join_samples
 from fadecast.settings import CellType, Settings
@@ -23,10 +23,10 @@ _PATIENCE = 6  # windows after the first cycle, in which more may come
 _MOST_WINDOWS = 12
 
 
-class Finding(msgspec.Struct, frozen=True):
+class LimitSearch(msgspec.Struct, frozen=True):
     """What a cell's first windows showed, with enough about them to tell if they have changed since."""
 
-    found: Found
+    found: CellLimits
     used: list[int]  # the closed windows in which anything happened
     until: int  # the last closed window that was looked at
     digest: int  # of the numbers of samples up to it
@@ -39,18 +39,18 @@ def identify(settings: Settings, connection: Connection, cell: Cell) -> tuple[st
     entry = settings.cell_types[name or AUTO]
     if None not in (entry.nominal_capacity_ah, entry.min_voltage, entry.max_voltage):
         return name or AUTO, spec_from(entry, None), cell.found
-    finding = _finding(connection, cell, 60 * entry.max_gap_minutes)
-    text, shipped = msgspec.json.encode(finding).decode(), BUILT_IN[SHIPPED]
-    if name is None and _is_like(finding.found, own := settings.cell_types[SHIPPED]):
-        return SHIPPED, spec_from(own, finding.found), text
-    if entry.pretrained and _is_like(finding.found, shipped):
+    search = _search(connection, cell, 60 * entry.max_gap_minutes)
+    text, shipped = msgspec.json.encode(search).decode(), BUILT_IN[SHIPPED]
+    if name is None and _is_like(search.found, own := settings.cell_types[SHIPPED]):
+        return SHIPPED, spec_from(own, search.found), text
+    if entry.pretrained and _is_like(search.found, shipped):
         entry = shipped.model_copy(update=entry.model_dump(exclude_none=True))
-    return name or AUTO, spec_from(entry, finding.found), text
+    return name or AUTO, spec_from(entry, search.found), text
 
 
-def spec_from(entry: CellType, found: Found | None) -> CellSpec:
+def spec_from(entry: CellType, found: CellLimits | None) -> CellSpec:
     """`found` gives what the entry leaves out."""
-    found = found or Found(1.0, 2.5, 4.2, 0)
+    found = found or CellLimits(1.0, 2.5, 4.2, 0)
     low_v, high_v = entry.min_voltage, entry.max_voltage
     min_v = low_v if low_v is not None else max(min(found.min_v, (high_v or found.max_v) - 0.1), 0.0)
     return CellSpec(
@@ -65,7 +65,7 @@ def spec_from(entry: CellType, found: Found | None) -> CellSpec:
     )
 
 
-def _is_like(found: Found, entry: CellType) -> bool:
+def _is_like(found: CellLimits, entry: CellType) -> bool:
     """A cell may arrive part worn, and a logger at a fixed rate misses the last fall to the cut-off."""
     if entry.nominal_capacity_ah is None or entry.min_voltage is None or entry.max_voltage is None:
         return False
@@ -76,14 +76,14 @@ def _is_like(found: Found, entry: CellType) -> bool:
     )
 
 
-def _finding(connection: Connection, cell: Cell, max_gap_s: float) -> Finding:
-    old = msgspec.json.decode(cell.found, type=Finding) if cell.found else None
+def _search(connection: Connection, cell: Cell, max_gap_s: float) -> LimitSearch:
+    old = msgspec.json.decode(cell.found, type=LimitSearch) if cell.found else None
     is_pruned = cell.pruned_until > cell.pruned_from
     if old and (is_pruned or (old.is_settled and cell.pending < Pending.WINDOWS)):
         return old
     if is_pruned and cell.recipe:  # its first cycles are gone, so the figures that it had stand
-        spec = read_recipe(cell.recipe)[1]
-        return Finding(Found(spec.nominal_ah, spec.min_v, spec.max_v, 0), [], 0, 0, True)
+        spec = parse_config(cell.recipe).spec
+        return LimitSearch(CellLimits(spec.nominal_ah, spec.min_v, spec.max_v, 0), [], 0, 0, True)
     counts = samples.window_counts(connection, cell.id)
     counts = {index: counts[index] for index in timeline(counts)}
     if old and old.digest != _digest(counts, old.until):
@@ -96,22 +96,22 @@ def _finding(connection: Connection, cell: Cell, max_gap_s: float) -> Finding:
 
     used, until = (list(old.used), old.until) if old else ([], -(2**31))
     parts, order = [load(index) for index in used], list(counts)
-    found = find(join_samples(parts), max_gap_s)
+    found = find_limits(join_samples(parts), max_gap_s)
     for index in (index for index in order if index > until):
         if found.cycles and index - used[0] > _PATIENCE:
-            return Finding(found, used, index - 1, _digest(counts, index - 1), True)
+            return LimitSearch(found, used, index - 1, _digest(counts, index - 1), True)
         part = load(index)
         is_idle = np.ptp(part.voltage_v) < 0.02 * np.abs(part.voltage_v).max()
         if index == order[-1]:
-            found = found if is_idle and parts else find(join_samples([*parts, part]), max_gap_s)
+            found = found if is_idle and parts else find_limits(join_samples([*parts, part]), max_gap_s)
             break
         until = index
         if not is_idle:
             used, parts = [*used, index], [*parts, part]
-            found = find(join_samples(parts), max_gap_s)
+            found = find_limits(join_samples(parts), max_gap_s)
             if found.cycles >= ENOUGH_CYCLES or len(used) >= _MOST_WINDOWS:
-                return Finding(found, used, until, _digest(counts, until), True)
-    return Finding(found, used, until, _digest(counts, until), False)
+                return LimitSearch(found, used, until, _digest(counts, until), True)
+    return LimitSearch(found, used, until, _digest(counts, until), False)
 
 
 def _digest(counts: Mapping[int, int], until: int) -> int:

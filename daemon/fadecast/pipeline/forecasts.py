@@ -11,17 +11,17 @@ from msgspec.structs import replace
 from sqlalchemy import Connection
 
 from fadecast.features.faults import MISREAD
-from fadecast.features.history import bases_of, to_history
+from fadecast.features.history import definitions_of, to_history
 from fadecast.features.regions import SHARE_NAMES, shares
 from fadecast.features.spec import WINDOW_S
 from fadecast.features.tracker import Ending
 from fadecast.features.windows import Summary
-from fadecast.model.forecast import forecast, leans_on_peers
+from fadecast.model.forecast import forecast, uses_peers
+from fadecast.model.general.forecast import Peers, fade_of
 from fadecast.model.life import WINDOW_DAYS, fingerprint_of
 from fadecast.model.results import Forecast
-from fadecast.model.trend import Peers, fade_of
-from fadecast.pipeline.cell_config import Recipe, read_recipe
-from fadecast.pipeline.peer_curves import LabPeers, to_lend
+from fadecast.pipeline.cell_config import CellConfig, parse_config
+from fadecast.pipeline.peer_curves import LabPeers, pack_peer_curve
 from fadecast.pipeline.stored_formats import unpack_histogram, unpack_summary
 from fadecast.pipeline.windows import WindowPlan, has_new_checkup
 from fadecast.samples import DAY_S, Floats
@@ -37,14 +37,14 @@ class ForecastPlan:
     reshared: list[Window] = field(default_factory=list)  # for windows that were not rebuilt
     since: int = _NEVER  # the history from this window on is replaced by `rows`
     rows: list[records.Forecast] = field(default_factory=list)
-    unsaid_from: int = _NEVER  # the first window that has never had a forecast
+    new_from: int = _NEVER  # the first window that has never had a forecast
     latest: Forecast = _NONE
-    to_lend: tuple[float, bytes] | None = None
+    peer_curve: tuple[float, bytes] | None = None
     is_deferred: bool = False
 
 
 def plan_forecasts(
-    connection: Connection, cell: Cell, plan: WindowPlan, recipe: Recipe, defer: bool = False
+    connection: Connection, cell: Cell, plan: WindowPlan, config: CellConfig, defer: bool = False
 ) -> ForecastPlan | None:
     """None if the last forecast still stands. Fills in the shares of the plan's rebuilt rows.
 
@@ -57,51 +57,51 @@ def plan_forecasts(
         return ForecastPlan(since=-_NEVER)
     rows, first_s = plan.rows, plan.first_s
     *closed, _ = rows
-    result.reshared = _fill_shares(connection, cell, plan, recipe)
+    result.reshared = _fill_shares(connection, cell, plan, config)
     # What was issued stands, unless the samples or the settings that it rested on have changed.
     said = [row.window_index for row in derived.last_forecasts(connection, cell.id, 1)]
-    result.unsaid_from = said[0] + 1 if said else -_NEVER
-    is_redefined = cell.first_s != first_s or (cell.recipe and read_recipe(cell.recipe)[1] != recipe.spec)
-    result.since = min(result.unsaid_from, plan.changed_from, -_NEVER if is_redefined else _NEVER)
+    result.new_from = said[0] + 1 if said else -_NEVER
+    is_redefined = cell.first_s != first_s or (cell.recipe and parse_config(cell.recipe).spec != config.spec)
+    result.since = min(result.new_from, plan.changed_from, -_NEVER if is_redefined else _NEVER)
     summaries = [unpack_summary(row.summary) for row in rows.values()]
     listed = list(rows.values())
     if listed[-1].new_cell_s is None and not any(MISREAD.intersection(one.faults) for one in summaries):
-        basis = bases_of(summaries, recipe.spec.nominal_ah)[-1]
-        threshold = 100 * recipe.spec.eol_fraction * basis.full_ah / basis.first_ah
+        definition = definitions_of(summaries, config.spec.nominal_ah)[-1]
+        threshold = config.spec.eol_percent * definition.full_ah / definition.first_ah
         if summaries[-1].ending is None or summaries[-1].ending.reason == "fade":  # a failure tells nothing of fade
-            result.to_lend = to_lend(fade_of(to_history(summaries, first_s, basis)), threshold)
-    if defer and leans_on_peers(recipe.model, recipe.spec):
+            result.peer_curve = pack_peer_curve(fade_of(to_history(summaries, first_s, definition)), threshold)
+    if defer and uses_peers(config.model, config.spec):
         result.is_deferred = True
         return result
     first = bisect_left(closed, result.since)
     # The next check-up may be weeks away, and no sample may close this one's window until then.
     last = len(closed) - (not has_new_checkup(summaries[-1]))
-    peers = LabPeers(connection, cell, recipe.type_name, recipe.spec, first_s)
-    made, seen_day = _forecasts(listed, summaries, first_s, recipe, range(max(min(first, last), 0), last + 1), peers)
+    peers = LabPeers(connection, cell, config.type_name, config.spec, first_s)
+    made, seen_day = _forecasts(listed, summaries, first_s, config, range(max(min(first, last), 0), last + 1), peers)
     result.latest = made.get(last, _NONE)
     for at in range(first, len(closed)):
-        row = verdict(listed[at], summaries[at], made[at], first_s, recipe)
-        is_hindsight = row.basis == "model" and seen_day > end_day(closed[at], first_s) + WINDOW_DAYS
+        row = forecast_row(listed[at], summaries[at], made[at], first_s, config)
+        is_hindsight = row.basis == "model" and seen_day > window_end_day(closed[at], first_s) + WINDOW_DAYS
         result.rows.append(replace(row, trained_on=int(is_hindsight)))
     return result
 
 
-def _fill_shares(connection: Connection, cell: Cell, plan: WindowPlan, recipe: Recipe) -> list[Window]:
+def _fill_shares(connection: Connection, cell: Cell, plan: WindowPlan, config: CellConfig) -> list[Window]:
     """Returns the windows that were not rebuilt but have new shares."""
     *closed, _ = plan.rows
     histograms = {k: plan.rebuilt[k].features.histogram for k in closed if k in plan.rebuilt}
-    if (cell.recipe != recipe.text or cell.first_s != plan.first_s) and len(histograms) < len(closed):
+    if (cell.recipe != config.text or cell.first_s != plan.first_s) and len(histograms) < len(closed):
         stored = derived.read_histograms(connection, cell.id)
         histograms |= {k: unpack_histogram(stored[k]) for k in closed if k not in histograms}
-    table = shares(list(histograms.values()), recipe.bounds).astype(np.float32).tolist()
+    table = shares(list(histograms.values()), config.bounds).astype(np.float32).tolist()
     for index, values in zip(histograms, table, strict=True):
         known = tuple(None if math.isnan(value) else value for value in values)
-        sqrt_day = math.sqrt(end_day(index, plan.first_s or 0.0))
+        sqrt_day = math.sqrt(window_end_day(index, plan.first_s or 0.0))
         plan.rows[index] = replace(plan.rows[index], shares=known, sqrt_day=sqrt_day)
     return [plan.rows[index] for index in histograms if index not in plan.rebuilt]
 
 
-def end_day(index: int, first_s: float) -> float:
+def window_end_day(index: int, first_s: float) -> float:
     return ((index + 1) * WINDOW_S - first_s) / DAY_S
 
 
@@ -116,27 +116,34 @@ def life_start(indexes: Sequence[int], new_cell_s: float | None) -> int:
 
 
 def _forecasts(
-    rows: Sequence[Window], summaries: Sequence[Summary], first_s: float, recipe: Recipe, wanted: range, peers: Peers
+    rows: Sequence[Window],
+    summaries: Sequence[Summary],
+    first_s: float,
+    config: CellConfig,
+    wanted: range,
+    peers: Peers,
 ) -> tuple[dict[int, Forecast], float]:
     """By position among the rows, and the day up to which the model was fitted to this very cell."""
     indexes, table = [row.window_index for row in rows], share_table(rows)
     made, seen_day = dict.fromkeys(wanted, _NONE), -math.inf
     for start, life in groupby(wanted, lambda at: life_start(indexes, rows[at].new_cell_s)):
-        bases = dict(enumerate(bases_of(summaries[start:], recipe.spec.nominal_ah), start))
+        definitions = dict(enumerate(definitions_of(summaries[start:], config.spec.nominal_ah), start))
         asked = [at for at in life if at >= start and summaries[at].can_be_forecast]
-        for basis, group in groupby(asked, bases.__getitem__):
+        for definition, group in groupby(asked, definitions.__getitem__):
             *_, last = alike = list(group)
-            history = to_history(summaries[start : last + 1], first_s, basis)
+            history = to_history(summaries[start : last + 1], first_s, definition)
             places = [at - start for at in alike]
-            answers = forecast(recipe.model, history, table[start : last + 1], recipe.spec, places, peers)
+            answers = forecast(config.model, history, table[start : last + 1], config.spec, places, peers)
             made |= zip(alike, answers, strict=True)
             mark = fingerprint_of(history.measures.day, history.measures.soh_percent)
-            seen = recipe.model.seen if recipe.model else []
+            seen = config.model.seen if config.model else []
             seen_day = max([seen_day, *(one.day for one in seen if one.fingerprint == mark)])
     return made, seen_day
 
 
-def verdict(window: Window, summary: Summary, made: Forecast, first_s: float, recipe: Recipe) -> records.Forecast:
+def forecast_row(
+    window: Window, summary: Summary, made: Forecast, first_s: float, config: CellConfig
+) -> records.Forecast:
     """A forecast as it is stored. An end of life that has been seen overrules it."""
     days, cycles = (
         (made.eol_day_low, made.eol_day, made.eol_day_high),
@@ -159,7 +166,7 @@ def verdict(window: Window, summary: Summary, made: Forecast, first_s: float, re
         eol_day_high=days[2],
         knee_day=made.knee_day,
         warning=None if basis == "observed" else made.warning,
-        model_id=recipe.model_id,
+        model_id=config.model_id,
         cycle=summary.last_cycle,
         eol_cycle=cycles[1],
         eol_cycle_low=cycles[0],

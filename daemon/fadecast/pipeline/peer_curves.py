@@ -11,9 +11,9 @@ import numpy as np
 from sqlalchemy import Connection
 
 from fadecast.features.spec import CellSpec, unlike
-from fadecast.model import general
-from fadecast.model.trend import MOST_PEERS, Fade
-from fadecast.pipeline.cell_config import read_recipe
+from fadecast.model.general.forecast import MOST_PEERS, Fade
+from fadecast.model.general.matching import Peer, PreparedCurve, prepare_curve
+from fadecast.pipeline.cell_config import parse_config
 from fadecast.pipeline.stored_formats import pack
 from fadecast.samples import DAY_S
 from fadecast_storage import peer_curves
@@ -37,7 +37,7 @@ class _Stored(msgspec.Struct, array_like=True):
     columns: bytes  # day, age_days, cycle and percent, as 32-bit floats
 
 
-def to_lend(fade: Fade, threshold_percent: float) -> tuple[float, bytes] | None:
+def pack_peer_curve(fade: Fade, threshold_percent: float) -> tuple[float, bytes] | None:
     """How far the cell has got, and its curve in brief."""
     if len(fade.percent) < 3 or threshold_percent >= 100:
         return None
@@ -61,8 +61,8 @@ def _unpack(data: bytes) -> Fade:
 
 
 @lru_cache(1024)
-def _track(data: bytes, by_cycle: bool, count: int) -> general.Track | None:
-    return general.prepare(_unpack(data).curve(by_cycle, count))
+def _track(data: bytes, by_cycle: bool, count: int) -> PreparedCurve | None:
+    return prepare_curve(_unpack(data).curve(by_cycle, count))
 
 
 class LabPeers:
@@ -73,7 +73,7 @@ class LabPeers:
         self._first_s = first_s
         self._chosen: list[tuple[StoredPeer, bytes]] | None = None
 
-    def __call__(self, day: float | None, by_cycle: bool) -> Sequence[general.Peer]:
+    def __call__(self, day: float | None, by_cycle: bool) -> Sequence[Peer]:
         if self._chosen is None:
             self._chosen = self._choose()
         peers = []
@@ -85,7 +85,7 @@ class LabPeers:
                 shown = int(np.searchsorted(fade.day, day + (self._first_s - lender.first_s) / DAY_S, "right"))
                 count = shown if shown in (0, count) else min(round(_GROWTH ** int(math.log(shown, _GROWTH))), shown)
             if (fade.by_cycle or not by_cycle) and (track := _track(data, by_cycle, count)):
-                peers.append(general.Peer(lender.cell_id, track, self._is_replicate(lender)))
+                peers.append(Peer(lender.cell_id, track, self._is_replicate(lender)))
         return peers
 
     def _is_replicate(self, lender: StoredPeer) -> bool:
@@ -107,7 +107,7 @@ class LabPeers:
         last_s = self._cell.newest_us and self._cell.newest_us / 1e6
         if lender.recipe is None or (lender.first_s and last_s and lender.first_s > last_s):
             return False
-        own, theirs = self._spec, read_recipe(lender.recipe)[1]
+        own, theirs = self._spec, parse_config(lender.recipe).spec
         if lender.is_table or self._cell.is_table:  # a table does not show its voltage limits
             theirs = CellSpec(theirs.nominal_ah, own.min_v, own.max_v)
         return self._is_replicate(lender) or unlike(own, theirs) is None
@@ -123,6 +123,6 @@ def _lenders(connection: Connection, type_name: str) -> list[StoredPeer]:
     return listed
 
 
-def forget_listed() -> None:
+def forget_candidates() -> None:
     """For a process that has just stored many curves."""
     _listed.clear()

@@ -8,36 +8,36 @@ from fadecast.features.spec import WINDOW_S
 from fadecast.features.windows import PAUSE_AFTER_S, WindowFeatures
 from fadecast.model.results import Forecast
 from fadecast.pipeline import warnings
-from fadecast.pipeline.cell_config import Recipe
-from fadecast.pipeline.forecasts import verdict
+from fadecast.pipeline.cell_config import CellConfig
+from fadecast.pipeline.forecasts import forecast_row
 from fadecast.pipeline.stored_formats import unpack_summary
 from fadecast.pipeline.windows import WindowPlan, has_new_checkup
 from fadecast.samples import DAY_S
 from fadecast_storage.records import Cell, Status
 
 
-def compose(cell: Cell, plan: WindowPlan, recipe: Recipe, latest: Forecast) -> Status:
+def status_of(cell: Cell, plan: WindowPlan, config: CellConfig, latest: Forecast) -> Status:
     if plan.first_s is None:
         return Status("waiting")
     *closed, index = plan.rows
-    window, spec = plan.rebuilt[index].features, recipe.spec  # the open window is always rebuilt
+    window, spec = plan.rebuilt[index].features, config.spec  # the open window is always rebuilt
     summary, tracker = window.summary, window.carry.tracker
     before = plan.rows[closed[-1]] if closed else None
     earlier = unpack_summary(before.summary) if before else None
-    faults = (earlier.findings if earlier else {}) | summary.findings
+    faults = (earlier.fault_figures if earlier else {}) | summary.fault_figures
     is_empty = tracker.collapse is not None and tracker.collapse.is_lasting
     is_stopped = summary.ending is None and (cell.stopped or is_empty)
     # A forecast that was made before any of these was seen says nothing of the cell as it is now.
     is_other = before is not None and before.new_cell_s != tracker.new_cell_s
     if is_stopped or is_other or not summary.can_be_forecast or MISREAD & faults.keys():
         latest = Forecast("none")
-    said = verdict(plan.rows[index], summary, latest, plan.first_s, recipe)
+    said = forecast_row(plan.rows[index], summary, latest, plan.first_s, config)
     notes = [
         *warnings.of_clock(cell, plan.stray_count, index),
         *warnings.of_faults(faults, spec),
         *warnings.of_cell(cell.cell_id, summary, tracker, spec),
         *warnings.of_offset(window.carry),
-        *warnings.of_model(recipe),
+        *warnings.of_model(config),
         # A fault is the likelier cause of having no capacity than the voltage limits are.
         None if faults and said.basis == "none" else said.warning,
     ]

@@ -4,15 +4,14 @@ import numpy as np
 from msgspec.structs import replace
 from sqlalchemy import Connection
 
-from fadecast.features.cell_limits import Found
+from fadecast.features.cell_limits import CellLimits
 from fadecast.model.capacity_tables import observed_end, present_percent, table_fade, table_forecast
-from fadecast.model.forecast import NEVER_ABOVE
+from fadecast.model.general.forecast import NEVER_ABOVE, no_peers
 from fadecast.model.results import Forecast
-from fadecast.model.trend import no_peers
-from fadecast.pipeline.cell_config import Recipe, read_recipe
+from fadecast.pipeline.cell_config import CellConfig, parse_config
 from fadecast.pipeline.cell_type import spec_from
 from fadecast.pipeline.forecasts import ForecastPlan
-from fadecast.pipeline.peer_curves import LabPeers, to_lend
+from fadecast.pipeline.peer_curves import LabPeers, pack_peer_curve
 from fadecast.pipeline.windows import WindowPlan
 from fadecast.samples import DAY_S, Floats, Ints
 from fadecast.settings import Settings
@@ -26,28 +25,31 @@ _PAST_SHARES = (0.15, 0.25, 0.375, 0.5, 0.625, 0.75, 0.9)  # of a new table's ro
 
 def plan_table(
     settings: Settings, connection: Connection, cell: Cell, defer: bool
-) -> tuple[Recipe, WindowPlan, ForecastPlan, Status]:
+) -> tuple[CellConfig, WindowPlan, ForecastPlan, Status]:
     points, name = read_points(connection, cell.id), settings.type_of(cell.cell_id) or AUTO
     entry = settings.cell_types[name]
     series, rows = reference_rows(points, entry.capacity_from)
     if not len(rows):
         return (
-            Recipe(name, spec_from(entry, None), None, None),
+            CellConfig(name, spec_from(entry, None), None, None),
             WindowPlan({}, None, 0),
             ForecastPlan(),
             Status("waiting"),
         )
     fade, first_ah = table_fade(points.cycle[rows], points.day[rows], points.capacity_ah[rows], bool(series))
-    spec = spec_from(entry, Found(float(f"{first_ah:.3g}"), 2.5, 4.2, 0))
+    spec = spec_from(entry, CellLimits(float(f"{first_ah:.3g}"), 2.5, 4.2, 0))
     full_ah = first_ah if spec.of_first else spec.nominal_ah
     scale, first_s = first_ah / full_ah, _last(points.time_s - points.day * DAY_S)
     threshold, today, cycle = 100 * spec.eol_fraction / scale, _last(points.day), _last(points.cycle)
     plan = WindowPlan({}, first_s, 0, last_s=None if first_s is None or today is None else first_s + today * DAY_S)
-    made, end = ForecastPlan(to_lend=to_lend(fade, threshold), is_deferred=defer), observed_end(fade, threshold)
+    made, end = (
+        ForecastPlan(peer_curve=pack_peer_curve(fade, threshold), is_deferred=defer),
+        observed_end(fade, threshold),
+    )
     latest = Forecast("none", NEVER_ABOVE if threshold >= 100 else None)
     if not defer and threshold < 100:
         said = [row.window_index for row in derived.last_forecasts(connection, cell.id, 1)]
-        if cell.recipe and read_recipe(cell.recipe)[1] != spec:
+        if cell.recipe and parse_config(cell.recipe).spec != spec:
             said = []
         made.since = said[0] + 1 if said else 0
         count = len(rows) if end is None else end.rows
@@ -90,7 +92,7 @@ def plan_table(
         )
     status = replace(status, eol_day_low=days[0], eol_day=days[1], eol_day_high=days[2])
     status = replace(status, eol_cycle_low=cycles[0], eol_cycle=cycles[1], eol_cycle_high=cycles[2])
-    return Recipe(name, spec, None, None), plan, made, status
+    return CellConfig(name, spec, None, None), plan, made, status
 
 
 def reference_rows(points: TablePoints, capacity_from: str) -> tuple[int, Ints]:

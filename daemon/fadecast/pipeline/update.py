@@ -13,11 +13,11 @@ from sqlalchemy import Connection
 
 from fadecast.model.results import Curve
 from fadecast.pipeline import alerts
-from fadecast.pipeline.cell_config import Recipe, adopt_settings, recipe_of
+from fadecast.pipeline.cell_config import CellConfig, adopt_settings, config_of
 from fadecast.pipeline.cell_type import identify
 from fadecast.pipeline.forecasts import ForecastPlan, plan_forecasts
-from fadecast.pipeline.peer_curves import forget_listed
-from fadecast.pipeline.status import compose
+from fadecast.pipeline.peer_curves import forget_candidates
+from fadecast.pipeline.status import status_of
 from fadecast.pipeline.stored_formats import pack, unpack_forecast
 from fadecast.pipeline.table_cells import plan_table
 from fadecast.pipeline.windows import WindowPlan, discharge_rows, plan_windows
@@ -32,7 +32,7 @@ _TRIES = 5
 @dataclass(frozen=True)
 class Update:
     cell: Cell  # with its group and what was found of it up to date
-    recipe: Recipe
+    config: CellConfig
     windows: WindowPlan
     forecasts: ForecastPlan | None
     status: Status
@@ -45,18 +45,18 @@ def plan_update(lab: Lab, connection: Connection, cell: Cell, defer: bool = Fals
     cell = replace(cell, group_name=settings.group_of(cell.cell_id, cell.given_group))
     made: ForecastPlan | None
     if cell.is_table:
-        recipe, plan, made, new = plan_table(settings, connection, cell, defer)
+        config, plan, made, new = plan_table(settings, connection, cell, defer)
         latest = made.latest
     else:
         type_name, spec, found = identify(settings, connection, cell)
-        cell, recipe = replace(cell, found=found), recipe_of(connection, type_name, spec)
-        plan = plan_windows(connection, cell, spec, same_recipe=cell.recipe == recipe.text)
-        made = plan_forecasts(connection, cell, plan, recipe, defer)
+        cell, config = replace(cell, found=found), config_of(connection, type_name, spec)
+        plan = plan_windows(connection, cell, spec, same_config=cell.recipe == config.text)
+        made = plan_forecasts(connection, cell, plan, config, defer)
         latest = made.latest if made else unpack_forecast(old.forecast)
-        new = compose(cell, plan, recipe, latest)
+        new = status_of(cell, plan, config, latest)
     is_news = (made is not None and bool(made.rows)) or _news_in(new) != _news_in(old) or not old.version
     new = replace(new, version=old.version + is_news, forecast=pack(replace(latest, curve=Curve())))
-    return Update(cell, recipe, plan, made, new, _signals(lab, connection, cell, plan, made))
+    return Update(cell, config, plan, made, new, _signals(lab, connection, cell, plan, made))
 
 
 def _signals(
@@ -69,7 +69,7 @@ def _signals(
     if made and made.is_deferred:
         return signals
     since = min(plan.rows) if cell.open_window is None else cell.open_window
-    since, fresh = (min(since, made.unsaid_from), made.rows) if made else (since, [])
+    since, fresh = (min(since, made.new_from), made.rows) if made else (since, [])
     earlier = derived.last_forecasts(connection, cell.id, round(2 * settings.faster_than_days)) if fresh else []
     return signals + alerts.life_signals(settings, since, plan, earlier, fresh)
 
@@ -97,8 +97,8 @@ def _claim(lab: Lab, connection: Connection, update: Update) -> bool:
     values: cells.CellChanges = {
         "pending": (Pending.WINDOWS if made and made.is_deferred else Pending.NOTHING).value,
         "derived_s": time.time(),
-        "cell_type": update.recipe.type_name,
-        "recipe": update.recipe.text,
+        "cell_type": update.config.type_name,
+        "recipe": update.config.text,
         "entry": lab.settings.entry_text(cell.cell_id),
         "found": cell.found,
         "group_name": cell.group_name,
@@ -117,7 +117,7 @@ def _write(lab: Lab, connection: Connection, update: Update) -> None:
     if made is not None:
         derived.write_shares(connection, key, made.reshared)
         derived.write_forecasts(connection, key, made.since, made.rows, asdict(made.latest.curve))
-        peer_curves.write(connection, key, made.to_lend)
+        peer_curves.write(connection, key, made.peer_curve)
     alerts.apply_signals(lab, connection, update.cell.cell_id, update.signals, update.cell.daemon)
 
 
@@ -137,7 +137,7 @@ def catch_up(lab: Lab, cell_id: str, defer: bool = False) -> None:
 
 def finish_deferred(lab: Lab, cell_ids: Collection[str]) -> None:
     """Make the forecasts that waited for these cells' curves, and give other imported cells the benefit of them."""
-    forget_listed()
+    forget_candidates()
     with lab.db.read() as connection:
         listed = cells.all_cells(connection)
         types = {cell.cell_type for cell in listed if cell.cell_id in cell_ids}

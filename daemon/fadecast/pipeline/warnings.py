@@ -10,10 +10,10 @@ import numpy as np
 from fadecast.features.faults import Fault
 from fadecast.features.series import Series, differences, is_rescaled
 from fadecast.features.spec import CellSpec
-from fadecast.features.timeline import COMPANY, clock_was_set
+from fadecast.features.timeline import ENOUGH_SAMPLES, clock_was_set
 from fadecast.features.tracker import Tracker
 from fadecast.features.windows import Carry, Summary
-from fadecast.pipeline.cell_config import Recipe
+from fadecast.pipeline.cell_config import CellConfig
 from fadecast_storage.records import Cell
 
 _SCATTER = 0.025  # of capacity, from one cycle to the next
@@ -69,7 +69,7 @@ def of_faults(faults: Mapping[Fault, float], spec: CellSpec) -> Iterator[str]:
 def of_clock(cell: Cell, stray_count: int, open_index: int) -> Iterator[str]:
     if unit := cell.guessed_time_unit:
         yield f'Times look like {unit}, and were read so. Set time_unit = "{unit}" in mqtt.sources.'
-    if stray_count >= COMPANY:
+    if stray_count >= ENOUGH_SAMPLES:
         yield (
             f"{stray_count:,} samples are dated far from the rest. They are stored but not used. "
             "Check the logger's clock."
@@ -81,9 +81,9 @@ def of_clock(cell: Cell, stray_count: int, open_index: int) -> Iterator[str]:
         )
 
 
-def of_model(recipe: Recipe) -> Iterator[str]:
-    if recipe.model_id and recipe.model is None:
-        yield f"The stored model {recipe.model_id} is damaged and is not used. Activate another, or train again."
+def of_model(config: CellConfig) -> Iterator[str]:
+    if config.model_id and config.model is None:
+        yield f"The stored model {config.model_id} is damaged and is not used. Activate another, or train again."
 
 
 def of_cell(cell_id: str, summary: Summary, tracker: Tracker, spec: CellSpec) -> Iterator[str]:

@@ -13,7 +13,7 @@ from sqlalchemy import Connection
 
 from fadecast.features.cleaning import blank_probe_errors
 from fadecast.features.spec import WINDOW_S, CellSpec
-from fadecast.features.timeline import COMPANY, timeline
+from fadecast.features.timeline import ENOUGH_SAMPLES, timeline
 from fadecast.features.windows import Carry, Summary, WindowFeatures, build_window
 from fadecast.pipeline.stored_formats import pack, pack_histogram, to_samples, unpack_carry, unpack_summary
 from fadecast.samples import Samples
@@ -23,7 +23,7 @@ from fadecast_storage.tables import Pending
 
 
 @dataclass(frozen=True, slots=True)
-class Built:
+class BuiltWindow:
     """What building a window gave, besides its row."""
 
     features: WindowFeatures
@@ -37,7 +37,7 @@ class WindowPlan:
     rows: dict[int, Window]  # the timeline in order (only its end, if just the open window has grown)
     first_s: float | None
     stray_count: int
-    rebuilt: dict[int, Built] = field(default_factory=dict)
+    rebuilt: dict[int, BuiltWindow] = field(default_factory=dict)
     gone: list[int] = field(default_factory=list)
     compactions: list[samples.Compaction] = field(default_factory=list)
     last_s: float | None = None
@@ -66,7 +66,7 @@ class _Builder:
         closing = to_samples(codec.decode(following)) if following else raw[:0]
         made = build_window(index, raw, closing, self._carry(plan, before), self.spec)
         carry, end = pack(made.carry), made.summary.ending
-        plan.rebuilt[index] = Built(
+        plan.rebuilt[index] = BuiltWindow(
             made, carry, b"" if after is None else pack_histogram(made.histogram), _hottest(raw)
         )
         plan.rows[index] = Window(
@@ -105,9 +105,9 @@ def _hottest(raw: Samples) -> tuple[float, float] | None:
     return float(degrees[at]), float(raw.time_s[at])
 
 
-def plan_windows(connection: Connection, cell: Cell, spec: CellSpec, same_recipe: bool) -> WindowPlan:
+def plan_windows(connection: Connection, cell: Cell, spec: CellSpec, same_config: bool) -> WindowPlan:
     builder = _Builder(connection, cell, spec)
-    only_grown = same_recipe and cell.pending == Pending.OPEN_WINDOW
+    only_grown = same_config and cell.pending == Pending.OPEN_WINDOW
     plan = (only_grown and _plan_open_window(builder, cell)) or _plan_timeline(builder, cell)
     plan.last_s = plan.rows[max(plan.rows)].last_s if plan.rows else None
     return plan
@@ -117,7 +117,9 @@ def _plan_open_window(builder: _Builder, cell: Cell) -> WindowPlan | None:
     """The usual case, whose cost does not depend on the history. None if more than the open window moves."""
     rows = derived.read_windows(builder.connection, cell.id, last=2)
     *closed, index = rows
-    if rows[index].sample_count < COMPANY or any(rows[k].following != builder.first_sample(index) for k in closed):
+    if rows[index].sample_count < ENOUGH_SAMPLES or any(
+        rows[k].following != builder.first_sample(index) for k in closed
+    ):
         return None
     plan, before = WindowPlan(rows, cell.first_s, cell.stray_count, is_only_open=True), rows[index]
     builder.build(plan, index, closed[0] if closed else None, None, b"")

@@ -97,7 +97,7 @@ def _one_split(
     results: PaperResults, shuffled: Sequence[CellRecord], spec: CellSpec, options: Options, most: int
 ) -> None:
     def score(fit: Piecewise, cells: Sequence[_Cell]) -> Scores:
-        return _score(lambda rows: fit.predict(fit.select(rows)), cells, 100 * spec.eol_fraction)
+        return _score(lambda rows: fit.predict(fit.select(rows)), cells, spec.eol_percent)
 
     training, tests = _split(shuffled, results.training_count, spec)
     by_steps = fit_steps(*stack(training), options)
@@ -108,7 +108,7 @@ def _one_split(
     }
     methods[f"{options.splitter}, steps only"] = score(by_steps, tests)
     process = _gaussian_process(by_steps, *stack(training), options.seed)
-    methods["Gaussian process, steps only"] = _score(process, tests, 100 * spec.eol_fraction)
+    methods["Gaussian process, steps only"] = _score(process, tests, spec.eol_percent)
     for name, scores in methods.items():
         results.methods.setdefault(name, []).extend(scores)
     for name, values in SWEEPS.items():
@@ -134,7 +134,7 @@ def _split(
 
 def _prepare(record: CellRecord, bounds: Floats, spec: CellSpec) -> _Cell:
     history, life = record.history, life_days(record, spec) or 0.0
-    shares, age = regions.shares(record.histograms, bounds), np.cumsum(history.active_days)
+    shares, age = regions.shares(record.histograms, bounds), history.age_days
     first, soh = (
         np.argmax(~np.isnan(history.soh_percent)),
         np.where(age < life + WINDOW_DAYS, history.soh_percent, np.nan),

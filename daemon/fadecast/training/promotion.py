@@ -8,11 +8,12 @@ import numpy as np
 
 from fadecast.features.history import CellRecord
 from fadecast.features.spec import CellSpec
+from fadecast.model.general.forecast import Peers, fade_of
 from fadecast.model.life import fingerprint, life_days
 from fadecast.model.piecewise.model_file import GENERAL_SHARE, Model
 from fadecast.model.piecewise.options import Options
-from fadecast.model.trend import Peers, Shelf, fade_of
-from fadecast.training.piecewise import MIN_FINISHED, deal_folds, train, train_uncalibrated
+from fadecast.training.peer_pool import PeerPool
+from fadecast.training.piecewise import MIN_FINISHED, split_into_folds, train, train_uncalibrated
 from fadecast.training.scoring import MISS_PERCENT, SHARES, score_cell
 
 _FOLDS = 5
@@ -26,7 +27,9 @@ class Decision:
     scores: dict[str, float]
 
 
-def challenge(records: Sequence[CellRecord], spec: CellSpec, options: Options, active: Model | None) -> Decision:
+def compare_with_active(
+    records: Sequence[CellRecord], spec: CellSpec, options: Options, active: Model | None
+) -> Decision:
     """The candidate is fitted to every cell, so it is judged by fitting it again without each fold of judges.
 
     The judges are the finished cells that the active model never saw. It learnt from running cells too, so
@@ -37,33 +40,33 @@ def challenge(records: Sequence[CellRecord], spec: CellSpec, options: Options, a
         return Decision(candidate, True, "There was no model before.", candidate.scores)
     finished = sorted((record for record in records if life_days(record, spec)), key=fingerprint)
     known = {*active.training_cells, *(seen.fingerprint for seen in active.seen)}
-    judges = [record for record in finished if known.isdisjoint((record.cell_id, fingerprint(record)))]
-    again = _as_they_stood(active, records) if len(judges) < MIN_FINISHED and active.spec == spec else None
-    judges = finished if again else judges
-    if not judges:
+    test_cells = [record for record in finished if known.isdisjoint((record.cell_id, fingerprint(record)))]
+    again = _as_they_stood(active, records) if len(test_cells) < MIN_FINISHED and active.spec == spec else None
+    test_cells = finished if again else test_cells
+    if not test_cells:
         reason = "The active model was fitted to every finished cell, so none can judge. `train --force` overrules."
         return Decision(candidate, False, reason, candidate.scores)
     ours, theirs = [], []
-    shelf = Shelf({record.cell_id: fade_of(record.history) for record in [*finished, *records]})
-    for fold in deal_folds(len(judges), _FOLDS, options.seed):
-        held = [judges[at] for at in fold]
-        peers = shelf.peers([name for name in shelf.names if all(name != judge.cell_id for judge in held)])
+    pool = PeerPool({record.cell_id: fade_of(record.history) for record in [*finished, *records]})
+    for fold in split_into_folds(len(test_cells), _FOLDS, options.seed):
+        held = [test_cells[at] for at in fold]
+        peers = pool.peers([name for name in pool.names if all(name != cell.cell_id for cell in held)])
         ours += _errors(_without(held, records, candidate), held, spec, peers)
         theirs += _errors(_without(held, again, active) if again else active, held, spec, peers)
     new, old = float(np.mean(ours)), float(np.mean(theirs))
-    scores = {"judging_cells": len(judges), "candidate_eol_mean_percent": new, "active_eol_mean_percent": old}
+    scores = {"judging_cells": len(test_cells), "candidate_eol_mean_percent": new, "active_eol_mean_percent": old}
     reason = (
-        f"On {len(judges)} cell{'s' * (len(judges) > 1)} left out of both, its mean end-of-life error was "
+        f"On {len(test_cells)} cell{'s' * (len(test_cells) > 1)} left out of both, its mean end-of-life error was "
         f"{new:.2f} % of life, and the active model's {old:.2f} %."
     )
     return Decision(candidate, new < old, reason, candidate.scores | scores)
 
 
-def _errors(model: Model | None, judges: Sequence[CellRecord], spec: CellSpec, peers: Peers) -> list[float]:
+def _errors(model: Model | None, test_cells: Sequence[CellRecord], spec: CellSpec, peers: Peers) -> list[float]:
     """Capped, so that one wild date cannot decide."""
     if model is None:
-        return [MISS_PERCENT] * len(SHARES) * len(judges)
-    outcomes = [outcome for judge in judges for outcome in score_cell(model, judge, spec, peers)]
+        return [MISS_PERCENT] * len(SHARES) * len(test_cells)
+    outcomes = [outcome for cell in test_cells for outcome in score_cell(model, cell, spec, peers)]
     return [min(outcome.error, MISS_PERCENT) for outcome in outcomes if outcome.stage in SHARES]
 
 
@@ -84,10 +87,10 @@ def _as_they_stood(model: Model, records: Sequence[CellRecord]) -> list[CellReco
     if any(seen.fingerprint not in here and seen.day > 1 for seen in model.seen):
         return None
     found = [(here[seen.fingerprint], seen) for seen in model.seen if seen.fingerprint in here]
-    return [record if seen.finished else cut(record, seen.day) for record, seen in found]
+    return [record if seen.finished else record_until(record, seen.day) for record, seen in found]
 
 
-def cut(record: CellRecord, day: float) -> CellRecord:
+def record_until(record: CellRecord, day: float) -> CellRecord:
     """A record as it stood on that day."""
     rows, discharges = (int(np.searchsorted(days, day, "right")) for days in (record.history.day, record.discharge_day))
     return replace(

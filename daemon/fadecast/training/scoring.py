@@ -11,10 +11,10 @@ from fadecast.features.history import CellRecord, History
 from fadecast.features.spec import CellSpec
 from fadecast.model.calendar import usual_duty
 from fadecast.model.forecast import forecast
+from fadecast.model.general.forecast import Peers, no_peers
 from fadecast.model.life import age_at, end_day, knee, life_days
 from fadecast.model.piecewise.model_file import Model
 from fadecast.model.results import Forecast
-from fadecast.model.trend import Peers, no_peers
 from fadecast.samples import Floats
 
 SHARES = {"25 %": 0.25, "50 %": 0.5, "75 %": 0.75, "90 %": 0.9}
@@ -60,24 +60,24 @@ def score_cell(model: Model | None, record: CellRecord, spec: CellSpec, peers: P
     """A finished cell's last forecast before each stage. Pauses that came later are not held against it."""
     history, life = record.history, life_days(record, spec)
     assert life is not None
-    age = np.cumsum(history.active_days)
+    age = history.age_days
     rows = {stage: int(np.searchsorted(age, share * life, "right")) - 1 for stage, share in SHARES.items()}
     row_100 = int(np.searchsorted(np.cumsum(history.cycles), 100, "right")) - 1
     if 0 <= row_100 < np.searchsorted(age, life) - 1:
         rows[CYCLE_100] = row_100
     made = _forecasts(model, record, spec, [max(row, 0) for row in rows.values()], peers)
-    lives = model.precedents.life_days[[model.seen[at].finished for at in model.precedent_cells]] if model else age[:0]
+    lives = model.lives.life_days[[model.seen[at].finished for at in model.life_cells]] if model else age[:0]
     return [
         _outcome(record, stage, max(row, 0), one if row >= 0 else Forecast("none"), lives, spec)
         for (stage, row), one in zip(rows.items(), made, strict=True)
     ]
 
 
-def moves(model: Model | None, record: CellRecord, spec: CellSpec, peers: Peers = no_peers) -> list[float]:
+def date_moves(model: Model | None, record: CellRecord, spec: CellSpec, peers: Peers = no_peers) -> list[float]:
     """How far a finished cell's date moved from each window to the next after a quarter of life, in percent of life."""
     history, life = record.history, life_days(record, spec)
     assert life is not None
-    age = np.cumsum(history.active_days)
+    age = history.age_days
     rows = np.flatnonzero((age[:-1] >= life / 4) & (age[1:] < life) & (history.active_days[1:] > 0))
     starts = rows[:: 1 + len(rows) // _MOST_MOVES].tolist()
     asked = sorted({*starts, *(row + 1 for row in starts)})
@@ -101,8 +101,8 @@ def _on_test(history: History, row: int, day: float | None) -> float:
 
 
 def _outcome(record: CellRecord, stage: str, row: int, made: Forecast, lives: Floats, spec: CellSpec) -> Outcome:
-    history, threshold = record.history, 100 * spec.eol_fraction
-    all_ages, life = np.cumsum(history.active_days), age_at(history, end_day(record, spec) or 0.0)
+    history, threshold = record.history, spec.eol_percent
+    all_ages, life = history.age_days, age_at(history, end_day(record, spec) or 0.0)
     known = ~np.isnan(history.soh_percent) & (all_ages < life)
     age, soh, now = all_ages[known], history.soh_percent[known], all_ages[row]
     on_test = partial(_on_test, history, row)

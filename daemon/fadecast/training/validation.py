@@ -8,12 +8,13 @@ import numpy as np
 from fadecast.features.history import CellRecord
 from fadecast.features.spec import CellSpec
 from fadecast.model.capacity_tables import observed_end, table_fade, table_forecast
-from fadecast.model.general import GeneralModel
+from fadecast.model.general.forecast import Fade, Peers
+from fadecast.model.general.parameters import GeneralModel
 from fadecast.model.life import fingerprint, life_days
 from fadecast.model.piecewise.options import Options
-from fadecast.model.trend import Fade, Peers, Shelf
-from fadecast.training.piecewise import MIN_FINISHED, deal_folds, train
-from fadecast.training.scoring import SHARES, Outcome, end_figures, moves, score_cell
+from fadecast.training.peer_pool import PeerPool
+from fadecast.training.piecewise import MIN_FINISHED, split_into_folds, train
+from fadecast.training.scoring import SHARES, Outcome, date_moves, end_figures, score_cell
 
 Figures = dict[str, dict[str, float]]  # by stage, and then by name
 
@@ -53,19 +54,19 @@ class TableCell:
 
 def cross_validate(
     records: Sequence[CellRecord],
-    shelf: Shelf,
+    pool: PeerPool,
     spec: CellSpec,
     options: Options,
     folds: int,
     advance: Callable[[float], None],
 ) -> Validation:
-    """A held-out cell's peers are the cells of `shelf` outside its fold. Storage cells have no piecewise model."""
-    found, cycled = Validation(), [record for record in records if not record.history.basis.is_storage]
+    """A held-out cell's peers are the cells of `pool` outside its fold. Storage cells have no piecewise model."""
+    found, cycled = Validation(), [record for record in records if not record.history.definition.is_storage]
     finished = sorted((r for r in cycled if life_days(r, spec)), key=fingerprint)
-    dealt = deal_folds(len(finished), folds, options.seed)
+    dealt = split_into_folds(len(finished), folds, options.seed)
     if dealt and len(finished) - len(dealt[0]) < MIN_FINISHED:
-        dealt = deal_folds(len(finished), len(finished), options.seed)
-    stored = [[record] for record in records if record.history.basis.is_storage and life_days(record, spec)]
+        dealt = split_into_folds(len(finished), len(finished), options.seed)
+    stored = [[record] for record in records if record.history.definition.is_storage and life_days(record, spec)]
     parts = [[finished[at] for at in fold] for fold in dealt] + stored
     for number, part in enumerate(parts):
         held, model = {record.cell_id for record in part}, None
@@ -73,10 +74,10 @@ def cross_validate(
             model = train([record for record in cycled if record.cell_id not in held], spec, options)
             found.general_shares.append(model.general_share)
         for record in part:
-            peers = shelf.peers([name for name in shelf.names if name not in held], record.cell_id)
+            peers = pool.peers([name for name in pool.names if name not in held], record.cell_id)
             found.by_general.extend(score_cell(None, record, spec, peers))
             found.by_model.extend(score_cell(model, record, spec, peers) if model else [])
-            found.moves.extend(moves(model, record, spec, peers))
+            found.moves.extend(date_moves(model, record, spec, peers))
         advance(1 / len(parts))
     return found
 

@@ -1,6 +1,6 @@
 import pytest
 
-from fadecast.model.general import shipped
+from fadecast.model.general.parameters import shipped
 
 
 @pytest.fixture

@@ -35,14 +35,14 @@ def test_a_bad_file_is_refused_with_the_cause(spoil, words):
 
 def test_a_file_whose_parts_do_not_fit_together_is_refused():
     model = from_bytes(pretrained_bytes())
-    precedents = model.precedents
+    lives = model.lives
     for broken in (
         replace(model, bounds=model.bounds[:2]),
-        replace(model, precedent_cells=model.precedent_cells[:3]),
+        replace(model, life_cells=model.life_cells[:3]),
         replace(model, piecewise=replace(model.piecewise, features=["unknown"] * 5)),
-        replace(model, precedents=replace(precedents, row_cell=precedents.row_cell + np.int16(1000))),
-        replace(model, precedents=replace(precedents, tracks=precedents.tracks * np.nan)),
-        replace(model, precedents=replace(precedents, forest=replace(precedents.forest, depth=10**9))),
+        replace(model, lives=replace(lives, row_cell=lives.row_cell + np.int16(1000))),
+        replace(model, lives=replace(lives, tracks=lives.tracks * np.nan)),
+        replace(model, lives=replace(lives, forest=replace(lives.forest, depth=10**9))),
     ):
         with pytest.raises(FadecastError, match="damaged"):
             from_bytes(to_bytes(broken))

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from fadecast.errors import FadecastError
-from fadecast.model.general import forecast, parameters
+from fadecast.model.general import parameters
+from fadecast.model.general.prognosis import forecast_curve
 from fadecast.training.general import scores
 from fadecast.training.general.examples import Cell, DataSet, draw_examples
 from fadecast.training.general.fitting import fit, fit_examples
@@ -44,7 +45,7 @@ def test_overall_figures_are_medians_of_the_data_sets_with_enough_forecasts():
 def test_the_shipped_file_is_small_and_survives_a_round_trip(model):
     assert len(SHIPPED) < 500_000
     assert parameters.to_bytes(model) == SHIPPED
-    assert forecast(model, fading(800).until(700), 80).end.likeliest == pytest.approx(800, rel=0.05)
+    assert forecast_curve(model, fading(800).until(700), 80).end.likeliest == pytest.approx(800, rel=0.05)
 
 
 def changed(change):

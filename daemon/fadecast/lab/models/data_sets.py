@@ -10,14 +10,16 @@ import numpy as np
 
 from fadecast.errors import FadecastError, UsageError
 from fadecast.lab.imports.capacity_tables import points_of
-from fadecast.model import general
 from fadecast.model.capacity_tables import table_fade
-from fadecast.model.trend import Fade, Shelf, no_peers, peer_order
+from fadecast.model.general.curves import FadeCurve
+from fadecast.model.general.forecast import Fade, no_peers
+from fadecast.model.general.parameters import GeneralModel, shipped
 from fadecast.pipeline.table_cells import reference_rows
 from fadecast.readers import CapacityCurve, read_capacities
 from fadecast.readers.folders import files_under, is_data_file
 from fadecast.training.general.examples import Cell, DataSet
 from fadecast.training.general.scores import held_out_models
+from fadecast.training.peer_pool import PeerPool, peer_order
 from fadecast.training.scoring import SHARES
 from fadecast.training.validation import Figures, TableCell, score_tables
 
@@ -83,7 +85,7 @@ def _table_set(name: str, family: str, percent: float | None, curves: Sequence[C
         fade = fades[str(number)] = table_fade(curve.cycle, curve.day, curve.capacity_ah, bool(series))[0]
         by_throughput = not fade.by_cycle and not np.isfinite(fade.day).all()
         age = curve.throughput_ah if by_throughput else fade.curve(fade.by_cycle).age
-        cells.append(Cell(curve.group or f"\0{number}", general.FadeCurve(age, fade.percent, fade.checkups)))
+        cells.append(Cell(curve.group or f"\0{number}", FadeCurve(age, fade.percent, fade.checkups)))
     return TableSet(fades, DataSet(name, family, percent, cells))
 
 
@@ -94,21 +96,21 @@ def score_sets(
     if refit and len({one.data.family for one in sets}) < 3:
         raise UsageError("--refit needs tables of at least three families. Add tables, or leave it out.")
     fades = {one.data: one.fades for one in sets}
-    for data, model in held_out_models(list(fades), seed) if refit else ((data, general.shipped()) for data in fades):
+    for data, model in held_out_models(list(fades), seed) if refit else ((data, shipped()) for data in fades):
         if data.score_at_percent and (score := _score_set(data, fades[data], data.score_at_percent, model)).alone:
             yield score
         advance(1 / len(sets))
 
 
-def _score_set(data: DataSet, fades: dict[str, Fade], percent: float, model: general.GeneralModel) -> SetScore:
+def _score_set(data: DataSet, fades: dict[str, Fade], percent: float, model: GeneralModel) -> SetScore:
     cells = {name: TableCell(fade, percent) for name, fade in fades.items()}
-    shelf = Shelf(fades, {name: cell.group for name, cell in zip(fades, data.cells, strict=True)})
+    pool = PeerPool(fades, {name: cell.group for name, cell in zip(fades, data.cells, strict=True)})
     names = sorted(cells, key=lambda name: (cells[name].life is None, peer_order(name)))
     return SetScore(
         data.name,
         data.family in model.families,
         score_tables(cells, lambda _: no_peers, model),
-        score_tables(cells, lambda name: shelf.peers(names, name), model),
+        score_tables(cells, lambda name: pool.peers(names, name), model),
     )
 
 

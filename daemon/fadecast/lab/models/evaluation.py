@@ -10,12 +10,13 @@ from fadecast.lab.models.retraining import options_of
 from fadecast.lab.models.stored_models import choose_type
 from fadecast.lab.models.training_cells import load_records
 from fadecast.model.capacity_tables import table_fade
+from fadecast.model.general.forecast import fade_of
 from fadecast.model.life import life_days
 from fadecast.model.piecewise.options import Options
-from fadecast.model.trend import Shelf, fade_of, peer_order
-from fadecast.pipeline.cell_config import read_recipe
+from fadecast.pipeline.cell_config import parse_config
 from fadecast.pipeline.table_cells import reference_rows
 from fadecast.training import paper
+from fadecast.training.peer_pool import PeerPool, peer_order
 from fadecast.training.validation import Figures, TableCell, Validation, cross_validate, score_tables
 from fadecast.workspace import Lab
 from fadecast_storage import cells
@@ -46,22 +47,22 @@ class Evaluation:
             )
         fades = {record.cell_id: fade_of(record.history) for record in self.records}
         fades |= {name: cell.fade for name, cell in self.tables.items()}
-        shelf = Shelf({name: fades[name] for name in [*sorted(finished, key=peer_order), *fades]}, self.groups)
+        pool = PeerPool({name: fades[name] for name in [*sorted(finished, key=peer_order), *fades]}, self.groups)
         return (
-            cross_validate(self.records, shelf, self.spec, self.options, folds, advance),
-            score_tables(self.tables, lambda name: shelf.peers(shelf.names, name)),
+            cross_validate(self.records, pool, self.spec, self.options, folds, advance),
+            score_tables(self.tables, lambda name: pool.peers(pool.names, name)),
         )
 
     def features_known(
         self, lived_days: tuple[float, float] | None, training_cells: int, splits: int, advance: Advance
     ) -> paper.PaperResults:
         least, most = lived_days or (0, float("inf"))
-        cycled = [record for record in self.records if not record.history.basis.is_storage]
+        cycled = [record for record in self.records if not record.history.definition.is_storage]
         chosen = [record for record in cycled if least <= (life_days(record, self.spec) or 0) <= most]
         return paper.run_trials(chosen, self.spec, self.options, training_cells, splits, advance)
 
 
-def prepare(lab: Lab, type_name: str | None, seed: int | None) -> Evaluation:
+def load_evaluation(lab: Lab, type_name: str | None, seed: int | None) -> Evaluation:
     name = choose_type(lab, type_name)
     spec, records = load_records(lab, name, with_storage=True)
     tables: dict[str, TableCell] = {}
@@ -69,7 +70,7 @@ def prepare(lab: Lab, type_name: str | None, seed: int | None) -> Evaluation:
         usable = [cell for cell in cells.all_cells(connection) if cell.cell_type == name and not cell.excluded]
         for cell in usable:
             if cell.is_table and cell.recipe:
-                table = _table_cell(read_points(connection, cell.id), read_recipe(cell.recipe)[1])
+                table = _table_cell(read_points(connection, cell.id), parse_config(cell.recipe).spec)
                 tables |= {cell.cell_id: table} if table else {}
     groups = {cell.cell_id: cell.group_name for cell in usable}
     return Evaluation(name, spec, options_of(lab.settings, seed=seed), records, tables, groups)
@@ -80,4 +81,4 @@ def _table_cell(points: TablePoints, spec: CellSpec) -> TableCell | None:
     if not len(rows):
         return None
     fade, first_ah = table_fade(points.cycle[rows], points.day[rows], points.capacity_ah[rows], bool(series))
-    return TableCell(fade, 100 * spec.eol_fraction * (1 if spec.of_first else spec.nominal_ah / first_ah))
+    return TableCell(fade, spec.eol_percent * (1 if spec.of_first else spec.nominal_ah / first_ah))

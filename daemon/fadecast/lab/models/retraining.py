@@ -18,7 +18,7 @@ from fadecast.pipeline import cell_config
 from fadecast.pipeline.alerts import Signal, apply_signals
 from fadecast.settings import Settings
 from fadecast.training.piecewise import MIN_FINISHED, train
-from fadecast.training.promotion import challenge
+from fadecast.training.promotion import compare_with_active
 from fadecast.workspace import Lab
 from fadecast_storage import database, models
 from fadecast_storage.records import TrainingRun
@@ -61,18 +61,18 @@ def retrain(lab: Lab, type_name: str, options: Options, force: bool = False) -> 
         cell_config.adopt_settings(lab, mark_cells=False)
         spec, records = load_records(lab, type_name)
         with lab.db.read() as connection:
-            recipe = cell_config.recipe_of(connection, type_name, spec)
+            config = cell_config.config_of(connection, type_name, spec)
             run = _new_run(connection, type_name)
         if force:
-            candidate = train(records, recipe.spec, options)
+            candidate = train(records, config.spec, options)
             promoted, reason, scores = True, "Forced, with no comparison.", candidate.scores
         else:
-            decision = challenge(records, recipe.spec, options, recipe.model)
+            decision = compare_with_active(records, config.spec, options, config.model)
             candidate, promoted = decision.candidate, decision.promoted
             reason, scores = decision.reason, decision.scores
         data = to_bytes(candidate)
         with lab.db.write() as connection:
-            if not force and models.active_id(connection, type_name) != recipe.model_id:
+            if not force and models.active_id(connection, type_name) != config.model_id:
                 promoted, reason = False, "Someone activated another model during the run."
             model_id = cell_config.add_model(connection, type_name, data, "trained")
             outcome, scores = "promoted" if promoted else "refused", cell_config.finite(scores)

@@ -8,7 +8,7 @@ from sqlalchemy import Connection
 from fadecast.features.faults import MISREAD
 from fadecast.features.history import CellRecord, to_record
 from fadecast.features.spec import CellSpec, unlike
-from fadecast.pipeline.cell_config import is_stale, read_recipe
+from fadecast.pipeline.cell_config import is_stale, parse_config
 from fadecast.pipeline.cell_type import spec_from
 from fadecast.pipeline.stored_formats import unpack_histogram, unpack_summary
 from fadecast.pipeline.update import catch_up
@@ -37,9 +37,9 @@ def load_records(lab: Lab, type_name: str, with_storage: bool = False) -> tuple[
     found = []
     for cell in sorted(usable, key=lambda cell: cell.cell_id):
         with lab.db.read() as connection:  # one short read for each, so that checkpoints go on
-            if cell.recipe and (record := _record(connection, cell, spec := read_recipe(cell.recipe)[1])):
+            if cell.recipe and (record := _record(connection, cell, spec := parse_config(cell.recipe).spec)):
                 found.append((spec, record))
-    found = [(spec, record) for spec, record in found if with_storage or not record.history.basis.is_storage]
+    found = [(spec, record) for spec, record in found if with_storage or not record.history.definition.is_storage]
     if not found:
         return spec_from(lab.settings.cell_types[type_name], None), []
     ended = [spec for spec, record in found if record.eol_day] or [spec for spec, _ in found]

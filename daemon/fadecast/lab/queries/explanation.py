@@ -4,11 +4,11 @@ import glob
 import json
 import re
 
-from fadecast.features.history import bases_of, to_history
-from fadecast.model.forecast import in_terms_of
+from fadecast.features.history import definitions_of, to_history
 from fadecast.model.piecewise.explanation import explain
+from fadecast.model.piecewise.forecast import in_model_terms
 from fadecast.model.results import Explanation
-from fadecast.pipeline.cell_config import read_recipe, stored_recipe
+from fadecast.pipeline.cell_config import parse_config, stored_config
 from fadecast.pipeline.forecasts import life_start, share_table
 from fadecast.pipeline.stored_formats import unpack_forecast, unpack_summary
 from fadecast.samples import DAY_S
@@ -24,14 +24,14 @@ def explain_cell(lab: Lab, cell_id: str) -> Explanation | None:
         cell = find_cell(connection, cell_id)
         if not (cell.recipe and cell.first_s is not None and derived.read_status(connection, cell.id).basis == "model"):
             return None
-        recipe = stored_recipe(connection, cell.recipe)
+        config = stored_config(connection, cell.recipe)
         rows = derived.read_windows(connection, cell.id)
     life = list(rows.values())[life_start(list(rows), rows[max(rows)].new_cell_s) : -1]
-    if recipe.model is None or not life:
+    if config.model is None or not life:
         return None
     summaries = [unpack_summary(row.summary) for row in life]
-    history = to_history(summaries, cell.first_s, bases_of(summaries, recipe.spec.nominal_ah)[-1])
-    return explain(recipe.model, in_terms_of(recipe.model, history, recipe.spec)[0], share_table(life))
+    history = to_history(summaries, cell.first_s, definitions_of(summaries, config.spec.nominal_ah)[-1])
+    return explain(config.model, in_model_terms(config.model, history, config.spec)[0], share_table(life))
 
 
 def age_at_cell_change(lab: Lab, cell_id: str) -> tuple[float, int]:
@@ -56,7 +56,7 @@ def found_settings(lab: Lab, cell_id: str) -> str | None:
         status = derived.read_status(connection, cell.id)
     if cell.is_table or cell.recipe is None or status.capacity_ah is None:
         return None
-    spec, given = read_recipe(cell.recipe)[1], lab.settings.cell_types.get(lab.settings.type_of(cell_id) or AUTO)
+    spec, given = parse_config(cell.recipe).spec, lab.settings.cell_types.get(lab.settings.type_of(cell_id) or AUTO)
     if given is None or None not in (given.nominal_capacity_ah, given.min_voltage, given.max_voltage):
         return None
     nominal_ah = float(f"{status.full_ah if given.nominal_capacity_ah is None else spec.nominal_ah:.3g}")

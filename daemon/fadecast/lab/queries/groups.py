@@ -8,9 +8,10 @@ import msgspec
 from sqlalchemy import Connection
 
 from fadecast.errors import NotFoundError
-from fadecast.model import general
-from fadecast.model.general import EndAge, FadeCurve, Member
-from fadecast.model.general.groups import median_life
+from fadecast.model.general.curves import FadeCurve, first_capacity
+from fadecast.model.general.groups import Member, compare, median_life
+from fadecast.model.general.parameters import shipped
+from fadecast.model.general.prognosis import EndAge
 from fadecast.workspace import Lab
 from fadecast_storage import cells
 from fadecast_storage.records import CellStatus
@@ -76,7 +77,7 @@ def compare_groups(lab: Lab, names: Sequence[str] = (), unit: Unit | None = None
     members = {name: _members(lab, group, unit, is_compared) for name, group in replicates.items()}
     known = {name: found for name, found in members.items() if 2 * len(found) > len(replicates[name])}
     lives = {name: median_life(found) for name, found in known.items()}
-    chances = general.compare(general.shipped(), known).outlives if is_compared else {}
+    chances = compare(shipped(), known).outlives if is_compared else {}
 
     def is_settled(name: str) -> bool:
         against = [chances.get((name, other), 0.5) for other in statuses if other != name]
@@ -125,7 +126,7 @@ def _curve(connection: Connection, one: Replicate, unit: Unit) -> FadeCurve | No
     age, health = read_curve(connection, "cycles", one.cell_id, (unit[:-1], "soh_percent"))
     if not len(age):
         return None
-    return FadeCurve(age, 100 * health / general.first_capacity(health, one.from_checkups), one.from_checkups)
+    return FadeCurve(age, 100 * health / first_capacity(health, one.from_checkups), one.from_checkups)
 
 
 def _running(statuses: list[CellStatus]) -> list[CellStatus]:

@@ -73,7 +73,7 @@ def _continued(health: Floats, count: int) -> Floats:
     return np.asarray(_middle(last - slope * steps) + slope * np.arange(1, count + 1))
 
 
-def crossing(age: Floats, health: Floats, levels: Floats) -> Floats:
+def crossings(age: Floats, health: Floats, levels: Floats) -> Floats:
     """The age at which a line first falls to each level, or infinity."""
     after = np.searchsorted(-np.minimum.accumulate(health), -levels)
     late = np.minimum(after, len(age) - 1)
@@ -93,7 +93,7 @@ def observed_end(curve: FadeCurve, threshold_percent: float) -> float | None:
         windows = np.sort(sliding_window_view(np.pad(health, half, constant_values=np.inf), _MEDIAN_CYCLES))
         count, rows = np.isfinite(windows).sum(axis=1), np.arange(len(health))
         health = (windows[rows, (count - 1) // 2] + windows[rows, count // 2]) / 2
-    end = float(crossing(curve.age, health, np.array([threshold_percent]))[0])
+    end = float(crossings(curve.age, health, np.array([threshold_percent]))[0])
     return end if np.isfinite(end) else None
 
 

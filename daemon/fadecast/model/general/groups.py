@@ -7,8 +7,8 @@ import numpy as np
 
 from fadecast.model.general import shape as figures
 from fadecast.model.general.curves import FadeCurve
+from fadecast.model.general.matching import PreparedCurve, prepare_curve
 from fadecast.model.general.parameters import GeneralModel
-from fadecast.model.general.peers import Track, prepare
 from fadecast.model.general.prognosis import EndAge
 from fadecast.samples import Floats
 
@@ -23,7 +23,7 @@ class Member:
     """A cell of a group. One that has ended has the same three ages in `end`."""
 
     end: EndAge
-    curve: FadeCurve | Track | None = None
+    curve: FadeCurve | PreparedCurve | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +66,7 @@ def contrasts(groups: Sequence[Sequence[Member]]) -> Floats:
     medians, errors = zip(*map(_log_life, groups), strict=True)
     (low, life, high), sampling = np.array(medians).T, np.array(errors)
     doubt = (high - low) / (2 * _Z)
-    ready = [[prepare(c.curve) if isinstance(c.curve, FadeCurve) else c.curve for c in group] for group in groups]
+    ready = [[prepare_curve(c.curve) if isinstance(c.curve, FadeCurve) else c.curve for c in group] for group in groups]
     tracks = [[track for track in group if track] for group in ready]
     elapsed = np.array([np.median([track.elapsed[-1] for track in group]) if group else np.nan for group in tracks])
     # Forecasts lean towards a typical life and so hide differences that the curves show at an age both have reached.

@@ -50,7 +50,7 @@ def _forward(layers: list[Floats], inputs: Floats) -> tuple[Floats, Floats, Floa
 def train(
     inputs: Floats,
     outputs: int,
-    slope: Callable[[Floats, slice], Floats],
+    loss_gradient: Callable[[Floats, slice], Floats],
     rng: np.random.Generator,
     *,
     decay: float,
@@ -75,7 +75,7 @@ def train(
         batch = slice(first_case, first_case + _BATCH)
         given = cases[batch].reshape(-1, count)
         first, second, result = _forward(layers, given)
-        top = slope(result.reshape(*cases[batch].shape[:-1], outputs), batch).reshape(-1, outputs)
+        top = loss_gradient(result.reshape(*cases[batch].shape[:-1], outputs), batch).reshape(-1, outputs)
         top = top.astype(np.float32) / _BATCH
         middle = top @ layers[4].T * (1 - second**2)
         bottom = middle @ layers[2].T * (1 - first**2)

@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from fadecast.errors import FadecastError
-from fadecast.model.general import evidence
+from fadecast.model.general import peer_weights
 from fadecast.model.general import shape as figures
 from fadecast.model.general.network import Network
 from fadecast.samples import Floats
@@ -58,12 +58,12 @@ def _check(model: GeneralModel) -> None:
     """A file that decodes could still stop every forecast, or make them all NaN. So try each network."""
     inputs, _ = figures.inputs(np.ones((1, len(figures.NAMES))))
     own = np.ones((1, 2))
-    said = evidence.testimony(own, own[None], own[None], np.arange(1.0, 8).reshape(1, 1, 7))
-    summary = evidence.summary(own, said, said.seen, said.seen, np.ones(1))
+    features = peer_weights.peer_features(own, own[None], own[None], np.arange(1.0, 8).reshape(1, 1, 7))
+    summary = peer_weights.summary(own, features, features.seen, features.seen, np.ones(1))
     parts = [
-        (model.own, inputs, evidence.OWN_OUTPUTS),
-        (model.judges, said.inputs[0], 1 + evidence.ANSWERS),
-        (model.bounds, evidence.with_shape(summary, inputs), 3),
+        (model.own, inputs, peer_weights.OWN_OUTPUTS),
+        (model.judges, features.inputs[0], 1 + peer_weights.ANSWERS),
+        (model.bounds, peer_weights.with_shape(summary, inputs), 3),
     ]
     for networks, given, outputs in parts:
         if not networks or not all(

@@ -30,7 +30,7 @@ _AS_COUNTED = ("loss", "loss_since_peak", "age_loss_16", "age_loss_30", "age_los
 
 
 @dataclass(frozen=True, slots=True)
-class States:
+class CellStates:
     """A row for each window."""
 
     age_days: Floats
@@ -40,9 +40,9 @@ class States:
     figures: Floats  # in the order that `describe` names them
 
 
-def describe(history: History, shares: Floats, fit: Piecewise, first_soh: float, threshold: float) -> States:
+def describe(history: History, shares: Floats, fit: Piecewise, first_soh: float, threshold: float) -> CellStates:
     """`first_soh` stands in for the first capacity until one is measured."""
-    active, age = history.active_days, np.cumsum(history.active_days)
+    active, age = history.active_days, history.age_days
     inputs = fit.select(paper_features(shares, age))
     modelled = np.cumsum(np.clip(fit.predict(inputs), _STEEPEST_ESTIMATE, 0) * active / WINDOW_DAYS)
     soh = modelled + _as_of(age, history.soh_percent - modelled, age, first_soh)
@@ -75,10 +75,10 @@ def describe(history: History, shares: Floats, fit: Piecewise, first_soh: float,
     # Nor do those of the next window, since some inputs are changes from the window before.
     recent_inputs = _mean_over(inputs, np.where(np.r_[False, unpaused[:-1] < active[:-1]], 0.0, unpaused), _RECENT)
     recent_inputs = np.where(np.isnan(recent_inputs), fit.means, recent_inputs)
-    return States(age, soh, inputs, recent_inputs, np.column_stack(list(figures.values())))
+    return CellStates(age, soh, inputs, recent_inputs, np.column_stack(list(figures.values())))
 
 
-def roughen(history: History, rng: np.random.Generator) -> History:
+def with_logger_noise(history: History, rng: np.random.Generator) -> History:
     """As a plainer logger would have seen it: a sample every ten seconds, and its current a little off.
 
     Training on both keeps the model from leaning on detail that only a fine cycler shows.

@@ -4,7 +4,6 @@ import numpy as np
 
 from fadecast.features.history import History
 from fadecast.model.life import WINDOW_DAYS
-from fadecast.model.piecewise.cell_state import States, describe
 from fadecast.model.piecewise.model_file import Model
 from fadecast.model.piecewise.similar_cells import NEIGHBOURS
 from fadecast.model.results import Explanation, FeaturePart, SimilarCell
@@ -13,26 +12,20 @@ from fadecast.samples import Floats
 _SHOWN_CELLS = 5
 
 
-def states_of(model: Model, history: History, shares: Floats) -> States:
-    return describe(history, shares, model.piecewise, model.first_soh_percent, model.threshold)
-
-
 def explain(model: Model, history: History, shares: Floats) -> Explanation:
     """At the last window. Features are their recent means, since one window's are noisy."""
-    fit, precedents, states = model.piecewise, model.precedents, states_of(model, history, shares)
+    fit, lives, states = model.piecewise, model.lives, model.states_of(history, shares)
     inputs = states.recent_inputs[-1]
     piece = int(np.searchsorted(fit.breaks, inputs[0]))
     parts = fit.coefficients[piece, 1:] * (inputs - fit.means) / WINDOW_DAYS
     rate = float(fit.predict(inputs)) / WINDOW_DAYS
     edges = [None, *fit.breaks.tolist(), None]
-    [(near, weights)] = precedents.forest.nearest(precedents.standardise(states.figures[-1:]), NEIGHBOURS)
-    by_cell = np.bincount(precedents.row_cell[near], weights)
+    [(near, weights)] = lives.forest.nearest(lives.standardise(states.figures[-1:]), NEIGHBOURS)
+    by_cell = np.bincount(lives.row_cell[near], weights)
     similar = [
-        SimilarCell(
-            model.training_cells[at], float(by_cell[i]), float(precedents.life_days[i]), model.seen[at].finished
-        )
+        SimilarCell(model.training_cells[at], float(by_cell[i]), float(lives.life_days[i]), model.seen[at].finished)
         for i in np.argsort(-by_cell, kind="stable")[: min(_SHOWN_CELLS, np.count_nonzero(by_cell))]
-        for at in [model.precedent_cells[i]]
+        for at in [model.life_cells[i]]
     ]
     return Explanation(
         submodel=piece + 1,

@@ -51,7 +51,7 @@ def transitions(history: History, shares: Floats, until_days: float = np.inf) ->
 
     Loss between two measurements is spread evenly. A window that was mostly a pause is left out.
     """
-    active, age = history.active_days, np.cumsum(history.active_days)
+    active, age = history.active_days, history.age_days
     known = ~np.isnan(history.soh_percent)
     if known.sum() < 2:
         return np.empty((0, len(FEATURE_NAMES))), np.empty(0)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
+from fadecast.model.life import Line
 from fadecast.model.piecewise.similar_cells import STEPS, Projection, from_log, to_log
 from fadecast.samples import Floats
 
@@ -15,8 +16,6 @@ _STAGE_REACH = 0.25
 _LEAST_DOUBT = 0.15
 _NOISE_PERCENT = 0.15  # of a measured capacity
 _BEYOND_RATES = (1.6, 1.0, 0.35)  # past the training data, as multiples of the final rate
-
-Line = tuple[Floats, Floats]  # days on test from now, and capacity
 
 
 class Calibration(msgspec.Struct, frozen=True, eq=False):

@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fadecast.errors import FadecastError
+from fadecast.features.history import History
 from fadecast.features.regions import PERCENTILES, VARIABLES
 from fadecast.features.spec import CellSpec
-from fadecast.model.piecewise.cell_state import FIGURE_COUNT
+from fadecast.model.piecewise.cell_state import FIGURE_COUNT, CellStates, describe
 from fadecast.model.piecewise.fit import FEATURE_NAMES, Piecewise
 from fadecast.model.piecewise.intervals import Calibration
 from fadecast.model.piecewise.options import Options
-from fadecast.model.piecewise.similar_cells import TRACK_STEPS, Precedents
+from fadecast.model.piecewise.similar_cells import TRACK_STEPS, TrainingLives
 from fadecast.model.piecewise.trained_range import CONDITION_COUNT, TrainedRange
 from fadecast.samples import Floats
 
@@ -26,7 +27,7 @@ GENERAL_SHARE = "general_share"
 _DTYPES = ("<f8", "<f4", "<f2", "<i8", "<i4", "<i2")
 
 
-class Seen(msgspec.Struct, frozen=True, array_like=True):
+class SeenCell(msgspec.Struct, frozen=True, array_like=True):
     """How much of a cell's test a model was fitted to."""
 
     fingerprint: int
@@ -43,22 +44,26 @@ class Model(msgspec.Struct, frozen=True, eq=False):
     scatter: Floats  # some training rows: the first feature, and ΔQ
     training_cells: list[str]
     scores: dict[str, float]
-    seen: list[Seen]  # one for each training cell
+    seen: list[SeenCell]  # one for each training cell
     first_soh_percent: float  # of a typical training cell
     # The names in brackets are those in the file.
-    precedents: Precedents = msgspec.field(name="library")
-    precedent_cells: list[int] = msgspec.field(name="library_cells")  # their places among the training cells
+    lives: TrainingLives = msgspec.field(name="library")
+    life_cells: list[int] = msgspec.field(name="library_cells")  # their places among the training cells
     calibration: Calibration
     trained_range: TrainedRange = msgspec.field(name="domain")
 
     @property
     def threshold(self) -> float:
-        return 100 * self.spec.eol_fraction
+        return self.spec.eol_percent
 
     @property
     def general_share(self) -> float:
         """Of the say in each date. It is kept among the scores, and a model that has none there gives none."""
         return self.scores.get(GENERAL_SHARE, 0.0)
+
+    def states_of(self, history: History, shares: Floats) -> CellStates:
+        """Describe a cell at each of its windows, in the figures that this model reads."""
+        return describe(history, shares, self.piecewise, self.first_soh_percent, self.threshold)
 
 
 def to_bytes(model: Model) -> bytes:
@@ -87,33 +92,33 @@ def from_bytes(data: bytes) -> Model:
 
 def _is_whole(model: Model) -> bool:
     """A file that decodes could still stop every forecast, or make them all NaN."""
-    fit, precedents, forest, kernel = (
+    fit, lives, forest, kernel = (
         model.piecewise,
-        model.precedents,
-        model.precedents.forest,
-        model.precedents.kernel,
+        model.lives,
+        model.lives.forest,
+        model.lives.kernel,
     )
-    inputs, cells, rows = len(fit.features), len(precedents.tracks), len(precedents.row_cell)
+    inputs, cells, rows = len(fit.features), len(lives.tracks), len(lives.row_cell)
     trees, nodes = forest.column.shape
     shapes: list[tuple[NDArray[Any], tuple[int, ...]]] = [
         (fit.coefficients, (len(fit.breaks) + 1, inputs + 1)),
         (fit.means, (inputs,)),
-        (precedents.scale, (FIGURE_COUNT,)),
-        (precedents.centre, (FIGURE_COUNT,)),
-        (precedents.life_days, (cells,)),
-        (precedents.tracks, (len(model.precedent_cells), TRACK_STEPS, inputs + 1)),
-        (precedents.row_age_days, (rows,)),
-        (precedents.row_inputs, (rows, inputs)),
+        (lives.scale, (FIGURE_COUNT,)),
+        (lives.centre, (FIGURE_COUNT,)),
+        (lives.life_days, (cells,)),
+        (lives.tracks, (len(model.life_cells), TRACK_STEPS, inputs + 1)),
+        (lives.row_age_days, (rows,)),
+        (lives.row_inputs, (rows, inputs)),
         (forest.right, (trees, nodes)),
         (forest.leaves, (trees, rows)),
         (kernel.centres, (len(kernel.centres), FIGURE_COUNT)),
         (kernel.weights, (len(kernel.centres) + FIGURE_COUNT + 1,)),
     ]
     positions = [
-        (precedents.row_cell, cells),
+        (lives.row_cell, cells),
         (forest.column, FIGURE_COUNT),
         (forest.right + np.arange(nodes), nodes),
-        (np.array(model.precedent_cells), min(len(model.seen), len(model.training_cells))),
+        (np.array(model.life_cells), min(len(model.seen), len(model.training_cells))),
     ]
     return (
         all(array.shape == shape and np.isfinite(array).all() for array, shape in shapes)

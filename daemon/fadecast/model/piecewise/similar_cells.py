@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fadecast.model.life import WINDOW_DAYS
-from fadecast.model.piecewise.cell_state import States
+from fadecast.model.piecewise.cell_state import CellStates
 from fadecast.model.piecewise.fit import Piecewise
 from fadecast.model.piecewise.forest import Forest, grow_forest
 from fadecast.model.piecewise.kernel_regression import KernelFit, fit_kernel
@@ -33,11 +33,11 @@ _SHIFT = 0.2  # of a difference in use is carried forward; the rest is taken for
 
 
 @dataclass(frozen=True, slots=True)
-class Life:
+class TrainingLife:
     """A training cell. One that is still running is completed by its forecast."""
 
-    states: States
-    rough_figures: Floats  # its figures after `state.roughen`
+    states: CellStates
+    noisy_figures: Floats  # its figures after `state.with_logger_noise`
     usable: NDArray[np.intp]  # its measured windows before the end
     age_days: Floats  # the capacity curve, which ends at the threshold
     soh_percent: Floats
@@ -52,7 +52,7 @@ class Life:
         return self.usable[np.rint(picks).astype(np.intp)]
 
 
-class Precedents(msgspec.Struct, frozen=True, eq=False):
+class TrainingLives(msgspec.Struct, frozen=True, eq=False):
     """The training cells' lives, and the means to find those that were like a running cell."""
 
     centre: Floats  # of each state figure
@@ -95,14 +95,14 @@ def _standardise(figures: Floats, centre: Floats, scale: Floats) -> Floats:
     return np.where(np.isnan(scaled), 0.0, scaled).clip(-_FARTHEST, _FARTHEST)
 
 
-def build_precedents(lives: Sequence[Life], seed: int) -> Precedents:
+def index_lives(lives: Sequence[TrainingLife], seed: int) -> TrainingLives:
     rows = [life.spread_rows(min(_CELL_ROWS, _MAX_ROWS // len(lives))) for life in lives]
     cell = np.repeat(np.arange(len(lives)), [len(part) for part in rows])
     figures, age, inputs = (
         np.concatenate([getattr(life.states, name)[part] for life, part in zip(lives, rows, strict=True)])
         for name in ("figures", "age_days", "recent_inputs")
     )
-    rough = np.concatenate([life.rough_figures[part] for life, part in zip(lives, rows, strict=True)])
+    rough = np.concatenate([life.noisy_figures[part] for life, part in zip(lives, rows, strict=True)])
     both = np.r_[figures, rough]
     known = np.ma.masked_invalid(both)
     centre, scale = known.mean(axis=0).filled(0), np.maximum(known.std(axis=0).filled(np.inf), _LEAST_SCALE)
@@ -112,7 +112,7 @@ def build_precedents(lives: Sequence[Life], seed: int) -> Precedents:
     # Each life counts the same, so a cell that is a third through its own counts a third.
     seen = np.array([life.states.age_days[life.usable[-1]] for life in lives]) / life_days
     weights = (seen / np.bincount(cell))[cell] + 1e-9
-    return Precedents(
+    return TrainingLives(
         centre,
         scale,
         grow_forest(both[: len(cell)], target, weights, seed),
@@ -125,32 +125,32 @@ def build_precedents(lives: Sequence[Life], seed: int) -> Precedents:
     )
 
 
-def _track(life: Life) -> Floats:
+def _track(life: TrainingLife) -> Floats:
     at, age = _TRACK * life.days, life.states.age_days
     middle = age - np.diff(age, prepend=0) / 2
     inputs = [np.interp(at, middle, column) for column in life.states.inputs.T]
     return np.column_stack([np.interp(at, life.age_days, life.soh_percent), *inputs])
 
 
-def look_ahead(
-    precedents: Precedents, fit: Piecewise, states: States, rows: Sequence[int], threshold: float
+def project(
+    lives: TrainingLives, fit: Piecewise, states: CellStates, rows: Sequence[int], threshold: float
 ) -> list[Projection]:
     """One for each of these windows. Several cost little more than one, and none depends on the others."""
-    figures = precedents.standardise(states.figures[rows])
-    near, weights = zip(*precedents.forest.nearest(figures, NEIGHBOURS), strict=True)
+    figures = lives.standardise(states.figures[rows])
+    near, weights = zip(*lives.forest.nearest(figures, NEIGHBOURS), strict=True)
     counts = [len(part) for part in near]
     of_row = np.repeat(rows, counts)
-    days, paths = _paths(precedents, fit, np.concatenate(near), states.recent_inputs[of_row])
+    days, paths = _paths(lives, fit, np.concatenate(near), states.recent_inputs[of_row])
     ends, shapes = _to_threshold(days, paths, np.maximum(states.soh_percent[of_row] - threshold, 1e-3))
     logs, stops = to_log(ends, states.age_days[of_row]), accumulate(counts)
     return [
         _weighed(states, row, say, logs[stop - len(say) : stop], shapes[stop - len(say) : stop], opinion)
-        for row, say, stop, opinion in zip(rows, weights, stops, map(precedents.kernel.predict, figures), strict=True)
+        for row, say, stop, opinion in zip(rows, weights, stops, map(lives.kernel.predict, figures), strict=True)
     ]
 
 
 def _weighed(
-    states: States, row: int, weights: Floats, logs: Floats, shapes: Floats, of_kernel: tuple[float, float]
+    states: CellStates, row: int, weights: Floats, logs: Floats, shapes: Floats, of_kernel: tuple[float, float]
 ) -> Projection:
     age, soh = float(states.age_days[row]), float(states.soh_percent[row])
     by_paths, (by_kernel, novelty) = float((weights * logs).sum()), of_kernel
@@ -165,20 +165,20 @@ def _weighed(
     )
 
 
-def _paths(precedents: Precedents, fit: Piecewise, near: NDArray[np.intp], inputs: Floats) -> tuple[Floats, Floats]:
+def _paths(lives: TrainingLives, fit: Piecewise, near: NDArray[np.intp], inputs: Floats) -> tuple[Floats, Floats]:
     """For each similar window: the days in one step of the rest of its life, and the change of capacity by each."""
-    cell, then = precedents.row_cell[near], precedents.row_age_days[near].astype(np.float64)
-    life_days = precedents.life_days[cell]
+    cell, then = lives.row_cell[near], lives.row_age_days[near].astype(np.float64)
+    life_days = lives.life_days[cell]
     gone = np.minimum(then / life_days, 0.98)
     place = (gone[:, None] + (1 - gone[:, None]) * STEPS) * (len(_TRACK) - 1)
     under = np.minimum(place.astype(np.intp), len(_TRACK) - 2)
-    lower, upper = precedents.tracks[cell[:, None], under], precedents.tracks[cell[:, None], under + 1]
+    lower, upper = lives.tracks[cell[:, None], under], lives.tracks[cell[:, None], under + 1]
     later = lower + (upper - lower) * (place - under)[..., None]
     step_days = life_days * (1 - gone) / (len(STEPS) - 1)
     use = later[:, :-1, 1:]
     windows = step_days[:, None] / WINDOW_DAYS
     missed = np.diff(later[..., 0]) - fit.predict(use) * windows
-    delta_q = fit.predict(use + _SHIFT * (inputs - precedents.row_inputs[near])[:, None]) * windows + missed
+    delta_q = fit.predict(use + _SHIFT * (inputs - lives.row_inputs[near])[:, None]) * windows + missed
     return step_days, np.cumsum(np.c_[np.zeros(len(near)), delta_q], axis=1)
 
 

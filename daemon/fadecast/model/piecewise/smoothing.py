@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from fadecast.model.piecewise.cell_state import States
+from fadecast.model.piecewise.cell_state import CellStates
 from fadecast.model.piecewise.fit import Piecewise
-from fadecast.model.piecewise.similar_cells import Precedents, Projection, look_ahead
+from fadecast.model.piecewise.similar_cells import Projection, TrainingLives, project
 
 # The span is the shorter of these shares. It shrinks towards the end of life, where each window is news.
 _OF_AGE, _OF_REMAINING = 0.3, 0.1
@@ -19,9 +19,9 @@ _AT_ONCE = 16  # more windows would no longer fit the processor's cache
 class Projector:
     """Each window is projected once, so a whole history costs no more than it would with no averaging."""
 
-    def __init__(self, precedents: Precedents, fit: Piecewise, states: States, threshold: float) -> None:
+    def __init__(self, lives: TrainingLives, fit: Piecewise, states: CellStates, threshold: float) -> None:
         self.states = states
-        self._look_ahead = partial(look_ahead, precedents, fit, states, threshold=threshold)
+        self._project = partial(project, lives, fit, states, threshold=threshold)
         self._made: dict[int, Projection] = {}
         self._active_days = np.diff(states.age_days, prepend=0.0)
 
@@ -29,7 +29,7 @@ class Projector:
         """With no averaging. It is quicker to ask for all that will be wanted at once."""
         new = [row for row in rows if row not in self._made]
         for part in (new[at : at + _AT_ONCE] for at in range(0, len(new), _AT_ONCE)):
-            self._made |= zip(part, self._look_ahead(part), strict=True)
+            self._made |= zip(part, self._project(part), strict=True)
         return [self._made[row] for row in rows]
 
     def at(self, row: int) -> Projection:

@@ -71,7 +71,7 @@ def _recent(table: Floats, row: int) -> Floats:
 def learn_range(histories: Sequence[History], life_days: Sequence[float]) -> TrainedRange:
     recent, unmeasured, drops = [], [0.0], [0.0]
     for history, life in zip(histories, life_days, strict=True):
-        table, age = conditions(history), np.cumsum(history.active_days)
+        table, age = conditions(history), history.age_days
         rows = np.flatnonzero(~np.isnan(history.soh_percent) & (age < life))
         recent += [_recent(table, row) for row in rows[:: 1 + len(rows) // 40]]
         unmeasured.append(np.diff(age[rows], prepend=0).max())
@@ -81,7 +81,7 @@ def learn_range(histories: Sequence[History], life_days: Sequence[float]) -> Tra
     )
 
 
-def other_use(trained_range: TrainedRange, table: Floats, row: int) -> list[str]:
+def unfamiliar_conditions(trained_range: TrainedRange, table: Floats, row: int) -> list[str]:
     """In words, each of the cell's recent `conditions` that no training cell came near."""
     found = []
     limits = zip(

@@ -7,13 +7,13 @@ from functools import cache, lru_cache
 import numpy as np
 
 from fadecast.model.general import shape as figures
-from fadecast.model.general.curves import FadeCurve, crossing, first_capacity, usable, without_glitches
-from fadecast.model.general.peers import Matches, Track, match, prepare
+from fadecast.model.general.curves import FadeCurve, crossings, first_capacity, usable, without_glitches
+from fadecast.model.general.matching import Matches, PreparedCurve, match, prepare_curve
 from fadecast.samples import Floats
 
 SIMULATED = ""  # in place of a family
-_Tracker = Callable[["Cell", int | None], Track | None]
-_Lab = list[tuple[Track | None, bool]]  # peers, and whether each is a replicate
+_Tracker = Callable[["Cell", int | None], PreparedCurve | None]
+_Lab = list[tuple[PreparedCurve | None, bool]]  # peers, and whether each is a replicate
 _LADDER = 1.25  # running peers are cut at powers of this, so that few cuts have to be prepared
 
 
@@ -36,7 +36,7 @@ class Example:
     families: tuple[str, str]  # of the cell, and of the strangers among its peers
     shape: Floats
     final_loss: float
-    outlook: tuple[float, float]  # the true one lies between these, which are far apart if the test stopped early
+    log_left: tuple[float, float]  # the true one lies between these, which are far apart if the test stopped early
     matches: Matches | None
 
 
@@ -45,8 +45,8 @@ def draw_examples(data_sets: Sequence[DataSet], seed: int, count: int = 2000) ->
     rng = np.random.default_rng(seed)
 
     @cache
-    def track(cell: Cell, step: int | None) -> Track | None:
-        return prepare(cell.curve if step is None else cell.curve.until(_LADDER**step))
+    def track(cell: Cell, step: int | None) -> PreparedCurve | None:
+        return prepare_curve(cell.curve if step is None else cell.curve.until(_LADDER**step))
 
     examples = []
     for data in data_sets:
@@ -89,7 +89,7 @@ def _draw(cell: Cell, data: DataSet, other: DataSet, track: _Tracker, rng: np.ra
     curve, line, last = _whole(cell)
     final_loss = rng.uniform(8, 24) if rng.random() < 0.75 else rng.uniform(1.5, 50)
     start, stop = curve.age[0], curve.age[-1]
-    soonest = latest = life = float(crossing(*line, np.array([100 - final_loss]))[0])
+    soonest = latest = life = float(crossings(*line, np.array([100 - final_loss]))[0])
     if not np.isfinite(life):
         # The test stopped first. Its last slope brackets the end, tightly if there was little left to lose.
         rate = max(last[figures.RECENT], last[figures.STEADY] / 2, 0.01) / (stop - start)
@@ -139,4 +139,4 @@ def _strangers(data: DataSet, life: float, track: _Tracker, rng: np.random.Gener
     chosen = rng.permutation(len(data.cells))[: rng.choice([1, 3, 10])]
     found = [peer for place in chosen if (peer := track(data.cells[place], None))]
     unit = life * np.exp(rng.normal(0.2, 0.9)) / found[0].elapsed[-1] if found else 1
-    return [(Track(peer.elapsed * unit, peer.shapes, peer.looks, peer.reached * unit), False) for peer in found]
+    return [(PreparedCurve(peer.elapsed * unit, peer.shapes, peer.looks, peer.reached * unit), False) for peer in found]

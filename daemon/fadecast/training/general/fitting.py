@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from fadecast.errors import FadecastError
-from fadecast.model.general import evidence
+from fadecast.model.general import peer_weights
 from fadecast.model.general import shape as figures
+from fadecast.model.general.matching import MOST_MATCHES
 from fadecast.model.general.network import Network, train
 from fadecast.model.general.parameters import GeneralModel
-from fadecast.model.general.peers import MOST_MATCHES
 from fadecast.samples import Floats
 from fadecast.training.general.examples import SIMULATED, DataSet, Example, draw_examples
 from fadecast.training.general.pairs import FIRST_ODDS, draw_pairs, fit_odds
@@ -50,7 +50,7 @@ def fit_examples(examples: Sequence[Example], seed: int = 0, without: Sequence[s
     fold_of = {family: place % folds for place, family in enumerate(families)}
     fold = np.array([fold_of.get(example.families[0], -1) for example in kept])
     shapes, final_loss = np.array([case.shape for case in kept]), np.array([case.final_loss for case in kept])
-    truth = np.array([example.outlook for example in kept])
+    truth = np.array([example.log_left for example in kept])
     weight = 1 - (1 - _VAGUE_WEIGHT) * np.minimum(truth[:, 1] - truth[:, 0], 1)
     own_networks = [
         _fit_own(shapes[rows], final_loss[rows], truth[rows], weight[rows], rng)
@@ -69,14 +69,16 @@ def fit_examples(examples: Sequence[Example], seed: int = 0, without: Sequence[s
     own, theirs = np.empty((len(kept), 2)), np.full((len(kept), MOST_MATCHES, 2, 2), np.nan)
     for number, network in enumerate(own_networks):
         rows = fold == number
-        own[rows] = evidence.alone([network], shapes[rows], final_loss[rows])
+        own[rows] = peer_weights.alone([network], shapes[rows], final_loss[rows])
         real = rows[:, None, None] & np.isfinite(table[..., 0])
-        theirs[real] = evidence.alone([network], table[real], final_loss[real.nonzero()[0]])
-    said = evidence.testimony(own, theirs[:, :, 0], theirs[:, :, 1], facts)
-    judges = [_fit_judge(own, said, truth, weight, rng) for _ in range(3)]
-    summary = evidence.summary(own, said, *evidence.pooled(evidence.mean(judges, said.inputs), said.answers, said.seen))
+        theirs[real] = peer_weights.alone([network], table[real], final_loss[real.nonzero()[0]])
+    features = peer_weights.peer_features(own, theirs[:, :, 0], theirs[:, :, 1], facts)
+    judges = [_fit_peer_weights(own, features, truth, weight, rng) for _ in range(3)]
+    summary = peer_weights.summary(
+        own, features, *peer_weights.pooled(peer_weights.mean(judges, features.inputs), features.answers, features.seen)
+    )
     inputs = own_networks[0].standard(figures.inputs(shapes)[0])
-    bounds = [_fit_bounds(evidence.with_shape(summary, inputs), truth, weight, rng) for _ in range(3)]
+    bounds = [_fit_bounds(peer_weights.with_shape(summary, inputs), truth, weight, rng) for _ in range(3)]
     whitening = np.linalg.cholesky(np.linalg.inv(np.cov(inputs.T) + 0.05 * np.eye(inputs.shape[1])))
     whitening /= np.quantile(np.linalg.norm(inputs @ whitening, axis=1), 0.995)
     return GeneralModel(families, own_networks, judges, bounds, whitening, FIRST_ODDS)
@@ -88,20 +90,20 @@ def _fit_own(shapes: Floats, final_loss: Floats, truth: Floats, weight: Floats, 
     depth, shapes = np.exp(rng.normal(0, 0.25, len(shapes))), shapes.copy()
     shapes[:, figures.IN_PERCENT] *= depth[:, None]
     inputs, rate = figures.inputs(shapes)
-    stretches = evidence.ramps(shapes, rate, final_loss * depth)
+    stretches = peer_weights.ramps(shapes, rate, final_loss * depth)
     weight = weight / weight.mean()
 
-    def slope(outputs: Floats, rows: slice) -> Floats:
-        own, slopes = evidence.bend(outputs, stretches[rows])
+    def loss_gradient(outputs: Floats, rows: slice) -> Floats:
+        own, slopes = peer_weights.bend(outputs, stretches[rows])
         inverse = np.exp(-own[:, 1])
         low, high = (truth[rows].T - own[:, 0]) * inverse
         narrow = 1 / np.expm1(np.clip(high - low, 1e-6, 30))
         by_low, by_high = (np.tanh(low / 2) + 1) / 2 + narrow, (np.tanh(high / 2) - 1) / 2 - narrow
-        by_outlook, by_scale = np.array([(by_low + by_high) * inverse, by_low * low + by_high * high]) * -weight[rows]
-        by_slopes = by_outlook[:, None] * slopes * stretches[rows]
-        return np.column_stack([by_outlook, by_scale, by_slopes, by_scale[:, None] * np.tanh(stretches[rows])])
+        by_log_left, by_scale = np.array([(by_low + by_high) * inverse, by_low * low + by_high * high]) * -weight[rows]
+        by_slopes = by_log_left[:, None] * slopes * stretches[rows]
+        return np.column_stack([by_log_left, by_scale, by_slopes, by_scale[:, None] * np.tanh(stretches[rows])])
 
-    return train(inputs, evidence.OWN_OUTPUTS, slope, rng, decay=_OWN_DECAY, steps=2000)
+    return train(inputs, peer_weights.OWN_OUTPUTS, loss_gradient, rng, decay=_OWN_DECAY, steps=2000)
 
 
 def _past(guess: Floats, truth: Floats, blur: float = 0) -> Floats:
@@ -110,38 +112,48 @@ def _past(guess: Floats, truth: Floats, blur: float = 0) -> Floats:
     return np.clip((guess - low) / np.minimum(high - low, 3), 0, 1)
 
 
-def _fit_judge(
-    own: Floats, said: evidence.Testimony, truth: Floats, weight: Floats, rng: np.random.Generator
+def _fit_peer_weights(
+    own: Floats, features: peer_weights.PeerFeatures, truth: Floats, weight: Floats, rng: np.random.Generator
 ) -> Network:
     """By the absolute error of the pooled outlook."""
-    used = said.seen.any(axis=1)
-    answers, seen, truth, weight = said.answers[used], said.seen[used], truth[used] - own[used, :1], weight[used]
+    used = features.seen.any(axis=1)
+    answers, seen, truth, weight = (
+        features.answers[used],
+        features.seen[used],
+        truth[used] - own[used, :1],
+        weight[used],
+    )
 
-    def slope(outputs: Floats, rows: slice) -> Floats:
-        share, change, shift = evidence.pooled(outputs, answers[rows], seen[rows])
+    def loss_gradient(outputs: Floats, rows: slice) -> Floats:
+        share, change, shift = peer_weights.pooled(outputs, answers[rows], seen[rows])
         pull = (2 * _past(shift[:, None], truth[rows], 0.03) - 1) * weight[rows, None] * share
         # A large miss pulls less: it is mostly a knee that no peer could have foretold.
         pull /= 0.5 + np.abs(shift - np.clip(shift, *truth[rows].T))[:, None]
         return np.dstack([pull * (change - shift[:, None]), pull[..., None] * answers[rows]])
 
-    return train(said.inputs[used], 1 + evidence.ANSWERS, slope, rng, decay=0.003, steps=1200, noise=0.25)
+    return train(
+        features.inputs[used], 1 + peer_weights.ANSWERS, loss_gradient, rng, decay=0.003, steps=1200, noise=0.25
+    )
 
 
 def _fit_bounds(summary: Floats, truth: Floats, weight: Floats, rng: np.random.Generator) -> Network:
     """By quantile regression."""
     stage = 1 / (1 + np.exp(truth[:, 0]))
     weights = weight[:, None] * np.array([np.interp(stage, _STAGES, each) for each in _STAGE_WEIGHTS]).T
-    wider = _WIDER_WITH_PEERS * summary[:, evidence.LENT] + _WIDER_WITH_REPLICATES * summary[:, evidence.REPLICATES]
+    wider = (
+        _WIDER_WITH_PEERS * summary[:, peer_weights.PEER_WEIGHT]
+        + _WIDER_WITH_REPLICATES * summary[:, peer_weights.REPLICATES]
+    )
     wider += _WIDER_NEAR_END * np.clip(-summary[:, 0] / 2, 0, 1)
     quantiles = np.clip(_QUANTILES + wider[:, None] * [-1, 0, 1.5], 0.01, 0.99)
     quantiles[:, 1] -= _SOONER_NEAR_END * np.clip(-summary[:, 0], 0, 1)
 
-    def slope(outputs: Floats, rows: slice) -> Floats:
-        reach, ends = np.exp(outputs[:, 1:]), evidence.interval(outputs, summary[rows, 0])
+    def loss_gradient(outputs: Floats, rows: slice) -> Floats:
+        reach, ends = np.exp(outputs[:, 1:]), peer_weights.interval(outputs, summary[rows, 0])
         pull = (_past(ends, truth[rows]) - quantiles[rows]) * weights[rows] * 6 / reach.mean(axis=1, keepdims=True)
         # The likeliest life should be close for most cells, so a far miss hardly pulls it.
         miss = (ends[:, 1] - np.clip(ends[:, 1], *truth[rows].T)) / reach.mean(axis=1)
         pull[:, 1] *= 2 / (1 + (miss / 0.4) ** 2)
         return np.stack([pull.sum(axis=1), -pull[:, 0] * reach[:, 0], pull[:, 2] * reach[:, 1]], axis=1)
 
-    return train(summary, 3, slope, rng, decay=0.02, steps=1200, noise=0.05)
+    return train(summary, 3, loss_gradient, rng, decay=0.02, steps=1200, noise=0.05)

@@ -7,9 +7,9 @@ import numpy as np
 
 from fadecast.model.general.curves import FadeCurve, observed_end
 from fadecast.model.general.groups import Member, chances, contrasts, median_life
+from fadecast.model.general.matching import Peer, PreparedCurve, prepare_curve
 from fadecast.model.general.parameters import GeneralModel
-from fadecast.model.general.peers import Peer, Track, prepare
-from fadecast.model.general.prognosis import EndAge, forecast
+from fadecast.model.general.prognosis import EndAge, forecast_curve
 from fadecast.samples import Bools, Floats
 from fadecast.training.general.examples import DataSet
 
@@ -36,13 +36,13 @@ def draw_pairs(model: GeneralModel, data: DataSet, most_groups: int, seed: int =
     names = [name for name in np.random.default_rng(seed).permutation(list(cells)) if np.isfinite(lives[name])]
     names = sorted(names[:most_groups], key=lives.__getitem__)
 
-    def members(name: str, age: float, lab: list[tuple[str, FadeCurve, float, Track]]) -> Iterator[Member]:
+    def members(name: str, age: float, lab: list[tuple[str, FadeCurve, float, PreparedCurve]]) -> Iterator[Member]:
         for group, past, end, track in lab:
             if group == name and end <= age:
                 yield Member(EndAge(end, end, end), track)
             elif group == name:
                 peers = [Peer("", other, its == name) for its, _, _, other in lab if other is not track]
-                if prognosis := forecast(model, past, threshold, peers):
+                if prognosis := forecast_curve(model, past, threshold, peers):
                     yield Member(prognosis.end, track)
 
     stages, rows, held = [], [], []
@@ -51,7 +51,7 @@ def draw_pairs(model: GeneralModel, data: DataSet, most_groups: int, seed: int =
         for stage in STAGES if len(rivals) > 1 else ():
             age = stage * lives[shorter]
             shown = [(name, curve.until(age), end) for name in names for curve, end in cells[name]]
-            lab = [(name, past, end, track) for name, past, end in shown if (track := prepare(past))]
+            lab = [(name, past, end, track) for name, past, end in shown if (track := prepare_curve(past))]
             groups = [list(members(name, age, lab)) for name in rivals]
             found = np.full((len(rivals), 6), np.nan)
             if groups[0]:

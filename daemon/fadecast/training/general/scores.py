@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fadecast.model.general.curves import observed_end
+from fadecast.model.general.matching import Peer, prepare_curve
 from fadecast.model.general.parameters import GeneralModel
-from fadecast.model.general.peers import Peer, prepare
-from fadecast.model.general.prognosis import forecast
+from fadecast.model.general.prognosis import forecast_curve
 from fadecast.samples import Floats
 from fadecast.training.general.examples import DataSet, draw_examples
 from fadecast.training.general.fitting import fit_examples
@@ -48,7 +48,7 @@ def score(
     rng, threshold = np.random.default_rng(0), data.score_at_percent or 0
     ended = [(cell, end) for cell in data.cells if (end := observed_end(cell.curve, threshold))]
     pool = list(strangers.cells) if strangers and lab == "strangers" else [cell for cell, _ in ended]
-    tracks = {cell: prepare(cell.curve) for cell in pool if lab != "none"}
+    tracks = {cell: prepare_curve(cell.curve) for cell in pool if lab != "none"}
     results: list[list[Floats]] = [[] for _ in stages]
     for cell, end in ended:
         others = [pool[place] for place in rng.permutation(len(pool)) if pool[place] is not cell]
@@ -61,7 +61,7 @@ def score(
                 continue
             if lab == "running replicate":
                 peers = [replace(peers[0], curve=others[0].curve.until(_LEAD * stage * end))]
-            found = forecast(model, past, threshold, peers)
+            found = forecast_curve(model, past, threshold, peers)
             rows.append(found.ages[:, -1] / end if found else np.full(3, np.nan))
     error, width, held, dated = 100 * np.array([_figures(np.array(rows)) for rows in results]).T
     return Score(error, width, held, dated, sum(map(len, results)))
@@ -91,6 +91,6 @@ def outlived(model: GeneralModel, data: DataSet) -> tuple[int, int]:
         for cell in data.cells
         if len(cell.curve.age) and observed_end(cell.curve, threshold) is None
         for stage in STAGES
-        if (found := forecast(model, cell.curve.until(stage * cell.curve.age[-1]), threshold))
+        if (found := forecast_curve(model, cell.curve.until(stage * cell.curve.age[-1]), threshold))
     ]
     return sum(results), len(results)

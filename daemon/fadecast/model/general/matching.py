@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fadecast.model.general import shape as figures
-from fadecast.model.general.curves import FadeCurve, crossing, usable, without_glitches
+from fadecast.model.general.curves import FadeCurve, crossings, usable, without_glitches
 from fadecast.samples import Floats, Ints
 
 MOST_MATCHES = 12
@@ -16,7 +16,7 @@ _LEVELS = np.arange(105, 30, -_STEP)
 
 
 @dataclass(frozen=True, eq=False)
-class Track:
+class PreparedCurve:
     """A curve made ready to serve as a peer for any cell and threshold. It takes about 15 kB."""
 
     elapsed: Floats  # at each moment, since the first point
@@ -30,20 +30,20 @@ class Peer:
     """Another cell, finished or running, as far as it had got. Its ages are in the same unit as the cell's."""
 
     name: str
-    curve: FadeCurve | Track | None
+    curve: FadeCurve | PreparedCurve | None
     same_group: bool = False
 
 
-def prepare(curve: FadeCurve) -> Track | None:
+def prepare_curve(curve: FadeCurve) -> PreparedCurve | None:
     """The form of a peer's curve to keep between forecasts. None if it has under three points."""
     curve = usable(curve)
     if len(curve.age) < 3:
         return None
     age, health = line = without_glitches(curve)
-    reached = crossing(age, health, _LEVELS) - age[0]
+    reached = crossings(age, health, _LEVELS) - age[0]
     span = reached[-1] if 0 < reached[-1] < np.inf else age[-1] - age[0]
     shapes = figures.shapes(curve, line, age[0] + span * _MOMENTS)
-    return Track(span * _MOMENTS, shapes, _looks(shapes), reached)
+    return PreparedCurve(span * _MOMENTS, shapes, _looks(shapes), reached)
 
 
 def _looks(shapes: Floats) -> Floats:
@@ -70,7 +70,9 @@ class Matches:
     facts: Floats  # the columns that `match` lists
 
 
-def match(shape: Floats, elapsed: float, threshold: float, tracks: Sequence[Track], same_group: Floats) -> Matches:
+def match(
+    shape: Floats, elapsed: float, threshold: float, tracks: Sequence[PreparedCurve], same_group: Floats
+) -> Matches:
     times = np.array([track.elapsed for track in tracks]) / elapsed
     health = 100 - shape[figures.LOSS]
     at_health, end = time_to(np.array([track.reached for track in tracks]), np.array([health, threshold])).T / elapsed

@@ -1,12 +1,13 @@
 import pytest
 
-from fadecast.model.general import EndAge, Member, compare, forecast
+from fadecast.model.general.groups import Member, compare
+from fadecast.model.general.prognosis import EndAge, forecast_curve
 from support.fade_curves import fading
 
 
 def running(model, lives, age):
     curves = [fading(life, seed=life).until(age) for life in lives]
-    return [Member(forecast(model, curve, 80).end, curve) for curve in curves]
+    return [Member(forecast_curve(model, curve, 80).end, curve) for curve in curves]
 
 
 def ended(*lives):

@@ -16,7 +16,7 @@ _KNOTS = np.array([-2.5, -1.2, 0, 1.2, 2.5])  # outlooks by a straight line, bet
 _LEAST_SLOPE = 0.15
 OWN_OUTPUTS = 2 * (len(_KNOTS) + 2)
 ANSWERS = 5
-LENT, REPLICATES = 2, 7  # the columns of a summary that have the peers' share of the say, and the replicates'
+PEER_WEIGHT, REPLICATES = 2, 7  # the columns of a summary that have the peers' share of the say, and the replicates'
 
 
 def mean(networks: Sequence[Network], inputs: Floats) -> Floats:
@@ -41,9 +41,9 @@ def bend(outputs: Floats, stretches: Floats) -> tuple[Floats, Floats]:
     """
     count = stretches.shape[1]
     slopes = _LEAST_SLOPE + 0.6 * np.exp(np.minimum(outputs[:, 2 : 2 + count], 2))
-    outlook = outputs[:, 0] + _KNOTS[1] + (slopes * stretches).sum(axis=1)
+    log_left = outputs[:, 0] + _KNOTS[1] + (slopes * stretches).sum(axis=1)
     scale = outputs[:, 1] - 1 + (outputs[:, 2 + count :] * np.tanh(stretches)).sum(axis=1)
-    return np.stack([outlook, scale], axis=1), slopes - _LEAST_SLOPE
+    return np.stack([log_left, scale], axis=1), slopes - _LEAST_SLOPE
 
 
 def alone(networks: Sequence[Network], shapes: Floats, final_loss: Floats) -> Floats:
@@ -53,7 +53,7 @@ def alone(networks: Sequence[Network], shapes: Floats, final_loss: Floats) -> Fl
 
 
 @dataclass(frozen=True, eq=False)
-class Testimony:
+class PeerFeatures:
     """What peers say, with an axis for the cases and one for the peers of each. Padding has a `seen` of zero."""
 
     inputs: Floats
@@ -61,10 +61,10 @@ class Testimony:
     seen: Floats  # the share of the peer's remaining life, from the match, that has been measured
 
 
-def testimony(own: Floats, matched: Floats, last: Floats, facts: Floats) -> Testimony:
+def peer_features(own: Floats, matched: Floats, last: Floats, facts: Floats) -> PeerFeatures:
     """`own`, `matched` and `last` come from `alone`, for the cell and for each peer at its match and its last point."""
     same_group, then, at_health, now, end, unlike, unlike_at_same_age = np.moveaxis(facts, -1, 0)
-    outlook, scale = own[:, :1] + 0 * then, own[:, 1:] + 0 * then  # one for each peer, and NaN for padding
+    log_left, scale = own[:, :1] + 0 * then, own[:, 1:] + 0 * then  # one for each peer, and NaN for padding
     life = np.where(np.isfinite(end), end, now * (1 + np.exp(last[..., 0])))
     left = np.maximum(life - then, 1e-3 * life)
     life = then + left
@@ -73,10 +73,10 @@ def testimony(own: Floats, matched: Floats, last: Floats, facts: Floats) -> Test
     theirs = np.log(left / then)
     answers = {
         "what the network missed on the peer": theirs - matched[..., 0],
-        "the same share left as at the match": theirs - outlook,
-        "the same share left as at this health": np.log((life - at_health) / at_health) - outlook,
-        "the same time left as at this health": np.log(life - at_health) - outlook,
-        "the same life": np.log(np.maximum(life - 1, 0.3 * np.exp(np.minimum(outlook, 0)))) - outlook,
+        "the same share left as at the match": theirs - log_left,
+        "the same share left as at this health": np.log((life - at_health) / at_health) - log_left,
+        "the same time left as at this health": np.log(life - at_health) - log_left,
+        "the same life": np.log(np.maximum(life - 1, 0.3 * np.exp(np.minimum(log_left, 0)))) - log_left,
     }
     answer = 3 * np.tanh(np.stack(list(answers.values()), axis=-1) / 3)
     total = seen.sum(axis=1, keepdims=True)
@@ -90,7 +90,7 @@ def testimony(own: Floats, matched: Floats, last: Floats, facts: Floats) -> Test
         usual(same_group),
         seen,
         np.log1p(total) + 0 * then,
-        outlook,
+        log_left,
         scale,
         np.arcsinh(3 * stretch),
         np.log(np.abs(stretch) + 0.05),
@@ -98,31 +98,39 @@ def testimony(own: Floats, matched: Floats, last: Floats, facts: Floats) -> Test
         distance,
         distance - usual(distance),
         np.log(unlike_at_same_age + 0.05),
-        np.log(np.abs(matched[..., 0] - outlook) + 0.05),
+        np.log(np.abs(matched[..., 0] - log_left) + 0.05),
         np.log(np.abs(answer[..., 0] - usual(answer[..., 0])) + 0.1),
         np.log(usual(np.abs(log_life - usual(log_life))) + 0.05),
         np.log(usual(np.abs(answer[..., 1] - usual(answer[..., 1]))) + 0.05),
         answer[..., 0],
         answer[..., 4] - answer[..., 1],
     ]
-    return Testimony(np.stack(columns, axis=-1), np.nan_to_num(answer), seen)
+    return PeerFeatures(np.stack(columns, axis=-1), np.nan_to_num(answer), seen)
 
 
-def pooled(judged: Floats, answers: Floats, seen: Floats) -> tuple[Floats, Floats, Floats]:
+def pooled(outputs: Floats, answers: Floats, seen: Floats) -> tuple[Floats, Floats, Floats]:
     """Each peer's share of the say, its change to the outlook, and their sum. The cell's own curve has the rest."""
-    judged = np.nan_to_num(judged)
-    weight = seen * np.exp(np.clip(judged[..., 0], -20, 8))
+    outputs = np.nan_to_num(outputs)
+    weight = seen * np.exp(np.clip(outputs[..., 0], -20, 8))
     share = weight / (1 + weight.sum(axis=1, keepdims=True))
-    change = ((judged[..., 1:] + 1 / ANSWERS) * answers).sum(axis=-1)
+    change = ((outputs[..., 1:] + 1 / ANSWERS) * answers).sum(axis=-1)
     return share, change, (share * change).sum(axis=1)
 
 
-def summary(own: Floats, said: Testimony, share: Floats, change: Floats, shift: Floats) -> Floats:
+def summary(own: Floats, features: PeerFeatures, share: Floats, change: Floats, shift: Floats) -> Floats:
     """What the width of the interval depends on. The first column is the outlook."""
-    lent = share.sum(axis=1)
-    discord = np.sqrt((share * (change - shift[:, None]) ** 2).sum(axis=1) + (1 - lent) * np.exp(2 * own[:, 1]))
-    inputs = (share[..., None] * np.nan_to_num(said.inputs)).sum(axis=1)
-    columns = [own[:, 0] + shift, own[:, 1], lent, np.log(1.01 - lent), np.log(discord + 0.02), shift, np.abs(shift)]
+    peer_weight = share.sum(axis=1)
+    discord = np.sqrt((share * (change - shift[:, None]) ** 2).sum(axis=1) + (1 - peer_weight) * np.exp(2 * own[:, 1]))
+    inputs = (share[..., None] * np.nan_to_num(features.inputs)).sum(axis=1)
+    columns = [
+        own[:, 0] + shift,
+        own[:, 1],
+        peer_weight,
+        np.log(1.01 - peer_weight),
+        np.log(discord + 0.02),
+        shift,
+        np.abs(shift),
+    ]
     return np.concatenate([np.array(columns).T, inputs[:, [0, 2, 3, 7, 9, 11, 14, 15]]], axis=1)
 
 
@@ -135,11 +143,11 @@ def summary_alone(own: Floats) -> Floats:
 
 def with_shape(summaries: Floats, standard_inputs: Floats) -> Floats:
     """Add the shape, as far as the cell is young and no peer speaks for it. Elsewhere it would only add noise."""
-    say = (1 - summaries[:, LENT]) ** 2 * (1 + np.tanh(summaries[:, 0] + 1)) / 2
-    return np.concatenate([summaries, say[:, None] * standard_inputs], axis=1)
+    weight = (1 - summaries[:, PEER_WEIGHT]) ** 2 * (1 + np.tanh(summaries[:, 0] + 1)) / 2
+    return np.concatenate([summaries, weight[:, None] * standard_inputs], axis=1)
 
 
-def interval(outputs: Floats, outlook: Floats) -> Floats:
+def interval(outputs: Floats, log_left: Floats) -> Floats:
     """The low, likeliest and high outlook."""
-    middle = outlook + outputs[:, 0]
+    middle = log_left + outputs[:, 0]
     return np.stack([middle - np.exp(outputs[:, 1]), middle, middle + np.exp(outputs[:, 2])], axis=1)

@@ -1,0 +1,33 @@
+"""Peers for training and scoring, which have no database to ask. Live forecasts choose in `pipeline/peer_curves.py`."""
+
+import zlib
+from collections.abc import Mapping, Sequence
+from functools import cache
+
+from fadecast.model.general.forecast import MOST_PEERS, Fade, Peers
+from fadecast.model.general.matching import Peer, prepare_curve
+
+
+def peer_order(name: str) -> int:
+    """A fixed shuffle. In the order of their names, a large lab's first peers would all be of one batch."""
+    return zlib.crc32(name.encode(errors="replace"))
+
+
+class PeerPool:
+    """Whole curves to serve as peers in training and scoring, where there is no lab to ask."""
+
+    def __init__(self, fades: Mapping[str, Fade], groups: Mapping[str, str | None] | None = None) -> None:
+        self._fades, self._groups = fades, groups or {}
+        self.names = list(fades)  # give finished cells first, as a lab does
+        self._track = cache(lambda name, by_cycle: prepare_curve(fades[name].curve(by_cycle)))
+
+    def peers(self, names: Sequence[str], of: str | None = None) -> Peers:
+        """The first of these that a lab would choose for the cell `of`: its replicates, and then the others."""
+        group = self._groups.get(of or "")
+        alike = {name: group is not None and self._groups.get(name) == group for name in names if name != of}
+        chosen = sorted(alike, key=lambda name: not alike[name])[:MOST_PEERS]
+        return lambda _, by_cycle: [
+            Peer(name, self._track(name, by_cycle), alike[name])
+            for name in chosen
+            if self._fades[name].by_cycle or not by_cycle
+        ]
