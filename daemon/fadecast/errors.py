@@ -2,13 +2,13 @@
 
 
 class FadecastError(Exception):
-    """The message names the cause and the fix."""
+    """A failure whose message names the cause and the fix."""
 
     exit_status = 1
 
 
 class UsageError(FadecastError):
-    """A wrong call or a wrong setting."""
+    """A command, an argument or a setting is wrong."""
 
     exit_status = 2
 

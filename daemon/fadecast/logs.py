@@ -19,6 +19,7 @@ class _Formatter(logging.Formatter):
 
 
 def start_logging() -> None:
+    """Send the program's log to standard error, as the daemon and its child processes do at their start."""
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
@@ -28,13 +29,14 @@ def start_logging() -> None:
 
 
 class Throttle:
-    """At most one warning of a kind in each period, with a count of those left out."""
+    """Logs at most one warning of a kind in each period, with a count of those left out."""
 
     def __init__(self, log: logging.Logger, period_s: float = 60.0) -> None:
         self._log, self._period_s = log, period_s
         self._kinds: dict[str, tuple[float, int]] = {}
 
     def warning(self, kind: str, text: str) -> None:
+        """Log the text, unless a warning of this kind was logged within the period."""
         next_s, left_out = self._kinds.get(kind, (0.0, 0))
         if time.monotonic() < next_s:
             self._kinds[kind] = next_s, left_out + 1

@@ -1,4 +1,4 @@
-"""One cell's samples as columns: the currency of readers, payloads, features and the simulator."""
+"""One cell's samples as columns, the form in which readers, features and the simulator pass them around."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ DAY_S = 86_400.0
 
 @dataclass(frozen=True, slots=True)
 class Samples:
-    """Equal-length columns. Time is Unix seconds, charge is positive, and a missing temperature is NaN."""
+    """Samples as equal-length columns. Time is Unix seconds, charge is positive, and a missing temperature is NaN."""
 
     time_s: Floats
     current_a: Floats
@@ -30,11 +30,12 @@ class Samples:
 
     @property
     def columns(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return time, current, voltage and temperature, in that order."""
         return self.time_s, self.current_a, self.voltage_v, self.temperature_c
 
 
 def join_samples(parts: Sequence[Samples]) -> Samples:
-    """The parts end to end, unsorted. No parts give no samples."""
+    """Put the parts end to end, without sorting them. No parts give no samples."""
     if not parts:
         return Samples(*np.empty((4, 0)))
     return Samples(*(np.concatenate(column) for column in zip(*(p.columns for p in parts), strict=True)))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 
 def csv_text(rows: Sequence[object], names: Sequence[str]) -> str:
-    """These fields of each record, under a header."""
+    """Write the named fields of each record as CSV, under a header."""
     out = io.StringIO()
     writer = csv.writer(out)
     writer.writerow(names)
@@ -15,5 +15,6 @@ def csv_text(rows: Sequence[object], names: Sequence[str]) -> str:
 
 
 def _inert(value: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     is_formula = isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r"))
     return f"'{value}" if is_formula else value

@@ -22,7 +22,7 @@ import paho.mqtt.client as mqtt
 import psutil
 
 from fadecast.features.spec import WINDOW_S
-from fadecast.runtime.pending_cells import Deriver
+from fadecast.runtime.pending_cells import CellUpdater
 from fadecast.simulation.cycling import OXIDE_CELL, SimulatedCell, simulate
 from fadecast.workspace import open_lab
 from fadecast_storage.samples import prune
@@ -195,8 +195,8 @@ def alone_s(folder, simulated, days=10, cell_count=400):
     with open_lab(Site(folder).settings) as made:
         for cell in range(cell_count):
             store_samples(made, f"ch{cell}", later[:3])
-        deriver, began_s = Deriver(made, lambda _: None), time.perf_counter()
-        while deriver.derive(Pending.WINDOWS, 0.25):
+        updater, began_s = CellUpdater(made, lambda _: None), time.perf_counter()
+        while updater.update_slice(Pending.WINDOWS, 0.25):
             pass
         return (time.perf_counter() - began_s) / cell_count
 

@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fadecast.ingest.decoder import Decoder
-from fadecast.ingest.message import MAX_PAYLOAD_BYTES, Message
+from fadecast.ingest.message import Message
+from fadecast.ingest.refusals import MAX_PAYLOAD_BYTES
 from fadecast.ingest.topics import cell_id_problem, cell_in_topic, cell_topic
 from fadecast.settings import Source
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fadecast.ingest.stream import Stream, split_packets
+from fadecast.ingest.stream import PacketStream, split_packets
 
 PINGRESP = b"\xd0\x00"
 MESSAGES = st.tuples(
@@ -38,7 +38,7 @@ def test_messages_are_the_same_however_the_bytes_are_cut(messages, properties, s
     broker, ours = socket.socketpair()
     with broker, ours:
         ours.setblocking(False)
-        stream = Stream(ours, properties is not None, 30)
+        stream = PacketStream(ours, properties is not None, 30)
         for at in range(0, len(data), step):
             broker.sendall(data[at : at + step])
             found += stream.read(1)
@@ -55,7 +55,7 @@ def test_it_acknowledges_and_pings_and_gives_up_on_a_silent_broker():
     broker, ours = socket.socketpair()
     with broker, ours:
         ours.setblocking(False)
-        stream = Stream(ours, False, -1)
+        stream = PacketStream(ours, False, -1)
         stream.acknowledge([1, 258])
         for is_reading in (False, False, True, True, True):  # an answer that is not looked for is not missed
             stream.keep_alive(is_reading)

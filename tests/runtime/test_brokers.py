@@ -7,7 +7,7 @@ import time
 import psutil
 import pytest
 
-from fadecast.ingest.broker import free_ports
+from fadecast.ingest.nats_server import free_ports
 from support.cycles import documents, draw, write_parquet
 from support.processes import PATIENCE_S, Mosquitto, program, wait_for
 
@@ -15,7 +15,7 @@ SAMPLES = draw([1.05] * 2)
 PASSWORD = 'p$a"ss\\wörd #1'
 # The usual wait for the broker's port is cut short, and a file shows when a wait has begun.
 IMPATIENT = """
-import pathlib, fadecast.ingest.broker as broker
+import pathlib, fadecast.ingest.nats_server as broker
 broker._PORT_WAIT_S, wait = 0.1, broker._wait_for_port
 broker._wait_for_port = lambda *given: (pathlib.Path("waiting").touch(), wait(*given))
 """

@@ -75,5 +75,5 @@ def test_the_packaged_one_is_preferred_and_ends_with_a_killed_daemon_on_any_syst
     old.chmod(0o755)
     site = make_site()
     site.env["PATH"] = f"{tmp_path}{os.pathsep}{site.env['PATH']}"
-    site.start(prepare="import fadecast.ingest.broker as b; b.CAN_END_WITH_PARENT = False").kill()
+    site.start(prepare="import fadecast.ingest.nats_server as b; b.CAN_END_WITH_PARENT = False").kill()
     wait_for(lambda: not is_listening(site.settings.mqtt.port), "the broker's end")

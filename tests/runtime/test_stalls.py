@@ -5,8 +5,8 @@ import time
 from contextlib import closing
 
 from fadecast.pipeline import update
-from fadecast.runtime import extra_worker, log_watch, pending_cells
-from fadecast.runtime.silence import Listening, check_silence
+from fadecast.runtime import extra_worker, pending_cells, wal_watch
+from fadecast.runtime.silence import ListeningPeriod, check_silence
 from fadecast.simulation.cycling import SimulatedCell, simulate
 from fadecast_storage import cells, schema
 from fadecast_storage.tables import Pending
@@ -26,15 +26,16 @@ update.plan_update = lambda lab, connection, cell, *more: (
 # A worker is soon called stuck, but is killed only while a file exists, so that a slow start is never taken for a hang.
 IMPATIENT = """
 import os, fadecast.runtime.supervisor as supervisor
-supervisor.STUCK_S, tend, start = 0.5, supervisor.Supervisor.tend, supervisor.Supervisor._start
+supervisor.STUCK_S = 0.5
+keep_running, start = supervisor.WorkerSupervisor.keep_running, supervisor.WorkerSupervisor._start
 def with_limit(self, note_death):
     supervisor.HUNG_S = 0.5 if os.path.exists("hung") else 900
-    tend(self, note_death)
+    keep_running(self, note_death)
 def start_afresh(self):
     if os.path.exists("hung"):
         os.remove("hung")
     start(self)
-supervisor.Supervisor.tend, supervisor.Supervisor._start = with_limit, start_afresh
+supervisor.WorkerSupervisor.keep_running, supervisor.WorkerSupervisor._start = with_limit, start_afresh
 """
 
 
@@ -59,14 +60,14 @@ def test_a_cell_whose_results_cannot_be_stored_holds_up_no_other_and_is_tried_ag
 
     for name in ("bad", "good"):
         store_samples(lab, name, CELL)
-    deriver = pending_cells.Deriver(lab, lambda _: None)
+    updater = pending_cells.CellUpdater(lab, lambda _: None)
     with monkeypatch.context() as broken:
         broken.setattr(update, "commit_updates", commit)
         broken.setattr(pending_cells, "_RETRY_S", 0.0)
-        assert deriver.derive(Pending.WINDOWS, 60) and not deriver.derive(Pending.WINDOWS, 60)
+        assert updater.update_slice(Pending.WINDOWS, 60) and not updater.update_slice(Pending.WINDOWS, 60)
     assert status(lab, "good")["soh_percent"] and "failed" in status(lab, "bad")["warning"]
-    deriver.retry_due()
-    deriver.derive(Pending.WINDOWS, 60)
+    updater.retry_due()
+    updater.update_slice(Pending.WINDOWS, 60)
     bad, good = status(lab, "bad"), status(lab, "good")
     assert all(bad[key] == good[key] for key in ("state", "soh_percent", "basis", "warning")) and bad["eol_day"]
 
@@ -86,12 +87,12 @@ def test_an_open_cursor_that_grows_the_log_is_reported_until_it_is_closed(lab, m
         for n in range(3):
             with lab.db.write() as connection:
                 schema.set_fact(connection, "filler", f"{n}{time.time()}" * 10_000)
-            watch.look()
+            watch.check()
         return watch.warning
 
-    monkeypatch.setattr(log_watch, "LARGE_BYTES", 100_000)
-    monkeypatch.setattr(log_watch, "PATIENCE_S", 0.0)
-    watch = log_watch.LogWatch(lab.db)
+    monkeypatch.setattr(wal_watch, "LARGE_BYTES", 100_000)
+    monkeypatch.setattr(wal_watch, "PATIENCE_S", 0.0)
+    watch = wal_watch.WalWatch(lab.db)
     assert write_and_look() is None
     with closing(sqlite3.connect(lab.db.path)) as someone, closing(someone.execute("SELECT * FROM facts")):
         assert "cursor" in write_and_look()
@@ -108,7 +109,7 @@ def test_a_step_of_the_clock_neither_raises_nor_ends_a_silence(lab, monkeypatch)
         check_silence(lab, listening.since_s(time.time()))
         return [row["kind"] for row in view(lab, "alerts", "id") if not row["cleared_at"]]
 
-    listening = Listening()
+    listening = ListeningPeriod()
     assert lasting_after(9000) == []
     receive(lab, documents(sample(time.time())))
     assert lasting_after(5, step_s=7200) == lasting_after(3000) == []
@@ -121,7 +122,7 @@ def test_a_second_process_helps_with_a_long_queue_and_leaves_its_head_to_the_wor
     for name in names:
         store_samples(lab, name, CELL[:60])
     monkeypatch.setattr(extra_worker, "MANY_CELLS", len(names))
-    (second := extra_worker.Assistant(lab)).call_if_needed()
+    (second := extra_worker.ExtraWorker(lab)).start_if_needed()
     wait_for(lambda: sum(row["day"] is not None for row in view(lab, "cell_status")) == 5)
     second.stop()
     with lab.db.read() as connection:

@@ -8,7 +8,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 
 from fadecast.errors import UsageError
-from fadecast.runtime.webhook import webhook_of
+from fadecast.runtime.webhook import AlertMessage, webhook_of
 from fadecast.settings import Alerts
 
 NAME = "<users/all> @everyone *Ω* [a](b)"
@@ -32,7 +32,10 @@ def post():
     def send(form, login="", **changes):
         threading.Thread(target=server.handle_request, daemon=True).start()
         url = f"http://{login}127.0.0.1:{server.server_port}/hook?key=a%2Fb"
-        assert webhook_of(Alerts(webhook_url=url, webhook_format=form)).post(ALERT | changes) == ("sent", None)
+        assert webhook_of(Alerts(webhook_url=url, webhook_format=form)).post(AlertMessage(**ALERT | changes)) == (
+            "sent",
+            None,
+        )
         return arrived.pop()
 
     with HTTPServer(("127.0.0.1", 0), Receiver) as server:

@@ -37,13 +37,13 @@ def check(
 
     Example: fadecast check --seconds 60
     """
-    from fadecast.runtime.check import check_up
+    from fadecast.runtime.check import run_checks
 
     out, all_well = console(), True
-    for finding in check_up(settings_of(context), seconds):
-        line = f"{'ok' if finding.is_well else 'PROBLEM':8}{finding.part}: {printable(finding.text)}"
-        out.print(line, style=None if finding.is_well else "red", soft_wrap=True)
-        all_well &= finding.is_well
+    for result in run_checks(settings_of(context), seconds):
+        line = f"{'ok' if result.is_ok else 'PROBLEM':8}{result.part}: {printable(result.text)}"
+        out.print(line, style=None if result.is_ok else "red", soft_wrap=True)
+        all_well &= result.is_ok
     raise typer.Exit(0 if all_well else 1)
 
 

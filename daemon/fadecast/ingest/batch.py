@@ -1,4 +1,4 @@
-"""What some messages came to: each cell's samples, the readings that are still to be joined, and refusals."""
+"""The result of decoding some messages: each cell's samples, the readings still to be joined, and refusals."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
@@ -9,13 +9,16 @@ from fadecast.ingest.message import Message
 from fadecast.settings import Source
 from fadecast_storage.inbox import Refusal
 
-_EXAMPLES_PER_REASON = 20  # in one batch
+VALUES_PER_SAMPLE = 4  # time, current, voltage and temperature, which lie end to end in `DecodedBatch.values`
+_EXAMPLES_PER_REASON = 20  # in one batch, so that a flood of bad messages takes little memory
 _EXCERPT_CHARS = 300
 
 
 @dataclass
-class Batch:
-    values: defaultdict[str, list[float | None]] = field(default_factory=lambda: defaultdict(list))  # four a sample
+class DecodedBatch:
+    """Collects what is decoded from some messages, to be stored in one transaction."""
+
+    values: defaultdict[str, list[float | None]] = field(default_factory=lambda: defaultdict(list))
     readings: dict[str, list[tuple[Source, Reading]]] = field(default_factory=dict)
     arrived_s: dict[str, float] = field(default_factory=dict)
     guessed_time_unit: dict[str, str] = field(default_factory=dict)
@@ -23,6 +26,7 @@ class Batch:
     refusals: list[Refusal] = field(default_factory=list)
 
     def refuse(self, message: Message, reason: str, detail: str, count: int = 1) -> None:
+        """Count a refusal, and keep the first few of each reason as examples for the user."""
         if self.refusal_counts[reason] < _EXAMPLES_PER_REASON:
             texts = message.topic, detail, message.payload[:_EXCERPT_CHARS].decode(errors="backslashreplace")
             # PostgreSQL's text cannot hold a NUL.
@@ -31,6 +35,7 @@ class Batch:
         self.refusal_counts[reason] += count
 
     def one_refusal_per_reason(self) -> list[Refusal]:
+        """Return the latest example of each reason."""
         return list({refusal.reason: refusal for refusal in self.refusals}.values())
 
     def join(self, joiners: dict[str, Joiner], now_s: float) -> None:

@@ -6,42 +6,36 @@ from datetime import datetime
 from typing import TypeVar
 from zoneinfo import ZoneInfo
 
+from fadecast.ingest.refusals import RefusedError
 from fadecast.samples import Floats
 from fadecast.settings import Source
 
 EARLIEST_S, LATEST_S = -1e10, 2.5e11  # what a date can be printed for
 MAX_READING = 1e6  # amperes or volts: far past any cell, and within what storage holds
 
-TIME_UNITS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}  # of each, to the base unit
+TIME_UNITS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}  # how many of each make the base unit
 CURRENT_UNITS = {"A": 1.0, "mA": 1e3, "uA": 1e6}
 VOLTAGE_UNITS = {"V": 1.0, "mV": 1e3}
-_TEMPERATURE_UNITS = {"C": (0.0, 1.0), "K": (273.15, 1.0), "F": (32.0, 1.8)}
-_MAX_CHARS = 400  # of a number or a time; one that all samples of a message share is read again for each
+_TEMPERATURE_UNITS = {"C": (0.0, 1.0), "K": (273.15, 1.0), "F": (32.0, 1.8)}  # 0 °C, and a step of 1 °C
+_MAX_CHARS = 400  # of a number or a time, which may be read again for every sample of a message
 _LIKELY_S = (6.3e8, 7.3e9)  # 1990 to 2200
+_CLOCK_SLACK_S = 600  # how far a logger's clock may be out, when choosing between the two passes of a repeated hour
 
 _Degrees = TypeVar("_Degrees", float, Floats)
-Values = tuple[float, float, float, float]
-
-
-class RefusedError(Exception):
-    """`reason` is one of a few fixed words, by which refusals are counted."""
-
-    def __init__(self, reason: str, detail: str) -> None:
-        super().__init__(detail)
-        self.reason, self.detail = reason, detail
+SampleValues = tuple[float, float, float, float]  # one sample's time, current, voltage and temperature
 
 
 @dataclass(slots=True)
-class Clock:
-    """What reading one cell's time stamps depends on, and what it found."""
+class TimeContext:
+    """What reading one cell's next time stamp depends on, and the unit that had to be guessed for it, if any."""
 
     arrived_s: float = 0.0
     last_s: float | None = None
     guessed_unit: str | None = None
 
 
-def number(value: object) -> float:
-    """NaN for anything that is not a finite number."""
+def read_number(value: object) -> float:
+    """Read a number, or text that holds one. Anything else, or anything infinite, gives NaN."""
     if isinstance(value, float):
         return value if math.isfinite(value) else math.nan
     if isinstance(value, bool) or not (isinstance(value, int) or (isinstance(value, str) and len(value) <= _MAX_CHARS)):
@@ -54,30 +48,33 @@ def number(value: object) -> float:
 
 
 def read_sample(
-    time: object, current: object, voltage: object, temperature: object, source: Source, clock: Clock
-) -> Values:
-    """Seconds, amperes with charge positive, volts, and degrees Celsius or NaN."""
-    current_a, voltage_v = amperes(current, source), volts(voltage, source)
-    time_s = seconds(time, source, clock) if source.time_field else clock.arrived_s
-    return time_s, current_a, voltage_v, to_celsius(number(temperature), source)
+    time: object, current: object, voltage: object, temperature: object, source: Source, clock: TimeContext
+) -> SampleValues:
+    """Read a sample's fields as Unix seconds, amperes with charge positive, volts, and degrees Celsius or NaN."""
+    current_a, voltage_v = read_current_a(current, source), read_voltage_v(voltage, source)
+    time_s = read_time_s(time, source, clock) if source.time_field else clock.arrived_s
+    return time_s, current_a, voltage_v, to_celsius(read_number(temperature), source)
 
 
-def amperes(value: object, source: Source) -> float:
+def read_current_a(value: object, source: Source) -> float:
+    """Read a current in the source's unit and sign, as amperes with charge positive."""
     current_a = _reading(value, source.current_field, CURRENT_UNITS[source.current_unit])
     return current_a if source.current_sign == "charge-positive" else -current_a
 
 
-def volts(value: object, source: Source) -> float:
+def read_voltage_v(value: object, source: Source) -> float:
+    """Read a voltage in the source's unit, as volts."""
     return _reading(value, source.voltage_field, VOLTAGE_UNITS[source.voltage_unit])
 
 
 def to_celsius(degrees: _Degrees, source: Source) -> _Degrees:
+    """Convert temperatures from the source's unit."""
     zero, per_degree = _TEMPERATURE_UNITS[source.temperature_unit]
     return (degrees - zero) / per_degree
 
 
 def _reading(value: object, name: str, per_unit: float) -> float:
-    reading = number(value) / per_unit
+    reading = read_number(value) / per_unit
     if math.isnan(reading):
         raise RefusedError("bad_value", f"{name} is {_shown(value)}, not a number")
     if abs(reading) > MAX_READING:
@@ -85,8 +82,9 @@ def _reading(value: object, name: str, per_unit: float) -> float:
     return reading
 
 
-def seconds(value: object, source: Source, clock: Clock) -> float:
-    count = number(value)
+def read_time_s(value: object, source: Source, clock: TimeContext) -> float:
+    """Read a number or ISO 8601 text as Unix seconds. If the set unit gives an unlikely year, another is guessed."""
+    count = read_number(value)
     if math.isnan(count):
         time_s = _from_iso(value, source, clock)
     else:
@@ -102,7 +100,7 @@ def seconds(value: object, source: Source, clock: Clock) -> float:
     return time_s
 
 
-def _from_iso(value: object, source: Source, clock: Clock) -> float:
+def _from_iso(value: object, source: Source, clock: TimeContext) -> float:
     text = value[:_MAX_CHARS].strip().upper().replace(" UTC", "Z") if isinstance(value, str) else ""
     try:
         moment = datetime.fromisoformat(text)
@@ -118,9 +116,9 @@ def _from_iso(value: object, source: Source, clock: Clock) -> float:
     # The hour that comes twice when daylight saving ends. A live sample is near the time of its arrival.
     # In a recording, the second pass is the one that would otherwise step back.
     nearest_s = min(first_s, second_s, key=lambda t: abs(t - clock.arrived_s))
-    if abs(nearest_s - clock.arrived_s) < 600:
+    if abs(nearest_s - clock.arrived_s) < _CLOCK_SLACK_S:
         return nearest_s
-    stepped_back = clock.last_s is not None and first_s + 600 < clock.last_s < second_s + 600
+    stepped_back = clock.last_s is not None and first_s + _CLOCK_SLACK_S < clock.last_s < second_s + _CLOCK_SLACK_S
     return second_s if stepped_back else first_s
 
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import msgspec
 
-from fadecast.ingest.fields import Values
+from fadecast.ingest.fields import SampleValues
 
 CURRENT, VOLTAGE, TEMPERATURE = range(3)
 QUANTITIES = ("current", "voltage", "temperature")
@@ -18,12 +18,15 @@ QUANTITIES = ("current", "voltage", "temperature")
 _WAIT_S = 30.0  # for the other one of current and voltage: long enough to span a restart
 _TOGETHER_S = 1.0  # for a temperature that was sent with them
 _JITTER_S = 0.5  # a shorter gap between arrivals says nothing about which readings belong together
-_PAUSE_S, _NEARER = 2.0, 5.0  # see _starts_a_pair
+# Two readings are a pair when their gap is `_NEARER` times shorter than both `_PAUSE_S` and the gaps on either side.
+_PAUSE_S, _NEARER = 2.0, 5.0
 _RUSH_S = 0.05  # readings of one quantity that arrive closer than this were queued somewhere
-_MAX_WAITING = 20_000  # of one quantity
+_MAX_WAITING = 20_000  # readings of one quantity; past it they are joined at once, to bound what is stored
 
 
 class Reading(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """One value from the topic of one quantity. It is stored in a `Joiner`, so its fields keep their order."""
+
     quantity: int
     value: float  # in base units, or NaN if the sensor failed
     time_s: float
@@ -34,15 +37,16 @@ class Reading(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
     @property
     def has_own_time(self) -> bool:
+        """Say whether the logger gave the time, as opposed to its being stamped on arrival."""
         return self.time_s != self.arrived_s
 
 
 # A reading, with the sample that it gives, or None if the other one of current and voltage is unknown.
-Joined = tuple[Reading, Values | None]
+Joined = tuple[Reading, SampleValues | None]
 
 
 class Joiner(msgspec.Struct):
-    """All that one cell's next samples depend on. It is stored, as MessagePack, with the samples before them."""
+    """Joins one cell's readings into samples. It is stored as MessagePack, so its fields keep their names."""
 
     quantity_count: int = 2
     hold_s: float = 0.0
@@ -51,13 +55,14 @@ class Joiner(msgspec.Struct):
     arrived_s: float = 0.0
 
     def rival_topic(self, reading: Reading) -> str | None:
-        """Another topic that has just given this cell the same quantity, and so is another sensor's."""
+        """Name another topic that has just given this cell the same quantity, which means a second sensor."""
         queue = self.waiting[reading.quantity]
         last = queue[-1] if queue else self.held.get(reading.quantity)
         is_rival = last and last.topic != reading.topic and abs(reading.arrived_s - last.arrived_s) < _WAIT_S
         return last.topic if last and is_rival else None
 
     def add(self, reading: Reading) -> Iterator[Joined]:
+        """Queue a reading, unless it is a repeat, and yield whatever can now be joined."""
         yield from self.advance(reading.arrived_s)
         self.arrived_s, queue = reading.arrived_s, self.waiting[reading.quantity]
         if reading.has_own_time:
@@ -90,7 +95,7 @@ class Joiner(msgspec.Struct):
             self.held.clear()
 
     def due_s(self, now_s: float) -> float | None:
-        """When to advance it again if nothing arrives, or None once it has nothing to remember."""
+        """Say when to call `advance` again if nothing arrives, or None once there is nothing to remember."""
         if any(self.waiting):
             return max(now_s, self.arrived_s) + _TOGETHER_S
         return self.arrived_s + self.hold_s if self.held else None
@@ -99,7 +104,7 @@ class Joiner(msgspec.Struct):
         return now_s - reading.arrived_s > _WAIT_S or max(map(len, self.waiting)) > _MAX_WAITING
 
     def _next_group(self, now_s: float) -> dict[int, Reading]:
-        """The oldest reading and those that belong with it, by quantity. Empty if it is too soon to tell."""
+        """Return the oldest reading and those that belong with it, by quantity, or none if it is too soon to tell."""
         heads = sorted((queue[0] for queue in self.waiting if queue), key=lambda one: one.time_s)
         if not heads:
             return {}
@@ -146,7 +151,7 @@ class Joiner(msgspec.Struct):
         return _NEARER * (c_s - b_s) < min(_PAUSE_S, b_s - a_s, d_s - c_s)
 
     def _stand_in(self, quantity: int, lead: Reading) -> Reading | None:
-        """For a quantity that was not sent with the others: its last reading, or else its first one soon after."""
+        """Find a value for a quantity that was not sent with the others: its last, or else its first soon after."""
         held = self.held.get(quantity)
         if held and lead.time_s - held.time_s <= self.hold_s:
             is_late = lead.has_own_time and held.time_s > lead.time_s  # the value of its own time is forgotten

@@ -7,11 +7,9 @@ from itertools import islice, repeat
 
 import msgspec
 
-from fadecast.ingest.fields import RefusedError
-from fadecast.ingest.payloads import MAX_PARTS, too_large
+from fadecast.ingest.refusals import MAX_CELLS, MAX_PARTS, RefusedError, too_large
 from fadecast.settings.mqtt import CHANNEL, Source
 
-MAX_CELLS = 50_000  # in one message
 ABSENT = object()
 CHANNELS_ADVICE = "if they are channels, set cell_field or put {channel} in the fields in mqtt.sources"
 
@@ -19,8 +17,8 @@ _INDEX = re.compile(r"\[(\d+|\{channel})]")
 _CHANNEL_LABELS = ("ch", "chan", "channel", "cell", "cell_id", "slot", "port", "tags")
 
 
-class Fields(msgspec.Struct, frozen=True, gc=False):
-    """One sample, as it was sent."""
+class RawSample(msgspec.Struct, frozen=True, gc=False):
+    """One sample's fields as they were sent, before they are checked and converted."""
 
     channel: str
     cell: object
@@ -30,8 +28,8 @@ class Fields(msgspec.Struct, frozen=True, gc=False):
     temperature: object
 
 
-def samples_in(document: object, source: Source) -> Iterator[Fields | RefusedError]:
-    """Each sample's fields, or the reason that a part of the message has none."""
+def samples_in(document: object, source: Source) -> Iterator[RawSample | RefusedError]:
+    """Yield each sample in a message's document, or the reason that a part of it has none."""
     inner = look_up(document, source.samples_field) if source.samples_field else ABSENT
     outer, body = (None, document) if inner is ABSENT else (document, inner)
     items = body if isinstance(body, list) and not _is_indexed(body, source) else [body]
@@ -54,7 +52,7 @@ def samples_in(document: object, source: Source) -> Iterator[Fields | RefusedErr
 
 
 def look_up(item: object, name: str, channel: str = "") -> object:
-    """A field by its name, or by a path of keys and indexes such as `meter.Current.0` or `meter.Current[0]`."""
+    """Find a field by its name, or by a path such as `meter.Current.0` or `meter.Current[0]`, or give ABSENT."""
     key = name.replace(CHANNEL, channel) if channel else name
     if isinstance(item, dict):
         if key in item:
@@ -71,7 +69,7 @@ def look_up(item: object, name: str, channel: str = "") -> object:
 
 
 def required(item: object, name: str, setting: str, channel: str = "", outer: object = None) -> object:
-    """The field that `setting` names. The object around a list may give what all its samples share."""
+    """Find the field that `setting` names in `item`, or else in `outer`, the object around a list of samples."""
     value = look_up(item, name, channel)
     if value is ABSENT and (value := look_up(outer, name, channel)) is ABSENT:
         raise _missing(item, name.replace(CHANNEL, channel), setting)
@@ -101,6 +99,7 @@ def _is_indexed(items: list[object], source: Source) -> bool:
 
 
 def _check_one_cell(first: object, second: object, source: Source) -> None:
+    """Refuse a list whose first two samples share a time but name different channels."""
     if not (isinstance(first, dict) and isinstance(second, dict)):
         return
     are_samples = all(look_up(item, source.current_field) is not ABSENT for item in (first, second))
@@ -137,7 +136,7 @@ def _key_pattern(name: str) -> re.Pattern[str]:
     return re.compile(f"{re.escape(before)}(.{{1,200}}){re.escape(after)}")
 
 
-def _samples_of(item: object, outer: object, channel: str, source: Source) -> Iterable[Fields]:
+def _samples_of(item: object, outer: object, channel: str, source: Source) -> Iterable[RawSample]:
     cell = required(item, source.cell_field, "cell_field", channel, outer) if source.cell_field else None
     time = required(item, source.time_field, "time_field", channel, outer) if source.time_field else None
     current = required(item, source.current_field, "current_field", channel, outer)
@@ -148,7 +147,7 @@ def _samples_of(item: object, outer: object, channel: str, source: Source) -> It
         if isinstance(voltage, list):
             raise RefusedError("several_channels", f"{source.voltage_field} is an array; {CHANNELS_ADVICE}")
         is_off = channel and current is None and voltage is None
-        return () if is_off else (Fields(channel, cell, time, current, voltage, degrees),)
+        return () if is_off else (RawSample(channel, cell, time, current, voltage, degrees),)
     count = len(current)
     if count > MAX_PARTS:
         raise too_large(f"{MAX_PARTS:,} samples")
@@ -162,4 +161,4 @@ def _samples_of(item: object, outer: object, channel: str, source: Source) -> It
     cells, times, temperatures = (
         value if isinstance(value, list) and len(value) == count else repeat(value) for value in (cell, time, degrees)
     )
-    return map(Fields, repeat(channel), cells, times, current, voltage, temperatures)
+    return map(RawSample, repeat(channel), cells, times, current, voltage, temperatures)

@@ -2,9 +2,7 @@
 
 import re
 
-from fadecast.ingest.fields import RefusedError
-
-MAX_LINES = 250_000
+from fadecast.ingest.refusals import MAX_LINES, too_large
 
 _NAME = r"(?:[^\s,=\\]|\\.)++"
 _VALUE = rf'"(?:[^"\\]|\\.)*+"|{_NAME}'
@@ -16,15 +14,15 @@ _INTEGER = re.compile(r"-?\d++[iu]")
 
 
 class Lines(list[object]):
-    """A line that could not be read is None."""
+    """A payload's lines, each as a JSON object, or as None if it could not be read."""
 
 
 def read_lines(text: str, arrived_s: float | None) -> Lines | None:
-    """None unless some line is line protocol. One with no time of its own is given `arrived_s`."""
+    """Read line protocol, or return None if no line is in it. A line with no time of its own gets `arrived_s`."""
     if "=" not in text or text.lstrip().startswith(("{", "[", '"')):
         return None
     if text.count("\n") > MAX_LINES:
-        raise RefusedError("too_large", f"the payload has over {MAX_LINES:,} lines; send smaller batches")
+        raise too_large(f"{MAX_LINES:,} lines")
     stripped = map(str.strip, text.split("\n"))
     lines = Lines(_read_line(line, arrived_s) for line in stripped if line and not line.startswith("#"))
     return lines if any(lines) else None
@@ -36,7 +34,7 @@ def _read_line(line: str, arrived_s: float | None) -> dict[str, object] | None:
     tags = {_plain(pair[1]): _plain(pair[2]) for pair in _TAGS.finditer(found[2])}
     fields = {_plain(pair[1]): _value(pair[2]) for pair in _FIELDS.finditer(found[3])}
     time = found[4] or arrived_s
-    # Both by bare name, and under the names of Telegraf's JSON, so that one entry of the settings reads either.
+    # Each value is given by its bare name and also as in Telegraf's JSON, so that one entry of the settings reads both.
     whole = {"name": _plain(found[1]), "time": time, "timestamp": time, "tags": tags, "fields": fields}
     return {**whole, **tags, **fields}
 

@@ -2,10 +2,10 @@
 
 import msgspec
 
-MAX_PAYLOAD_BYTES = 8 * 2**20
-
 
 class Message(msgspec.Struct, array_like=True, gc=False):
+    """One MQTT message, not yet decoded. It is stored in the inbox, so its fields keep their order."""
+
     topic: str
     payload: bytes
     arrived_s: float

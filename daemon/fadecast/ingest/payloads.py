@@ -1,4 +1,4 @@
-"""A message's bytes as a document, within limits that bound the time and memory that it can take."""
+"""Parsing a message's payload, after checking that it is within the limits."""
 
 import json
 import re
@@ -9,14 +9,13 @@ import msgspec
 import numpy as np
 from msgspec.structs import astuple
 
-from fadecast.ingest.fields import MAX_READING, RefusedError
+from fadecast.ingest.fields import MAX_READING
 from fadecast.ingest.line_protocol import read_lines
-from fadecast.ingest.message import MAX_PAYLOAD_BYTES, Message
+from fadecast.ingest.message import Message
+from fadecast.ingest.refusals import MAX_NESTING, MAX_PARTS, MAX_PAYLOAD_BYTES, RefusedError, too_large
 from fadecast.settings import Source
 
-MAX_NESTING = 32
-MAX_PARTS = 1_000_000  # objects and lists, or samples; 8 MiB holds about half as many real ones
-
+_LATEST_PLAIN_S = 1e10  # a larger time is probably in another unit, which the full decoder guesses
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _STRING = rb'"(?:[^"\\]++|\\.)*+"?'
 _STRINGS = re.compile(_STRING, re.DOTALL)
@@ -25,11 +24,8 @@ _BARE_WORDS = re.compile(b"(" + _STRING + rb")|[-+]?\b(?:nan|inf(?:inity)?|ovf|n
 _ANY = msgspec.json.Decoder(float_hook=float)
 
 
-def too_large(what: str) -> RefusedError:
-    return RefusedError("too_large", f"the payload has over {what}; send smaller batches")
-
-
 def check_limits(payload: bytes, oversized: bool) -> None:
+    """Refuse a payload that is too large or too deeply nested, without parsing it."""
     if oversized or len(payload) > MAX_PAYLOAD_BYTES:
         raise too_large(f"{MAX_PAYLOAD_BYTES >> 20} MiB")
     brackets = payload.translate(None, _NOT_BRACKETS)
@@ -45,8 +41,8 @@ def check_limits(payload: bytes, oversized: bool) -> None:
         raise RefusedError("too_deep", f"the JSON is nested more than {MAX_NESTING} deep; flatten it")
 
 
-class QuickReader:
-    """Reads well-formed messages in base units at the speed of C, and declines all others."""
+class PlainJsonReader:
+    """Reads plain, well-formed JSON in base units with a compiled decoder, and declines all other payloads."""
 
     def __init__(self, source: Source) -> None:
         names = {f: getattr(source, f"{f}_field") for f in ("time", "current", "voltage", "temperature")}
@@ -60,7 +56,7 @@ class QuickReader:
         if not self.applies:
             return
         reading = Annotated[float, msgspec.Meta(ge=-MAX_READING, le=MAX_READING)]
-        kinds: dict[str, Any] = {"time": Annotated[float, msgspec.Meta(ge=0, le=1e10)]}
+        kinds: dict[str, Any] = {"time": Annotated[float, msgspec.Meta(ge=0, le=_LATEST_PLAIN_S)]}
         kinds |= {"current": reading, "voltage": reading}
         column: Any = list
         one: Any = msgspec.defstruct("Sample", [*kinds.items(), ("temperature", float | None, None)], rename=names)
@@ -70,7 +66,7 @@ class QuickReader:
         self._columns = msgspec.json.Decoder(many)
 
     def read(self, payload: bytes) -> tuple[float | None, ...] | None:
-        """Four values for each sample, end to end."""
+        """Return the four values of each sample end to end, or None if the payload needs the full decoder."""
         if not self.applies:
             return None
         try:
@@ -94,7 +90,7 @@ class QuickReader:
 
 
 def parse(message: Message) -> object:
-    """JSON, or Influx line protocol."""
+    """Parse a payload as JSON or Influx line protocol. In JSON, bare words such as `nan` are read as null."""
     payload = message.payload
     try:
         return _ANY.decode(payload)
@@ -112,7 +108,7 @@ def parse(message: Message) -> object:
 
 
 def _with_nulls(text: bytes) -> bytearray:
-    """Not `re.sub`, which would hold every piece at once."""
+    """Replace the bare words with null. `re.sub` would hold every piece in memory at once."""
     mended, at = bytearray(), 0
     for match in _BARE_WORDS.finditer(text):
         if not match[1]:

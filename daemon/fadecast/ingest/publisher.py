@@ -15,13 +15,14 @@ from fadecast.ingest.topics import cell_topic, covers, topic_filter
 from fadecast.samples import Samples
 from fadecast.settings import Mqtt
 
-SAMPLES_PER_MESSAGE = 1000
-_MAX_UNACCEPTED = 100
+_SAMPLES_PER_MESSAGE = 1000
+_MAX_UNACCEPTED = 100  # messages, which are held in memory until the broker accepts them
+_CONNECT_S = 10.0  # a port that is silent for this long is not an MQTT broker's
 _PATIENCE_S = 120.0  # for a broker that goes away, unless told to wait for it
 
 
 def _check_taken(settings: Mqtt, topic: str) -> None:
-    """A broker accepts what nobody has asked for, so samples could be lost or misread with no sign."""
+    """Refuse a topic that the daemon would miss or misread, since the broker would accept it with no sign."""
     source = next((one for one in settings.sources if any(covers(topic_filter(t), topic) for t in one.topics)), None)
     if source is None or source.model_dump(exclude={"topic", "timezone"}, exclude_defaults=True):
         raise UsageError(
@@ -31,7 +32,7 @@ def _check_taken(settings: Mqtt, topic: str) -> None:
 
 
 class Publisher:
-    """Reconnects by itself, and sends again whatever was under way. Use it as a context manager."""
+    """A context manager for publishing, which reconnects by itself and sends again whatever was under way."""
 
     def __init__(self, settings: Mqtt, wait_for_broker: bool = False) -> None:
         self._settings, self._waits = settings, wait_for_broker
@@ -45,14 +46,13 @@ class Publisher:
         self._client.on_publish = lambda _client, _data, _mid, reason, _properties: self._on_publish(reason)
 
     def __enter__(self) -> Self:
-        address = mqtt.broker_host(self._settings), self._settings.port, mqtt.KEEPALIVE_S
         try:
-            (self._client.connect_async if self._waits else self._client.connect)(*address)
+            (self._client.connect_async if self._waits else self._client.connect)(*mqtt.broker_address(self._settings))
         except (OSError, ValueError) as error:
             raise FadecastError(mqtt.unreachable_text(self._settings, error)) from None
         self._client.loop_start()
         try:
-            if not self._waits and not self._wait(self._client.is_connected, 10.0):
+            if not self._waits and not self._wait(self._client.is_connected, _CONNECT_S):
                 silence = TimeoutError("it does not speak MQTT, or wants another mqtt.tls")
                 raise FadecastError(mqtt.unreachable_text(self._settings, silence))
         except BaseException:
@@ -66,26 +66,28 @@ class Publisher:
 
     @property
     def is_connected(self) -> bool:
+        """Say whether the connection to the broker is up now."""
         return self._client.is_connected()
 
     def send(self, cell_id: str, samples: Samples) -> None:
+        """Publish a cell's samples on its topic, in the default form."""
         _check_taken(self._settings, cell_topic(cell_id))
-        for at in range(0, len(samples), SAMPLES_PER_MESSAGE):
-            part = samples[at : at + SAMPLES_PER_MESSAGE]
+        for at in range(0, len(samples), _SAMPLES_PER_MESSAGE):
+            part = samples[at : at + _SAMPLES_PER_MESSAGE]
             columns = {"time": part.time_s, "current": part.current_a, "voltage": part.voltage_v}
             if not np.isnan(part.temperature_c).all():
                 columns["temperature"] = part.temperature_c
             self.publish(cell_topic(cell_id), {name: column.tolist() for name, column in columns.items()})
 
     def publish(self, topic: str, document: object, retain: bool = False) -> None:
-        """Send JSON, with NaN as null."""
+        """Publish a document as JSON, with NaN as null. It waits while too many messages are under way."""
         self._wait(lambda: self._unaccepted < _MAX_UNACCEPTED, None)
         with self._changed:
             self._unaccepted += 1
         self._client.publish(topic, msgspec.json.encode(document), qos=1, retain=retain)
 
     def flush(self, timeout_s: float | None = None) -> bool:
-        """True once the broker has accepted all that was sent."""
+        """Wait until the broker has accepted all that was sent. Returns False if time runs out first."""
         return self._wait(lambda: self._unaccepted == 0, timeout_s)
 
     def _wait(self, done: Callable[[], bool], timeout_s: float | None) -> bool:
@@ -108,8 +110,8 @@ class Publisher:
 
     def _on_connect(self, reason: ReasonCode) -> None:
         with self._changed:
-            if reason.is_failure and not mqtt.is_passing(reason):
-                self._failure = mqtt.refusal_text(self._settings, reason)
+            if reason.is_failure and not mqtt.is_temporary(reason):
+                self._failure = mqtt.connection_refused_text(self._settings, reason)
             self._changed.notify_all()
 
     def _on_publish(self, reason: ReasonCode) -> None:

@@ -12,17 +12,23 @@ from collections.abc import Iterable
 from contextlib import suppress
 from struct import Struct
 
-Publish = tuple[int, bytes, bytes, bool]  # packet id (0 at QoS 0), topic, payload, and whether it was retained
+PublishPacket = tuple[int, bytes, bytes, bool]  # packet id (0 at QoS 0), topic, payload, and whether it was retained
 
 _PUBLISH, _DISCONNECT = 3, 14
 _PUBACK = Struct(">BBH")
 _PINGREQ = b"\xc0\x00"
 _READ_BYTES = 2**18
+_MAX_UNANSWERED_PINGS = 3  # one and a half keep-alive times, after which MQTT also lets a broker give up
 _NOT_NOW = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 
+def is_readable(sock: socket.socket, wait_s: float) -> bool:
+    """Wait for bytes to read. TLS may hold some already, which `select` cannot see."""
+    return bool((isinstance(sock, ssl.SSLSocket) and sock.pending()) or select.select([sock], [], [], wait_s)[0])
+
+
 def _length(data: bytes, at: int) -> tuple[int, int]:
-    """One of MQTT's variable-length integers, and where it ends."""
+    """Read one of MQTT's variable-length integers, and return it with the place where it ends."""
     value = 0
     for shift in (0, 7, 14, 21):
         value |= (data[at] & 127) << shift
@@ -32,9 +38,9 @@ def _length(data: bytes, at: int) -> tuple[int, int]:
     raise ConnectionError("the broker sent a malformed packet")
 
 
-def split_packets(data: bytes, version_5: bool) -> tuple[list[Publish], int, int]:
-    """The messages among the whole packets, where those packets end, and how long the unfinished one will be."""
-    found: list[Publish] = []
+def split_packets(data: bytes, version_5: bool) -> tuple[list[PublishPacket], int, int]:
+    """Return the messages among the whole packets, where those end, and how long the unfinished one will be."""
+    found: list[PublishPacket] = []
     start, total = 0, len(data)
     while True:
         try:
@@ -62,8 +68,8 @@ def split_packets(data: bytes, version_5: bool) -> tuple[list[Publish], int, int
         start = end
 
 
-class Stream:
-    """The socket must not block. Each method raises OSError once the connection is lost."""
+class PacketStream:
+    """Reads and writes packets on a non-blocking socket. Each method raises OSError once the connection is lost."""
 
     def __init__(self, sock: socket.socket, version_5: bool, keepalive_s: float) -> None:
         self._socket, self._version_5, self._keepalive_s = sock, version_5, keepalive_s
@@ -72,11 +78,10 @@ class Stream:
         self._pinged_s = time.monotonic()
         self._unanswered_pings = 0
 
-    def read(self, wait_s: float) -> list[Publish] | None:
-        """None if nothing came in that time."""
+    def read(self, wait_s: float) -> list[PublishPacket] | None:
+        """Return the messages that have come in whole, or None if no bytes came within `wait_s`."""
         self._flush()
-        is_buffered = isinstance(self._socket, ssl.SSLSocket) and self._socket.pending()
-        if not (is_buffered or select.select([self._socket], [], [], wait_s)[0]):
+        if not is_readable(self._socket, wait_s):
             return None
         try:
             more = self._socket.recv(_READ_BYTES)
@@ -93,12 +98,14 @@ class Stream:
         return found
 
     def acknowledge(self, packet_ids: Iterable[int]) -> None:
+        """Tell the broker that these messages are safe, so that it may forget them."""
         self._unsent += b"".join([_PUBACK.pack(0x40, 2, packet_id) for packet_id in packet_ids])
         self._flush()
 
     def keep_alive(self, is_reading: bool) -> None:
+        """Ping the broker when that is due. A missing answer counts against it only while `is_reading`."""
         if time.monotonic() - self._pinged_s > self._keepalive_s / 2:
-            if self._unanswered_pings >= 3:
+            if self._unanswered_pings >= _MAX_UNANSWERED_PINGS:
                 raise TimeoutError("the broker does not answer")
             self._unanswered_pings += is_reading
             self._unsent += _PINGREQ
@@ -107,6 +114,7 @@ class Stream:
 
     @property
     def has_sent_all(self) -> bool:
+        """Say whether every acknowledgement and ping has been handed to the socket."""
         return not self._unsent
 
     def _flush(self) -> None:

@@ -5,7 +5,6 @@ id. The broker's limit on unacknowledged messages is the back-pressure.
 """
 
 import logging
-import select
 import socket
 import ssl
 import threading
@@ -21,24 +20,30 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from fadecast.errors import FadecastError
 from fadecast.ingest import client as mqtt
-from fadecast.ingest.message import MAX_PAYLOAD_BYTES, Message
-from fadecast.ingest.stream import Publish, Stream
+from fadecast.ingest.message import Message
+from fadecast.ingest.refusals import MAX_PAYLOAD_BYTES
+from fadecast.ingest.stream import PacketStream, PublishPacket, is_readable
 from fadecast.logs import Throttle
 from fadecast.settings import Mqtt
 
 log = logging.getLogger(__name__)
 
-_RECEIVE_MAXIMUM = 4000
+_RECEIVE_MAXIMUM = 4000  # unacknowledged messages that an MQTT 5 broker may send: a few groups' worth
+# A group of messages shares one write to disk, and is committed when it reaches any of these.
 _GROUP_MESSAGES, _GROUP_BYTES, _GROUP_S = 1000, 4 * 2**20, 0.1
 _LULL_S = 0.001  # a pause this long in the stream ends a group
 _SPACING_S = 0.05  # between the commits of a trickle
 _MAX_HELD_BYTES = 64 * 2**20  # while the database is away; past it, reading stops
-_MESSAGE_OVERHEAD_BYTES = 200
+_MESSAGE_OVERHEAD_BYTES = 200  # the memory that a held message takes besides its payload
+_EXCERPT_BYTES = 1000  # what is kept of an oversized payload, to show with its refusal
+_STAMP_STEP_S = 2e-6  # between arrival times, which must keep their order when they are stored to 1 µs
 _RETRY_S, _POLL_S = 0.5, 0.1
 
 
 @dataclass(frozen=True)
 class Session:
+    """The daemon's MQTT session. The embedded broker's folder stores it as JSON, so its fields keep their names."""
+
     client_id: str
     topics: Sequence[str]
     old_topics: Sequence[str] = ()  # what the broker was last asked for
@@ -46,7 +51,10 @@ class Session:
 
 
 class Subscriber:
-    """`commit` makes messages durable and returns None, or returns what is wrong and is tried again."""
+    """Takes messages from the broker and hands them to `commit`.
+
+    `commit` returns None once they are on disk. Otherwise it returns what is wrong, and is called again later.
+    """
 
     def __init__(self, settings: Mqtt, session: Session, commit: Callable[[list[Message]], str | None]) -> None:
         self.is_subscribed = False
@@ -68,6 +76,7 @@ class Subscriber:
         mqtt.make_client(settings, self._version_5)  # a wrong TLS file or secret stops the start
 
     def run(self, stop: threading.Event) -> None:
+        """Receive messages until `stop` is set, connecting again whenever the connection is lost."""
         while not stop.is_set():
             if client := self._connect():
                 if self._subscribe(client, stop):
@@ -79,7 +88,7 @@ class Subscriber:
             self._pause(stop)
 
     def subscribe_once(self, stop: threading.Event) -> bool:
-        """Set the session's topics and leave. What is queued stays with the broker. False if it was stopped first."""
+        """Set the session's topics and leave its queue with the broker. Returns False if it was stopped first."""
         while not stop.is_set():
             if client := self._connect():
                 done = self._subscribe(client, stop)
@@ -99,13 +108,11 @@ class Subscriber:
         return ", ".join(topics[:5]) + (f" and {len(topics) - 5} more" if len(topics) > 5 else "")
 
     def _connect(self) -> Client | None:
-        options = {} if self._version_5 else {"clean_session": not self._session.is_lasting}
-        client = mqtt.make_client(
-            self._settings, self._version_5, client_id=self._session.client_id, manual_ack=True, **options
-        )
+        is_clean = None if self._version_5 else not self._session.is_lasting
+        client = mqtt.make_client(self._settings, self._version_5, self._session.client_id, is_clean, manual_ack=True)
         client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
         client.on_message = self._on_message
-        address = mqtt.broker_host(self._settings), self._settings.port, mqtt.KEEPALIVE_S
+        address = mqtt.broker_address(self._settings)
         try:
             if self._version_5:
                 properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
@@ -138,15 +145,15 @@ class Subscriber:
         client.disconnect()
 
     def _subscribe(self, client: Client, stop: threading.Event) -> bool:
-        """paho reads one packet at a time, so it stops right after the broker's answer."""
-        while (sock := client.socket()) and not (self.is_subscribed or self._fatal or stop.is_set()):
+        """Let paho run until the broker answers the subscription. It reads no packet beyond that answer."""
+        while client.socket() and not (self.is_subscribed or self._fatal or stop.is_set()):
             if client.want_write():
                 client.loop_write()
             if self._held_bytes >= _GROUP_BYTES:
                 self._commit_group()
             if self._held_bytes > _MAX_HELD_BYTES:
                 time.sleep(_POLL_S)
-            elif client.socket() and (_is_buffered(sock) or select.select([sock], [], [], _POLL_S)[0]):
+            elif isinstance(sock := client.socket(), socket.socket) and is_readable(sock, _POLL_S):
                 client.loop_read()
             client.loop_misc()
         return self.is_subscribed and client.socket() is not None
@@ -154,7 +161,7 @@ class Subscriber:
     def _receive(self, client: Client, stop: threading.Event) -> None:
         sock = client.socket()
         assert isinstance(sock, socket.socket)
-        stream = Stream(sock, self._version_5, self._keepalive_s)
+        stream = PacketStream(sock, self._version_5, self._keepalive_s)
         try:
             while not stop.is_set():
                 if is_reading := self._held_bytes <= _MAX_HELD_BYTES:
@@ -166,10 +173,10 @@ class Subscriber:
                 self._committed_ids.clear()
                 stream.keep_alive(is_reading)
         finally:
-            if not stream.has_sent_all:  # a goodbye would land in the middle of a packet
+            if not stream.has_sent_all:  # a DISCONNECT would land in the middle of a packet
                 sock.shutdown(socket.SHUT_RDWR)
 
-    def _read_group(self, stream: Stream) -> None:
+    def _read_group(self, stream: PacketStream) -> None:
         until_s, wait_s = time.monotonic() + _GROUP_S, _POLL_S
         while (packets := stream.read(wait_s)) is not None:
             self._hold(packets)
@@ -181,15 +188,15 @@ class Subscriber:
             is_trickle = len(self.held) < self._largest_group // 2
             wait_s = max(_LULL_S, self._committed_s + _SPACING_S - now_s) if is_trickle else _LULL_S
 
-    def _hold(self, packets: list[Publish]) -> None:
+    def _hold(self, packets: list[PublishPacket]) -> None:
         now_s, known = time.time(), self._unacknowledged
         if now_s < self._stamped_s < now_s + 1:  # the stamps of a large read have run ahead of the clock
             now_s = self._stamped_s
-        self._stamped_s = now_s + 2e-6 * (len(packets) + 1)
+        self._stamped_s = now_s + _STAMP_STEP_S * (len(packets) + 1)
         for packet_id, topic, payload, retained in packets:
-            now_s += 2e-6  # samples that are stamped on arrival must keep their order, and times are kept to 1 µs
+            now_s += _STAMP_STEP_S
             oversized = len(payload) > MAX_PAYLOAD_BYTES
-            kept = payload[:1000] if oversized else payload
+            kept = payload[:_EXCERPT_BYTES] if oversized else payload
             message = Message(topic.decode(errors="replace"), kept, now_s, retained, oversized)
             if packet_id:
                 earlier = known.get(packet_id)
@@ -219,8 +226,8 @@ class Subscriber:
     def _on_connect(self, client: Client, _: object, flags: ConnectFlags, reason: ReasonCode, terms: object) -> None:
         if reason.is_failure:
             wrong_version = self._settings.protocol == "auto" and str(reason) == "Unsupported protocol version"
-            if not (wrong_version or mqtt.is_passing(reason)):
-                self._fatal = mqtt.refusal_text(self._settings, reason)
+            if not (wrong_version or mqtt.is_temporary(reason)):
+                self._fatal = mqtt.connection_refused_text(self._settings, reason)
             return
         self._keepalive_s = getattr(terms, "ServerKeepAlive", 0) or mqtt.KEEPALIVE_S
         is_expected = self._session.is_lasting and (self._has_connected or self._session.old_topics)
@@ -241,13 +248,9 @@ class Subscriber:
         self.is_subscribed, self.broker_problem = True, None
 
     def _on_message(self, _: Client, __: object, received: MQTTMessage) -> None:
-        """Queued messages may come before the answer to the subscription."""
+        """Hold a queued message, which may come before the answer to the subscription."""
         try:
             topic = received.topic
         except UnicodeDecodeError:
             topic = "\ufffd"
         self._hold([(received.mid if received.qos else 0, topic.encode(), bytes(received.payload), received.retain)])
-
-
-def _is_buffered(sock: object) -> bool:
-    return isinstance(sock, ssl.SSLSocket) and sock.pending() > 0

@@ -16,7 +16,7 @@ _ESCAPED = re.compile(rf"%(20|23|2A|2B|2F|3E|25(?={_CODES}))")
 
 
 def cell_id_problem(cell_id: str) -> str | None:
-    """Why this text cannot be a cell id, if it cannot."""
+    """Say why this text cannot be a cell id, or return None if it can."""
     if len(cell_id) > MAX_CELL_ID_CHARS:
         return f"a cell id has at most {MAX_CELL_ID_CHARS} characters"
     if not cell_id.strip():
@@ -27,16 +27,18 @@ def cell_id_problem(cell_id: str) -> str | None:
 
 
 def cell_topic(cell_id: str, leaf: str = "samples") -> str:
+    """Give a cell's own topic, with the characters that a topic cannot hold escaped."""
     level = _TO_ESCAPE.sub(lambda m: f"%{ord(m[0]):02X}", cell_id)
     return f"fadecast/cells/{level}/{leaf}"
 
 
 def topic_filter(pattern: str) -> str:
+    """Turn a topic of the settings into an MQTT filter, with `+` for the level that names the cell."""
     return "/".join("+" if CELL_ID in level else level for level in pattern.split("/"))
 
 
 def covers(wide: str, narrow: str) -> bool:
-    """Whether the filter `wide` takes every topic that the filter, or topic, `narrow` does."""
+    """Say whether the filter `wide` takes every topic that the filter, or topic, `narrow` does."""
     if narrow.startswith("$") and wide[0] in "+#":
         return False
     outer, inner = wide.split("/"), narrow.split("/")
@@ -48,13 +50,13 @@ def covers(wide: str, narrow: str) -> bool:
 
 
 def subscriptions(sources: Iterable[Source]) -> list[str]:
-    """Without those that another covers, since a broker may send a message once for each filter that it matches."""
+    """List the filters to subscribe to. None covers another, or a broker could send a message once for each."""
     filters = dict.fromkeys(topic_filter(pattern) for source in sources for pattern in source.topics)
     return [one for one in filters if not any(other != one and covers(other, one) for other in filters)]
 
 
 def cell_in_topic(pattern: str, topic: str) -> str | None:
-    """The cell that a topic under the pattern's filter names, or None if the text around the id differs."""
+    """Return the cell that a topic under the pattern's filter names, or None if the text around the id differs."""
     if CELL_ID not in pattern:
         if not re.fullmatch(SAMPLES_TOPIC.format(cell_id="[^/]*"), topic):
             return topic  # a fixed topic of a logger's own is itself the id

@@ -1,13 +1,9 @@
 """`fadecast check`: follow a sample's path from the broker to the database, and say where it stops."""
 
-import json
 import math
 import time
-import urllib.error
-import urllib.request
 from collections.abc import Iterator
 from dataclasses import dataclass
-from http.client import HTTPException
 
 from paho.mqtt.client import MQTTMessage
 
@@ -19,62 +15,60 @@ from fadecast.ingest.publisher import Publisher
 from fadecast.ingest.topics import subscriptions
 from fadecast.lab.settings_check import unreachable_type_notes
 from fadecast.lab.wording import counted
+from fadecast.runtime.health import fetch_health
 from fadecast.settings import Settings
+from fadecast.settings.section import reachable_host
 from fadecast.workspace import EmptyLabError, open_lab
 from fadecast_storage import cells, inbox
 from fadecast_storage.views import queries
 
-_MAX_HEARD = 2000
+_MAX_HEARD = 2000  # in a busy lab, so many messages say enough and listening ends early
 
 
 @dataclass(frozen=True)
-class Finding:
+class CheckResult:
+    """One line of the command's output, about the daemon, the broker, the messages or the database."""
+
     part: str
-    is_well: bool
+    is_ok: bool
     text: str
 
 
-def check_up(settings: Settings, listen_s: float) -> Iterator[Finding]:
+def run_checks(settings: Settings, listen_s: float) -> Iterator[CheckResult]:
+    """Check each part of a sample's path in turn, listening to the broker for `listen_s` seconds."""
     yield _daemon(settings)
     broker = _broker(settings)
     yield broker
-    if broker.is_well:
+    if broker.is_ok:
         yield from _traffic(settings, _listen(settings, listen_s), listen_s)
     try:
         yield from _database(settings)
     except EmptyLabError as error:
-        yield Finding("database", False, f"{error} Is this the daemon's folder and --config?")
+        yield CheckResult("database", False, f"{error} Is this the daemon's folder and --config?")
     except FadecastError as error:
-        yield Finding("database", False, str(error))
+        yield CheckResult("database", False, str(error))
 
 
-def _daemon(settings: Settings) -> Finding:
+def _daemon(settings: Settings) -> CheckResult:
     if not settings.web.enabled:
-        return Finding("daemon", True, "Not asked, since web.enabled is false.")
-    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.web.host, settings.web.host)
+        return CheckResult("daemon", True, "Not asked, since web.enabled is false.")
+    if health := fetch_health(settings.web):
+        return CheckResult("daemon", not health.problems, " ".join(health.problems) or "Running and subscribed.")
+    host = reachable_host(settings.web.host)
     address = f"http://{f'[{host}]' if ':' in host else host}:{settings.web.port}/healthz"
-    try:
-        try:
-            answer = urllib.request.build_opener(urllib.request.ProxyHandler({})).open(address, timeout=5)
-        except urllib.error.HTTPError as unwell:
-            answer = unwell
-        with answer:
-            problems = json.load(answer)["problems"]
-    except (OSError, HTTPException, ValueError, KeyError, TypeError):
-        return Finding("daemon", False, f"No daemon answers at {address}. Start `fadecast run`, or check web.port.")
-    return Finding("daemon", not problems, " ".join(problems) or "Running and subscribed.")
+    return CheckResult("daemon", False, f"No daemon answers at {address}. Start `fadecast run`, or check web.port.")
 
 
-def _broker(settings: Settings) -> Finding:
+def _broker(settings: Settings) -> CheckResult:
     try:
         with Publisher(settings.mqtt):
-            return Finding("broker", True, f"Connected to {mqtt.broker_name(settings.mqtt)}.")
+            return CheckResult("broker", True, f"Connected to {mqtt.broker_name(settings.mqtt)}.")
     except FadecastError as error:
-        return Finding("broker", False, str(error))
+        return CheckResult("broker", False, str(error))
 
 
 def _listen(settings: Settings, seconds: float) -> list[Message]:
-    """Overhear the broker in a session of its own, which takes nothing from the daemon."""
+    """Collect the loggers' messages in a separate MQTT session, which takes none away from the daemon."""
     heard: list[Message] = []
 
     def hear(_: object, __: object, message: MQTTMessage) -> None:
@@ -86,7 +80,7 @@ def _listen(settings: Settings, seconds: float) -> list[Message]:
     topics = ["#", *subscriptions(settings.mqtt.sources)]  # a broker may forbid #
     client.on_connect = lambda *_: client.subscribe([(topic, 0) for topic in dict.fromkeys(topics)]) and None
     client.on_message = hear
-    client.connect_async(mqtt.broker_host(settings.mqtt), settings.mqtt.port)
+    client.connect_async(reachable_host(settings.mqtt.host), settings.mqtt.port)
     client.loop_start()
     until_s = time.monotonic() + seconds
     while time.monotonic() < until_s and len(heard) < _MAX_HEARD:
@@ -96,28 +90,28 @@ def _listen(settings: Settings, seconds: float) -> list[Message]:
     return heard
 
 
-def _traffic(settings: Settings, heard: list[Message], seconds: float) -> Iterator[Finding]:
+def _traffic(settings: Settings, heard: list[Message], seconds: float) -> Iterator[CheckResult]:
     batch = Decoder(settings.mqtt.sources).decode(heard)
     batch.join({}, math.inf)
     topics = ", ".join(dict.fromkeys(topic for source in settings.mqtt.sources for topic in source.topics))
     if batch.values:
-        yield Finding("messages", True, f"Heard good samples from {counted(len(batch.values), 'cell')}.")
+        yield CheckResult("messages", True, f"Heard good samples from {counted(len(batch.values), 'cell')}.")
     elif not heard:
         fix = f"Check that the logger uses this broker and publishes to {topics}, or listen for longer with --seconds."
-        yield Finding("messages", False, f"Nothing was published in {seconds:g} s. {fix}")
+        yield CheckResult("messages", False, f"Nothing was published in {seconds:g} s. {fix}")
     elif not batch.refusals:
-        yield Finding("messages", False, f"Heard {heard[-1].topic}, but no current or voltage on {topics}.")
+        yield CheckResult("messages", False, f"Heard {heard[-1].topic}, but no current or voltage on {topics}.")
     for refusal in batch.one_refusal_per_reason():
         if refusal.reason == "unpaired" and batch.values:
             continue  # the other reading of its pair came before or after the time of listening
         if refusal.reason != "unknown_topic":
-            yield Finding("messages", False, f"On {refusal.topic}: {refusal.detail}.")
+            yield CheckResult("messages", False, f"On {refusal.topic}: {refusal.detail}.")
         elif not batch.values:
             text = f"Heard {refusal.topic}, but the daemon takes only {topics}. Set topic in mqtt.sources."
-            yield Finding("messages", False, text)
+            yield CheckResult("messages", False, text)
 
 
-def _database(settings: Settings) -> Iterator[Finding]:
+def _database(settings: Settings) -> Iterator[CheckResult]:
     with open_lab(settings, read_only=True) as lab, lab.db.read() as connection:
         cell_count, sample_count, arrived_s = cells.totals(connection)
         text = f"{lab.db.name} has {sample_count:,} samples of {cell_count:,} cells."
@@ -126,5 +120,5 @@ def _database(settings: Settings) -> Iterator[Finding]:
             text += f" {waiting:,} messages wait to be decoded."
         for last in queries.read_view(connection, "refusals", "id", newest=1):
             text += f" The last refusal was at {last['received_at']}: {last['detail']}."
-    yield Finding("database", True, text)
-    yield from (Finding("cell types", False, note) for note in unreachable_type_notes(settings))
+    yield CheckResult("database", True, text)
+    yield from (CheckResult("cell types", False, note) for note in unreachable_type_notes(settings))

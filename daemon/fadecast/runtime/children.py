@@ -17,27 +17,30 @@ from fadecast.workspace import Lab
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-class Child:
+class ChildProcess:
+    """A process that runs one of the `jobs`. With `listen`, the caller must read `lines`, or it will block."""
+
     def __init__(self, settings: Settings, job: str, *arguments: str, listen: bool = False) -> None:
-        """With `listen`, someone must go through `lines`."""
         command = [sys.executable, "-P", "-m", "fadecast.runtime.jobs", job, *arguments]
         pipe, env = subprocess.PIPE, os.environ | _ONE_THREAD
         self.process = subprocess.Popen(command, stdin=pipe, stdout=pipe if listen else None, env=env, bufsize=0)
-        self.tell(settings.model_dump_json())
+        self.send_line(settings.model_dump_json())
 
-    def tell(self, line: str) -> None:
+    def send_line(self, line: str) -> None:
+        """Write a line to the child's standard input."""
         assert self.process.stdin is not None
         with suppress(OSError):  # it has died, which its owner will see
             self.process.stdin.write(f"{line}\n".encode())
 
     def lines(self) -> Iterator[bytes]:
-        """Its standard output, until it ends."""
+        """Yield the lines of the child's standard output until it ends."""
         assert isinstance(self.process.stdout, io.RawIOBase)
         with io.BufferedReader(self.process.stdout) as pipe:
             yield from pipe
 
     def stop(self, grace_s: float) -> None:
-        self.tell("")
+        """Ask the child to stop, and kill it if it has not done so after `grace_s` seconds."""
+        self.send_line("")  # an empty line asks for a stop
         try:
             self.process.wait(grace_s)
         except subprocess.TimeoutExpired:
@@ -47,25 +50,25 @@ class Child:
 
 @contextmanager
 def catching_up(lab: Lab) -> Iterator[Callable[[str], None]]:
-    """Gives a function that takes cell ids. All those cells are up to date when the block ends.
+    """Give an import a function that takes cell ids, and have all those cells up to date when the block ends.
 
-    A second process starts on them meanwhile, from the first. This one then goes through them from the last,
-    so nothing depends on the other, and what it has done already takes little time. Forecasts that lean on other
-    cells come last, so that the order of the files has no bearing on them.
+    A second process starts on them meanwhile, from the first. This one then goes through them from the last, so it
+    never depends on the other, and passes quickly over what that has done. Forecasts that rest on other cells are made
+    last, so that the order of the files has no bearing on them.
     """
     names: list[str] = []
     with ExitStack() as stack:
-        other: Child | None = None
+        other: ChildProcess | None = None
 
         def add(cell_id: str) -> None:
             nonlocal other
             if names and other is None and (os.cpu_count() or 1) > 1:
-                other = Child(lab.settings, "catch-up")
+                other = ChildProcess(lab.settings, "catch-up")
                 stack.callback(other.stop, 0.0)
-                other.tell(names[0])
+                other.send_line(names[0])
             names.append(cell_id)
             if other:
-                other.tell(cell_id)
+                other.send_line(cell_id)
 
         yield add
         for name in reversed(names):

@@ -1,7 +1,7 @@
 """`fadecast run`: start every part, watch them, and stop them in order.
 
-A child process that dies is started again. If that keeps happening, or a thread dies, the daemon exits
-with the reason, so that it never sits there deaf.
+A child process that dies is started again. If that keeps happening, or a thread dies, the daemon exits with the reason,
+so that it never seems to run while it takes in nothing.
 """
 
 import logging
@@ -18,7 +18,7 @@ from typing import TypeVar
 from sqlalchemy.exc import OperationalError
 
 from fadecast.errors import FadecastError
-from fadecast.ingest import broker
+from fadecast.ingest import nats_server
 from fadecast.ingest.message import Message, pack_messages
 from fadecast.ingest.subscriber import Session, Subscriber
 from fadecast.ingest.topics import subscriptions
@@ -26,9 +26,9 @@ from fadecast.lab import database_identity
 from fadecast.pipeline.cell_config import adopt_settings
 from fadecast.runtime import notifier
 from fadecast.runtime.embedded_broker import EmbeddedBroker
-from fadecast.runtime.log_watch import LogWatch
-from fadecast.runtime.scheduler import Retrainer
-from fadecast.runtime.supervisor import Supervisor
+from fadecast.runtime.scheduler import RetrainingScheduler
+from fadecast.runtime.supervisor import WorkerSupervisor
+from fadecast.runtime.wal_watch import WalWatch
 from fadecast.runtime.webhook import webhook_of
 from fadecast.settings import Settings
 from fadecast.workspace import Lab, open_lab
@@ -38,17 +38,19 @@ log = logging.getLogger(__name__)
 
 _T = TypeVar("_T")
 _LOCK_WAIT_S = 2.0  # short, so that the subscriber goes back to answering the broker
-_MAX_DEATHS, _DEATHS_WITHIN_S = 5, 60.0
-_TEND_S, _CHECK_DATABASE_S = 0.1, 1.0
+_MAX_DEATHS, _DEATHS_WITHIN_S = 5, 60.0  # children that die this often will not be cured by another start
+_CHECK_CHILDREN_S, _CHECK_DATABASE_S = 0.1, 1.0
+# How long a stop waits for each thread. The subscriber has a last commit to make; unsent alerts stay in the database.
+_THREAD_GRACE_S = {"subscriber": 10.0, "publisher": 2.0, "webhook": 0.5}
 
 
 def run_daemon(settings: Settings, take_over: bool = False) -> None:
-    """With `take_over`, a database that is a copy becomes the lab's own."""
+    """Run the daemon until a signal stops it. With `take_over`, a copy of a database replaces the original."""
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
     if settings.mqtt.embedded:
-        broker.check_settings(settings.mqtt)
+        nats_server.check_settings(settings.mqtt)
     with open_lab(settings):  # another process may be making or upgrading the schema, which outlasts the short wait
         pass
     with open_lab(settings, wait_s=_LOCK_WAIT_S) as lab, ExitStack() as stack:
@@ -91,7 +93,7 @@ def _session_of(lab: Lab, is_copy: bool) -> Session:
 
 
 class Daemon:
-    """Parts are stopped in the reverse of the order that they start in."""
+    """Starts the daemon's threads and child processes, and leaves them on `stack` to be stopped in reverse order."""
 
     def __init__(
         self, lab: Lab, original: database_identity.Location | None, stop: threading.Event, stack: ExitStack
@@ -100,14 +102,14 @@ class Daemon:
         self._failure: FadecastError | None = None
         self._deaths_s: deque[float] = deque(maxlen=_MAX_DEATHS)
         self._threads: dict[str, Callable[[], bool]] = {}
-        self._log_watch = LogWatch(lab.db)
+        self._wal_watch = WalWatch(lab.db)
         settings, webhook = lab.settings, webhook_of(lab.settings.alerts)
-        # With a broker and a queue of its own, a copy is a lab of its own.
+        # A copied database whose embedded broker has its own folder cannot take the original's messages.
         has_own_queue = settings.mqtt.embedded and lab.db.path and not settings.mqtt.broker_folder
         self.original = None if has_own_queue else original
         self._session = _session_of(lab, self.original is not None)
         self._broker = self._embedded_broker() if settings.mqtt.embedded else None
-        self._worker = Supervisor(settings)
+        self._worker = WorkerSupervisor(settings)
         stack.callback(self._worker.stop)
         if self._broker:
             stack.callback(self._broker.stop)
@@ -116,49 +118,50 @@ class Daemon:
         self.subscriber = Subscriber(settings.mqtt, self._session, self._commit)
         if settings.web.enabled:
             self._start_web()
-        self._start_thread("subscriber", lambda: self.subscriber.run(stop), 10.0)
+        self._start_thread("subscriber", lambda: self.subscriber.run(stop))
         if self.original:
             log.warning("%s", self.warnings()[0])
         else:
-            self._start_thread("publisher", lambda: notifier.publish_news(lab, stop), 2.0)
-            self._start_thread("webhook", lambda: notifier.call_webhook(lab, webhook, stop), 0.5)
+            self._start_thread("publisher", lambda: notifier.publish_over_mqtt(lab, stop))
+            self._start_thread("webhook", lambda: notifier.post_to_webhook(lab, webhook, stop))
         if settings.training.automatic:
-            retrainer = Retrainer(lab)
+            retrainer = RetrainingScheduler(lab)
             self._threads["retraining"] = retrainer.is_alive
             stack.callback(retrainer.stop)
         stack.callback(stop.set)
         log.info("Storing in %s.", lab.db.name)
 
     def problems(self) -> list[str]:
-        """Why samples are not being taken in or worked out."""
+        """List the reasons why samples are not being taken in or worked out."""
         from_broker = (self._broker and self._broker.problem) or self.subscriber.broker_problem
         return [p for p in (from_broker, self.subscriber.storage_problem, self._worker.problem()) if p]
 
     def warnings(self) -> list[str]:
-        """What needs a person, although the work goes on."""
+        """List what needs a person's attention, although the work goes on."""
         as_copy = self.original and (
             f"This database is a copy of {self.original}, so the daemon leaves that lab's queue at the broker alone "
             "and sends no alerts or forecasts. If it replaces that database, use `fadecast run --take-over` once."
         )
-        return [text for text in (as_copy, self._log_watch.warning) if text]
+        return [text for text in (as_copy, self._wal_watch.warning) if text]
 
     def watch(self, lock: database.Lock) -> None:
+        """Keep the child processes running and the database's lock held until the daemon is stopped."""
         topics_noted, checked_s = self.original is not None, time.monotonic()
-        while not self._stop.wait(_TEND_S):
+        while not self._stop.wait(_CHECK_CHILDREN_S):
             for name, is_alive in self._threads.items():
                 if not is_alive() and not self._stop.is_set():
                     raise self._failure or FadecastError(f"The {name} thread died. See the log above.")
-            self._worker.tend(self._note_death)
+            self._worker.keep_running(self._note_death)
             if self._broker:
-                self._broker.tend(self._note_death)
-            with suppress(OperationalError):  # the subscriber and the health check tell of it
+                self._broker.keep_running(self._note_death)
+            with suppress(OperationalError):  # the subscriber and the health check report it
                 if self.subscriber.is_subscribed and not topics_noted:
                     self._note_topics()
                     topics_noted = True
                 if time.monotonic() - checked_s > _CHECK_DATABASE_S:
                     checked_s = time.monotonic()
                     _hold(self.lab, lock)
-                    self._log_watch.look()
+                    self._wal_watch.check()
 
     def _note_death(self, text: str) -> None:
         self._deaths_s.append(time.monotonic())
@@ -182,7 +185,7 @@ class Daemon:
             return database.describe_error(self.lab.db, error)
         return None
 
-    def _start_thread(self, name: str, body: Callable[[], None], grace_s: float) -> None:
+    def _start_thread(self, name: str, body: Callable[[], None]) -> None:
         def guarded() -> None:
             try:
                 body()
@@ -194,10 +197,10 @@ class Daemon:
         thread = threading.Thread(target=guarded, name=name, daemon=True)
         thread.start()
         self._threads[name] = thread.is_alive
-        self._stack.callback(thread.join, grace_s)
+        self._stack.callback(thread.join, _THREAD_GRACE_S[name])
 
     def _start_web(self) -> None:
-        # Late, so that a daemon with no web port does without these libraries.
+        # These are imported late, so that a daemon with no web port does without their libraries.
         from fadecast.runtime.monitoring import operations_router
         from fadecast.web.server import start_web
 
@@ -209,8 +212,7 @@ class Daemon:
     def _embedded_broker(self) -> EmbeddedBroker:
         mqtt, path = self.lab.settings.mqtt, self.lab.db.path
         with self.lab.db.read() as connection:
-            usual = (
-                f"{path}.broker" if path else f"fadecast-broker/{database_identity.client_id_of(self.lab, connection)}"
-            )
+            client_id = database_identity.client_id_of(self.lab, connection)
+        usual = f"{path}.broker" if path else f"fadecast-broker/{client_id}"
         folder = f"{mqtt.broker_folder or usual}".rstrip("/\\") + (".copy" if self.original else "")
         return EmbeddedBroker(mqtt, Path(folder).resolve(), self._session)

@@ -15,7 +15,7 @@ import numpy as np
 from sqlalchemy import Connection
 from sqlalchemy.exc import OperationalError
 
-from fadecast.ingest.batch import Batch
+from fadecast.ingest.batch import VALUES_PER_SAMPLE, DecodedBatch
 from fadecast.ingest.decoder import Decoder
 from fadecast.ingest.joining import pack_joiner, unpack_joiner
 from fadecast.ingest.message import Message, pack_messages, unpack_messages
@@ -28,21 +28,21 @@ from fadecast_storage import samples as stored
 
 log = logging.getLogger(__name__)
 
-_PASS_BYTES = 4 * 2**20
+_PASS_BYTES = 4 * 2**20  # of messages in one transaction, which bounds its memory and its time
 _IN_FLIGHT_S = 0.5  # a message may take this long from its arrival to the inbox
 _SET_ASIDE = "decoding it keeps failing (see the daemon's log), so it is kept for `fadecast refusals --retry`"
 _throttle = Throttle(log)
 
 
 def drain_inbox(lab: Lab, decoder: Decoder) -> bool:
-    """Move some messages from the inbox into their cells, in one transaction. True if more are waiting."""
+    """Move some messages from the inbox into their cells, in one transaction. Returns whether more are waiting."""
     now_s = time.time() - _IN_FLIGHT_S
     with lab.db.read() as connection:
         entries, more = inbox.oldest(connection, lab.daemon, _PASS_BYTES)
         is_due = not entries and bool(inbox.due_cells(connection, lab.daemon, now_s))
     if not entries:
         if is_due:
-            _store(lab, Batch(), now_s, lambda _: None)
+            _store(lab, DecodedBatch(), now_s, lambda _: None)
         return False
     if entries[0].attempts > inbox.ONE_BY_ONE:
         _set_aside(lab, entries[0])
@@ -78,12 +78,12 @@ def _leave(connection: Connection, entry_id: int, rest: list[Message]) -> None:
 
 
 def _set_aside(lab: Lab, entry: inbox.Entry) -> None:
-    """The entry's first message, or all of it if it is too damaged to be taken apart."""
+    """Set aside the entry's first message, or all of it if it is too damaged to be taken apart."""
     first, rest, count, kept = Message("", b"", time.time()), list[Message](), entry.message_count, entry.messages
     with suppress(msgspec.DecodeError, ValueError):
         first, *rest = unpack_messages(entry.messages)
         count, kept = 1, pack_messages([first])
-    batch = Batch()
+    batch = DecodedBatch()
     batch.refuse(first, "set_aside", _SET_ASIDE, count)
     with lab.db.write() as connection:
         inbox.put_aside(connection, lab.daemon, count, kept)
@@ -92,8 +92,8 @@ def _set_aside(lab: Lab, entry: inbox.Entry) -> None:
     _log_refusals(batch)
 
 
-def _store(lab: Lab, batch: Batch, now_s: float, take_from_inbox: Callable[[Connection], None]) -> None:
-    """No message from before `now_s` is still to come. It is 0 while that is not known."""
+def _store(lab: Lab, batch: DecodedBatch, now_s: float, take_from_inbox: Callable[[Connection], None]) -> None:
+    """Store a batch. No message that arrived before `now_s` is still to come; it is 0 while that is not known."""
     with lab.db.read() as connection:
         names = list({*batch.readings, *inbox.due_cells(connection, lab.daemon, now_s)})
         joiners = {name: unpack_joiner(data) for name, data in inbox.read_loose_readings(connection, lab.daemon, names)}
@@ -118,19 +118,19 @@ def _store(lab: Lab, batch: Batch, now_s: float, take_from_inbox: Callable[[Conn
     _log_refusals(batch)
 
 
-def _ticks(batch: Batch) -> Iterable[tuple[str, codec.Ticks]]:
-    values = np.array(list(chain.from_iterable(batch.values.values())), dtype=np.float64).reshape(-1, 4)
+def _ticks(batch: DecodedBatch) -> Iterable[tuple[str, codec.Ticks]]:
+    values = np.array(list(chain.from_iterable(batch.values.values())), dtype=np.float64).reshape(-1, VALUES_PER_SAMPLE)
     ticks, at = codec.to_ticks(values), 0
     for cell_id, flat in batch.values.items():
-        yield cell_id, ticks[at : at + len(flat) // 4]
-        at += len(flat) // 4
+        start, at = at, at + len(flat) // VALUES_PER_SAMPLE
+        yield cell_id, ticks[start:at]
 
 
-def _refuse_samples(batch: Batch, cell_id: str, reason: str, detail: str, count: int) -> None:
+def _refuse_samples(batch: DecodedBatch, cell_id: str, reason: str, detail: str, count: int) -> None:
     batch.refuse(Message(cell_topic(cell_id), b"", batch.arrived_s.get(cell_id, 0.0)), reason, detail, count)
 
 
-def _log_refusals(batch: Batch) -> None:
+def _log_refusals(batch: DecodedBatch) -> None:
     for refusal in batch.one_refusal_per_reason():
         text = f"Refused on {refusal.topic} ({refusal.reason}): {refusal.detail}."
         _throttle.warning(refusal.reason, f"{text} See `fadecast refusals`.")

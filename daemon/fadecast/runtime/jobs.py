@@ -15,11 +15,13 @@ from fadecast.logs import start_logging
 from fadecast.settings import Settings
 from fadecast.workspace import open_lab
 
-# More than a long history takes. With the default, each cell's rows are looked over again and again while it is read.
+# With Python's default, the garbage collector goes over a long history's rows again and again while they are read.
 _OBJECTS_BETWEEN_COLLECTIONS = 20_000
+# How long a write waits for a lock. The worker reports the lock and tries again, but other jobs would lose their work.
+_WORKER_LOCK_WAIT_S, _LOCK_WAIT_S = 5.0, 600.0
 
 
-def _take(standard: int) -> int:
+def _take_stream(standard: int) -> int:
     """Move a standard stream to a descriptor that no library will touch.
 
     On Windows, importing numpy hangs for as long as another thread is reading standard input.
@@ -31,7 +33,7 @@ def _take(standard: int) -> int:
 
 
 def _listen(descriptor: int, lines: SimpleQueue[str], stop: threading.Event) -> None:
-    """An empty line asks for a stop."""
+    """Queue the parent's lines. An empty one asks for a stop, and the end of the pipe ends this process."""
     with open(descriptor, "rb", buffering=0) as pipe:
         for line in pipe:
             if line == b"\n":
@@ -42,7 +44,7 @@ def _listen(descriptor: int, lines: SimpleQueue[str], stop: threading.Event) -> 
 
 
 def _report(descriptor: int, text: str) -> None:
-    """See `supervisor`."""
+    """Tell the parent's `WorkerSupervisor` what the worker is doing."""
     with suppress(OSError):  # the parent is gone, which the listener will see
         os.write(descriptor, f"{text}\n".encode())
 
@@ -53,18 +55,18 @@ def _main(job: str, *arguments: str) -> None:
     start_logging()
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     lines, stop = SimpleQueue[str](), threading.Event()
-    threading.Thread(target=_listen, args=(_take(0), lines, stop), daemon=True).start()
+    threading.Thread(target=_listen, args=(_take_stream(0), lines, stop), daemon=True).start()
     settings = Settings.model_validate_json(lines.get())
     try:
-        with open_lab(settings, wait_s=5.0 if job == "worker" else 600.0) as lab:
+        with open_lab(settings, wait_s=_WORKER_LOCK_WAIT_S if job == "worker" else _LOCK_WAIT_S) as lab:
             if job == "worker":
                 from fadecast.runtime.worker import work
 
-                work(lab, stop, partial(_report, _take(1)), [int(key) for key in arguments])
-            elif job == "assistant":
-                from fadecast.runtime.extra_worker import assist
+                work(lab, stop, partial(_report, _take_stream(1)), [int(key) for key in arguments])
+            elif job == "extra-worker":
+                from fadecast.runtime.extra_worker import run_extra_worker
 
-                assist(lab, stop)
+                run_extra_worker(lab, stop)
             elif job == "catch-up":
                 from fadecast.pipeline.update import catch_up
 

@@ -1,31 +1,43 @@
-"""`/healthz` and `/metrics`."""
+"""The daemon's `/healthz` and `/metrics` routes."""
 
 from collections.abc import Iterator
 from typing import Protocol
 
+import msgspec
 from fastapi import APIRouter, Response
 from fastapi.responses import JSONResponse
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
+from sqlalchemy import Connection
 from sqlalchemy.exc import OperationalError
 
 from fadecast.ingest.subscriber import Subscriber
+from fadecast.runtime.health import Health
 from fadecast.workspace import Lab
 from fadecast_storage import cells, database, inbox, maintenance
 from fadecast_storage.views import queries
 
 
-class Watched(Protocol):
+class MonitoredDaemon(Protocol):
+    """What these routes need of `daemon.Daemon`, which cannot be imported here because it imports this file."""
+
     lab: Lab
     subscriber: Subscriber
 
-    def problems(self) -> list[str]: ...
-    def warnings(self) -> list[str]: ...
+    def problems(self) -> list[str]:
+        """List what makes `/healthz` fail."""
+
+    def warnings(self) -> list[str]:
+        """List what `/healthz` mentions without failing."""
+
+
+def _backlog(lab: Lab, connection: Connection) -> tuple[int, int]:
+    return inbox.waiting_count(connection, lab.daemon), cells.pending_count(connection, lab.daemon)
 
 
 class _LabCollector(Collector):
-    def __init__(self, daemon: Watched) -> None:
+    def __init__(self, daemon: MonitoredDaemon) -> None:
         self._daemon, self._lab, self._subscriber = daemon, daemon.lab, daemon.subscriber
 
     def collect(self) -> Iterator[Metric]:
@@ -37,19 +49,16 @@ class _LabCollector(Collector):
         try:
             yield from list(self._stored())
         except OperationalError:
-            return  # fadecast_healthy tells of it
+            return  # fadecast_healthy reports it
 
     def _stored(self) -> Iterator[Metric]:
         with self._lab.db.read() as connection:
             _, sample_count, arrived_s = cells.totals(connection)
             yield CounterMetricFamily("fadecast_samples", "Stored, by anyone.", sample_count)
             yield GaugeMetricFamily("fadecast_last_sample_timestamp_seconds", "When one last arrived.", arrived_s or 0)
-            yield GaugeMetricFamily(
-                "fadecast_inbox_messages", "Not yet decoded.", inbox.waiting_count(connection, self._lab.daemon)
-            )
-            yield GaugeMetricFamily(
-                "fadecast_pending_cells", "Not yet worked out.", cells.pending_count(connection, self._lab.daemon)
-            )
+            message_count, cell_count = _backlog(self._lab, connection)
+            yield GaugeMetricFamily("fadecast_inbox_messages", "Not yet decoded.", message_count)
+            yield GaugeMetricFamily("fadecast_pending_cells", "Not yet worked out.", cell_count)
             states = GaugeMetricFamily("fadecast_cells", "Cells in each state.", labels=["state"])
             for state, count in queries.state_counts(connection).items():
                 states.add_metric([state], count)
@@ -59,7 +68,8 @@ class _LabCollector(Collector):
             yield from (states, refusals)
 
 
-def operations_router(daemon: Watched) -> APIRouter:
+def operations_router(daemon: MonitoredDaemon) -> APIRouter:
+    """Make the `/healthz` and `/metrics` routes of a running daemon."""
     lab = daemon.lab
     router, registry = APIRouter(tags=["operations"]), CollectorRegistry()
     registry.register(_LabCollector(daemon))
@@ -70,15 +80,11 @@ def operations_router(daemon: Watched) -> APIRouter:
         found, held, backlog = daemon.problems(), len(daemon.subscriber.held), None
         try:
             with lab.db.read() as connection:
-                backlog = (
-                    held + inbox.waiting_count(connection, lab.daemon) + cells.pending_count(connection, lab.daemon)
-                )
+                backlog = held + sum(_backlog(lab, connection))
         except OperationalError as error:
             found.append(database.describe_error(lab.db, error))
-        body = {"status": "failing" if found else "ok", "problems": found, "backlog": backlog}
-        if warnings := daemon.warnings():
-            body["warnings"] = warnings
-        return JSONResponse(body, 503 if found else 200)
+        body = Health("failing" if found else "ok", found, backlog, daemon.warnings())
+        return JSONResponse(msgspec.to_builtins(body), 503 if found else 200)
 
     @router.get("/metrics", summary="Prometheus metrics", response_class=Response)
     def metrics() -> Response:

@@ -16,19 +16,21 @@ log = logging.getLogger(__name__)
 
 Report = Callable[[str], None]  # takes a line for the supervisor
 
-SLICE_CELLS = 100
-_RETRY_S = 3600.0
+SLICE_CELLS = 100  # the most in one commit
+_RETRY_S = 3600.0  # the hour that `_SET_ASIDE` promises
 _SET_ASIDE = "Its samples are stored, but working them out failed. It is tried again each hour. See the daemon's log."
 
 
-class Deriver:
-    def __init__(self, lab: Lab, report: Report, deadly: Sequence[int] = ()) -> None:
-        self._lab, self._report = lab, report
-        self._aside_until_s = dict.fromkeys(deadly, time.monotonic() + _RETRY_S)
-        self._unannounced = set(deadly)
+class CellUpdater:
+    """Works out pending cells, and sets aside for an hour any that fails or whose key is in `crashing_keys`."""
 
-    def derive(self, level: Pending, seconds: float, skip: int = 0) -> bool:
-        """One slice of pending cells, in one commit, leaving the first `skip` to others. False if there were none."""
+    def __init__(self, lab: Lab, report: Report, crashing_keys: Sequence[int] = ()) -> None:
+        self._lab, self._report = lab, report
+        self._aside_until_s = dict.fromkeys(crashing_keys, time.monotonic() + _RETRY_S)
+        self._unannounced = set(crashing_keys)
+
+    def update_slice(self, level: Pending, seconds: float, skip: int = 0) -> bool:
+        """Work out one slice of pending cells after the first `skip`, in one commit. Returns whether there were any."""
         lab, updates, failed = self._lab, [], []
         until_s = time.monotonic() + seconds
         with lab.db.read() as connection:
@@ -53,6 +55,7 @@ class Deriver:
         return bool(updates or failed)
 
     def retry_due(self) -> None:
+        """Mark as pending the cells whose time aside is over."""
         if due := [key for key, until_s in self._aside_until_s.items() if until_s < time.monotonic()]:
             with self._lab.db.write() as connection:
                 cells.mark_pending(connection, due)
@@ -60,7 +63,7 @@ class Deriver:
                 del self._aside_until_s[key]
 
     def _commit(self, updates: list[update.Update]) -> list[Cell]:
-        """Returns the cells whose results the database will not take."""
+        """Store the results, and return the cells whose results the database will not take."""
         try:
             if updates:
                 update.commit_updates(self._lab, updates)
@@ -74,7 +77,7 @@ class Deriver:
         return []
 
     def _set_aside(self, cell: Cell) -> None:
-        """Withdraw its forecast. With no recipe, all of it is worked out at the next try or the daemon's next start."""
+        """Withdraw a cell's forecast. Clearing its recipe has the next try work it out from the start."""
         self._aside_until_s.setdefault(cell.id, time.monotonic() + _RETRY_S)
         if cell.id in self._unannounced:
             self._unannounced.remove(cell.id)

@@ -9,17 +9,20 @@ from apscheduler.schedulers.background import BackgroundScheduler
 from sqlalchemy.exc import OperationalError
 
 from fadecast.lab.models.retraining import is_due, record_no_model
-from fadecast.runtime.children import Child
+from fadecast.runtime.children import ChildProcess
 from fadecast.workspace import Lab
 from fadecast_storage import database
 
 log = logging.getLogger(__name__)
 
-_MAX_RUN_S = 6 * 3600
-_FIRST_LOOK_S = 60.0
+_MAX_RUN_S = 6 * 3600  # a run that takes longer has hung, and is killed
+_FIRST_LOOK_S = 60.0  # soon after the start, so that frequent restarts cannot put retraining off for ever
+_POLL_S = 0.25
 
 
-class Retrainer:
+class RetrainingScheduler:
+    """Looks at intervals for cell types that have enough new data, and retrains each in a child process."""
+
     def __init__(self, lab: Lab) -> None:
         self._lab = lab
         self._stopping = threading.Event()
@@ -36,9 +39,11 @@ class Retrainer:
         self._scheduler.start()
 
     def is_alive(self) -> bool:
+        """Say whether the schedule is still running."""
         return bool(self._scheduler.running)
 
     def stop(self) -> None:
+        """End the schedule, and kill any training run that is under way."""
         self._stopping.set()
         self._scheduler.shutdown()
 
@@ -54,10 +59,10 @@ class Retrainer:
 
     def _run(self, type_name: str) -> None:
         log.info("Retraining %s.", type_name)
-        child = Child(self._lab.settings, "train", type_name)
-        for _ in range(4 * _MAX_RUN_S):
+        child = ChildProcess(self._lab.settings, "train", type_name)
+        for _ in range(round(_MAX_RUN_S / _POLL_S)):
             try:
-                child.process.wait(0.25)
+                child.process.wait(_POLL_S)
                 break
             except subprocess.TimeoutExpired:
                 if self._stopping.is_set():

@@ -1,4 +1,4 @@
-"""The `silent` alert, which alone depends on the server's clock and not on the samples'."""
+"""The `silent` alert, which is the only one that goes by the server's clock and not by the samples' times."""
 
 import time
 
@@ -6,16 +6,17 @@ from fadecast.pipeline.alerts import OLD_DATA_S, Signal, apply_signals
 from fadecast.workspace import Lab
 from fadecast_storage import alerts as stored
 
-_STEP_S = 2.0
+_STEP_S = 2.0  # a larger jump between two looks at the clock is no gradual correction
 
 
-class Listening:
-    """Since when the daemon has been listening by a steady clock. Arrival times from before a step mean nothing."""
+class ListeningPeriod:
+    """The time through which the daemon has been listening with no step in the server's clock."""
 
     def __init__(self) -> None:
         self._since_s, self._offset_s = time.time(), time.time() - time.monotonic()
 
     def since_s(self, now_s: float) -> float:
+        """Return when the period began. A step begins a new one, since earlier arrival times then mean nothing."""
         offset_s = now_s - time.monotonic()
         if abs(offset_s - self._offset_s) > _STEP_S:  # the clock was set, or the machine has slept
             self._since_s = now_s
@@ -24,7 +25,7 @@ class Listening:
 
 
 def check_silence(lab: Lab, listening_since_s: float, now_s: float | None = None) -> None:
-    """Silence counts only while the daemon itself has been listening."""
+    """Raise or clear each live cell's `silent` alert. Silence counts only while the daemon has been listening."""
     now_s, minutes = now_s or time.time(), lab.settings.alerts.silent_minutes
     with lab.db.read() as connection:
         changes = stored.silence_changes(connection, lab.daemon, now_s - 60 * minutes, OLD_DATA_S)

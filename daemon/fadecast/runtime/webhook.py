@@ -11,9 +11,10 @@ from http.client import HTTPException
 from importlib.metadata import version
 from urllib.parse import unquote_to_bytes, urlsplit
 
+import msgspec
+
 from fadecast.errors import UsageError
 from fadecast.settings import Alerts
-from fadecast_storage.database import Row
 
 _TIMEOUT_S = 10.0
 _MAX_CHARS = 950  # within Discord's 2,000 characters when all are escaped, and within ntfy's 4,096 bytes
@@ -25,6 +26,16 @@ _ADDRESSES = {  # patterns for host and path
 }
 
 
+class AlertMessage(msgspec.Struct, frozen=True):
+    """An alert as it is sent, over MQTT or to a webhook. Its field names are public."""
+
+    id: int
+    cell_id: str | None  # None for an alert about the whole lab
+    kind: str
+    message: str
+    happened_at: str | None
+
+
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
     """A redirect would turn the POST into a GET with no body, and seem to succeed."""
 
@@ -34,14 +45,16 @@ class _NoRedirects(urllib.request.HTTPRedirectHandler):
 
 @dataclass(frozen=True, repr=False)
 class Webhook:
+    """An address to post alerts to. It has no repr, because the address is a secret."""
+
     url: str
     format: str
     authorization: str | None
 
-    def post(self, alert: Row) -> tuple[str, str | None]:
-        """The delivery's new state, and what went wrong. The address is a secret, so it is never in that text."""
+    def post(self, alert: AlertMessage) -> tuple[str, str | None]:
+        """Post an alert. Returns `sent`, `failed` or `due` (try again), and any problem, without the address."""
         body, headers = _content(self.format, alert)
-        agent = "DiscordBot (fadecast, {})" if self.format == "discord" else "fadecast/{}"  # it may block any other
+        agent = "DiscordBot (fadecast, {})" if self.format == "discord" else "fadecast/{}"  # Discord may block others
         headers["User-Agent"] = agent.format(version("fadecast"))
         if self.authorization:
             headers["Authorization"] = self.authorization
@@ -58,6 +71,7 @@ class Webhook:
 
 
 def webhook_of(settings: Alerts) -> Webhook | None:
+    """Make the webhook that the settings name, if any, choosing its format from its address unless one is set."""
     if not (url := settings.webhook()):
         return None
     try:
@@ -77,13 +91,13 @@ def webhook_of(settings: Alerts) -> Webhook | None:
     )
 
 
-def _content(form: str, alert: Row) -> tuple[bytes, dict[str, str]]:
-    text = f"{alert['cell_id'] or 'fadecast'}: {alert['message']}"
+def _content(form: str, alert: AlertMessage) -> tuple[bytes, dict[str, str]]:
+    text = f"{alert.cell_id or 'fadecast'}: {alert.message}"
     short = text[:_MAX_CHARS]
     document: object
     match form:
         case "ntfy":
-            return short.encode(), {"Content-Type": "text/plain; charset=utf-8", "Title": f"fadecast: {alert['kind']}"}
+            return short.encode(), {"Content-Type": "text/plain; charset=utf-8", "Title": f"fadecast: {alert.kind}"}
         case "discord":
             document = {"content": re.sub(r"[\\*_~`|<>\[\]#-]", r"\\\g<0>", short), "allowed_mentions": {"parse": []}}
         case "google-chat":  # it refuses fields that it does not know, and has no escape for <users/all> or a link
@@ -94,5 +108,5 @@ def _content(form: str, alert: Row) -> tuple[bytes, dict[str, str]]:
             attachment = {"contentType": "application/vnd.microsoft.card.adaptive", "contentUrl": None, "content": card}
             document = {"type": "message", "attachments": [attachment]}
         case _:  # Slack and its like show `text`, and would read < and & in it as markup
-            document = alert | {"text": html.escape(text, quote=False)}
+            document = msgspec.structs.asdict(alert) | {"text": html.escape(text, quote=False)}
     return json.dumps(document).encode(), {"Content-Type": "application/json"}

@@ -1,4 +1,4 @@
-"""The worker process: empties the inbox, derives what is pending, and does the housekeeping.
+"""The worker process: empties the inbox, works out pending cells, and does the housekeeping.
 
 It is a process of its own so that no amount of arithmetic can hold up the subscriber's commits.
 """
@@ -13,48 +13,51 @@ from sqlalchemy.exc import OperationalError
 
 from fadecast.ingest.decoder import Decoder
 from fadecast.logs import Throttle
-from fadecast.runtime.extra_worker import Assistant
+from fadecast.runtime.extra_worker import ExtraWorker
 from fadecast.runtime.inbox_decoder import drain_inbox
-from fadecast.runtime.pending_cells import Deriver, Report
-from fadecast.runtime.silence import Listening, check_silence
-from fadecast.runtime.supervisor import INBOX, MOVED
+from fadecast.runtime.pending_cells import CellUpdater, Report
+from fadecast.runtime.silence import ListeningPeriod, check_silence
+from fadecast.runtime.supervisor import INBOX, PROGRESS
 from fadecast.workspace import Lab
 from fadecast_storage import database, maintenance, samples
 from fadecast_storage.tables import Pending
 
 log = logging.getLogger(__name__)
 
-_SLICE_S = 0.25  # of derived work, between looks at the inbox
-_IDLE_S = 0.1
-_STARVED_S = 2.0  # a full inbox comes first, but for no longer than this
-# Refreshing open windows could go on for ever in a large lab. It earns this share of the time, and may
+_SLICE_S = 0.25  # of work on cells, between looks at the inbox
+_IDLE_S, _DATABASE_RETRY_S = 0.1, 1.0
+_STARVED_S = 2.0  # a full inbox comes before the cells, but for no longer than this
+# Each pass over the inbox touches every busy cell. So cells get several times as long as it took, up to a limit.
+_CELL_TIME_PER_PASS, _MAX_CELL_TIME_S = 3, 2.0
+# Refreshing open windows could go on for ever in a large lab. It gets this share of the time, and may
 # save up so many seconds of it for when little is arriving.
 _REFRESH_SHARE, _REFRESH_SAVINGS_S = 0.15, 20.0
 _HEAVY_PASS_S = 0.02  # a pass over the inbox that takes longer means that much is arriving
 _HOUSEKEEPING_S = 5.0
 _LAST_WORK_S = 5.0  # at a stop; what is left waits in the database
+_WINDOWS_PER_DAY = 2
 
 
-def work(lab: Lab, stop: threading.Event, report: Report, deadly: Sequence[int]) -> None:
-    """`deadly` are the keys of cells that earlier workers kept dying on."""
-    worker, throttle = _Worker(lab, report, deadly), Throttle(log)
+def work(lab: Lab, stop: threading.Event, report: Report, crashing_keys: Sequence[int]) -> None:
+    """Run the worker until `stop` is set. `crashing_keys` are the cells that earlier workers kept dying on."""
+    worker, throttle = _Worker(lab, report, crashing_keys), Throttle(log)
     while not stop.is_set():
         try:
             rest_s = worker.step()
-            report(MOVED)
+            report(PROGRESS)
             stop.wait(rest_s)
         except OperationalError as error:
             throttle.warning("storage", f"{database.describe_error(lab.db, error)} Forecasts wait until then.")
-            stop.wait(1.0)
+            stop.wait(_DATABASE_RETRY_S)
     worker.finish()
 
 
 class _Worker:
-    def __init__(self, lab: Lab, report: Report, deadly: Sequence[int]) -> None:
+    def __init__(self, lab: Lab, report: Report, crashing_keys: Sequence[int]) -> None:
         self._lab, self._decoder = lab, Decoder(lab.settings.mqtt.sources)
-        self._report, self._deriver = report, Deriver(lab, report, deadly)
-        self._listening, self._assistant = Listening(), Assistant(lab)
-        self._derived_s = self._tidied_s = self._earned_s = self._refreshed_s = time.monotonic()
+        self._report, self._updater = report, CellUpdater(lab, report, crashing_keys)
+        self._listening, self._extra_worker = ListeningPeriod(), ExtraWorker(lab)
+        self._updated_s = self._tidied_s = self._earned_s = self._refreshed_s = time.monotonic()
         self._savings_s = _REFRESH_SAVINGS_S
 
     def step(self) -> float:
@@ -66,42 +69,44 @@ class _Worker:
         finally:
             self._report("")
         draining_s = time.monotonic() - began_s
-        if behind and began_s - self._derived_s < _STARVED_S:
+        if behind and began_s - self._updated_s < _STARVED_S:
             return 0.0
-        # Each pass over the inbox touches every busy cell, so passes should not follow hard on each other.
-        until_s = time.monotonic() + (_SLICE_S if behind else min(max(3 * draining_s, _SLICE_S), 2.0))
+        cell_time_s = _SLICE_S if behind else min(max(_CELL_TIME_PER_PASS * draining_s, _SLICE_S), _MAX_CELL_TIME_S)
+        until_s = time.monotonic() + cell_time_s
         busy = True
         while busy and time.monotonic() < until_s:
-            busy = self._derive(Pending.WINDOWS) or (not behind and self._refresh(draining_s > _HEAVY_PASS_S))
-        self._derived_s = time.monotonic()
-        if self._derived_s - self._tidied_s > _HOUSEKEEPING_S:
+            busy = self._update(Pending.WINDOWS) or (not behind and self._refresh(draining_s > _HEAVY_PASS_S))
+        self._updated_s = time.monotonic()
+        if self._updated_s - self._tidied_s > _HOUSEKEEPING_S:
             self._tidy(quiet=not busy, behind=behind)
         return 0.0 if busy or behind else max(_IDLE_S, until_s - _SLICE_S - time.monotonic())
 
     def finish(self) -> None:
-        self._assistant.stop()
+        """Spend a last few seconds on what is waiting."""
+        self._extra_worker.stop()
         until_s = time.monotonic() + _LAST_WORK_S
         while time.monotonic() < until_s and (
-            drain_inbox(self._lab, self._decoder) or self._derive(Pending.WINDOWS) or self._derive(Pending.OPEN_WINDOW)
+            drain_inbox(self._lab, self._decoder) or self._update(Pending.WINDOWS) or self._update(Pending.OPEN_WINDOW)
         ):
             pass
         while time.monotonic() < until_s and maintenance.return_free_space(self._lab.db):
             pass
 
     def _refresh(self, under_load: bool) -> bool:
+        """Bring some open windows up to date, if their share of the time allows. Returns whether it did."""
         now_s = time.monotonic()
         if under_load and now_s - self._refreshed_s < _SLICE_S / _REFRESH_SHARE:
             return False
         self._savings_s = min(self._savings_s + _REFRESH_SHARE * (now_s - self._earned_s), _REFRESH_SAVINGS_S)
         self._earned_s = now_s
-        if self._savings_s <= 0 or not self._derive(Pending.OPEN_WINDOW):
+        if self._savings_s <= 0 or not self._update(Pending.OPEN_WINDOW):
             return False
         self._refreshed_s = time.monotonic()
         self._savings_s -= self._refreshed_s - now_s
         return True
 
-    def _derive(self, level: Pending) -> bool:
-        return self._deriver.derive(level, _SLICE_S)
+    def _update(self, level: Pending) -> bool:
+        return self._updater.update_slice(level, _SLICE_S)
 
     def _tidy(self, quiet: bool, behind: bool) -> None:
         lab, now_s = self._lab, time.time()
@@ -112,8 +117,8 @@ class _Worker:
         if quiet:
             maintenance.return_free_space(lab.db)
         else:
-            self._assistant.call_if_needed()
-        self._deriver.retry_due()
+            self._extra_worker.start_if_needed()
+        self._updater.retry_due()
         if days := lab.settings.storage.keep_samples_days:
             with lab.db.write() as connection:
-                samples.prune(connection, math.ceil(2 * days))
+                samples.prune(connection, math.ceil(_WINDOWS_PER_DAY * days))

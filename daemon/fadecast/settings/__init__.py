@@ -1,4 +1,4 @@
-"""config.toml, checked. A wrong setting is reported by its key."""
+"""Reading and checking config.toml. A wrong setting is reported by its key."""
 
 import difflib
 import tomllib
@@ -34,6 +34,8 @@ DEFAULT_FILE = Path("config.toml")
 
 
 class Settings(Section):
+    """The whole of config.toml. docs/settings.md explains each key."""
+
     storage: Storage = Storage()
     mqtt: Mqtt = Mqtt()
     web: Web = Web()
@@ -44,16 +46,16 @@ class Settings(Section):
     cell_types: Annotated[dict[str, CellType], AfterValidator(with_built_in)] = BUILT_IN
 
     def type_of(self, cell_id: str) -> str | None:
-        """The name of the first cell type with a pattern that matches."""
+        """Name the first cell type that has a pattern matching this id, if any."""
         return next((name for name, entry in self.cell_types.items() if entry.matches(cell_id)), None)
 
     def entry_text(self, cell_id: str) -> str:
-        """All that the settings say of a cell's type, to be kept beside the results that follow from it."""
+        """Give all that the settings say of a cell's type as text, which is stored so that a change is noticed."""
         names = [name] if (name := self.type_of(cell_id)) else list(BUILT_IN)
         return " ".join(n + self.cell_types[n].model_dump_json(exclude={"cells"}, exclude_defaults=True) for n in names)
 
     def group_of(self, cell_id: str, given: str | None = None) -> str | None:
-        """The group that a user or a table has given, where empty text means none. Else the first rule's."""
+        """Name a cell's group: the one `given` by a user or a table, where "" means none, or else by the first rule."""
         if given is not None:
             return given or None
         return next((name for rule in self.groups if (name := rule.group_of(cell_id))), None)

@@ -10,7 +10,7 @@ from fadecast.settings.section import Positive, Section
 
 
 class CellType(Section):
-    """A capacity or limit that is left out is found from each cell's own first cycles."""
+    """An entry of [cell_types]. A capacity or limit that is left out is found from each cell's first cycles."""
 
     cells: list[str] = ["*"]
     nominal_capacity_ah: Positive | None = None
@@ -31,6 +31,7 @@ class CellType(Section):
         return self
 
     def matches(self, cell_id: str) -> bool:
+        """Say whether one of the entry's patterns takes this cell."""
         return any(cell_id == pattern or fnmatchcase(cell_id, pattern) for pattern in self.cells)
 
 
@@ -43,13 +44,14 @@ BUILT_IN = {
 
 
 def with_built_in(types: dict[str, CellType]) -> dict[str, CellType]:
+    """Add the built-in types after the user's own, unless one of those already takes every cell."""
     if any("*" in entry.cells for entry in types.values()):
         return types
     return types | {name: entry for name, entry in BUILT_IN.items() if name not in types}
 
 
 def hidden_entries(types: dict[str, CellType]) -> dict[str, str]:
-    """Each entry that can never match, with an earlier one that takes its cells."""
+    """Map each entry that can never match to an earlier one that takes its cells."""
     hidden, entries = {}, list(types.items())
     for at, (name, entry) in enumerate(entries):
         takers = [next((n for n, earlier in entries[:at] if _covers(earlier, p)), None) for p in entry.cells]
@@ -59,6 +61,6 @@ def hidden_entries(types: dict[str, CellType]) -> dict[str, str]:
 
 
 def _covers(entry: CellType, pattern: str) -> bool:
-    """A character that no id holds stands for whatever a wildcard could."""
+    """Say whether an entry takes every id that a pattern could. NUL, which no id holds, stands in for its wildcards."""
     examples = (re.sub(r"\?|\[.+?\]", "\0", pattern).replace("*", anything) for anything in ("", "\0" * 300))
     return pattern in entry.cells or all(map(entry.matches, examples))

@@ -9,6 +9,8 @@ from fadecast.settings.section import Section, known_zone
 
 
 class FileOptions(Section):
+    """An entry of [[files]], which says how to read the files that match its pattern."""
+
     pattern: Annotated[str, Field(pattern=r"[^./\\]")]
     cell: str | None = None
     timezone: Annotated[str, AfterValidator(known_zone)] | None = None

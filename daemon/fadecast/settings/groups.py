@@ -14,7 +14,7 @@ _PLACE = "{group}"
 
 
 def group_name_problem(name: str) -> str | None:
-    """Why this text cannot name a group, if it cannot."""
+    """Say why this text cannot name a group, or return None if it can."""
     if not name.strip():
         return "a group's name cannot be empty"
     if len(name) > MAX_GROUP_CHARS:
@@ -25,6 +25,8 @@ def group_name_problem(name: str) -> str | None:
 
 
 class GroupRule(Section):
+    """An entry of [[groups]], which puts the cells whose ids match its pattern in a group."""
+
     pattern: str
     name: str | None = None
 
@@ -39,6 +41,7 @@ class GroupRule(Section):
         return self
 
     def group_of(self, cell_id: str) -> str | None:
+        """Name the group that this rule gives a cell, or return None if it gives none."""
         if match := _expression(self.pattern).fullmatch(cell_id):
             return (self.name or _PLACE).replace(_PLACE, match.groupdict().get("group", "")).strip() or None
         return None

@@ -31,7 +31,7 @@ _QuantityTopic = Annotated[str, AfterValidator(_quantity_pattern)] | None
 
 
 class Source(Section):
-    """How one kind of logger names and scales what it sends."""
+    """An entry of [[mqtt.sources]], which says how one kind of logger names and scales what it sends."""
 
     topic: Annotated[str, AfterValidator(_topic_pattern)] = SAMPLES_TOPIC
     current_topic: _QuantityTopic = None
@@ -54,40 +54,39 @@ class Source(Section):
 
     @property
     def topics(self) -> list[str]:
-        """The topic of whole samples, or else those of current, voltage and perhaps temperature, in that order."""
+        """List the topic of whole samples, or else those of current, voltage and any temperature, in that order."""
         apart = [self.current_topic, self.voltage_topic, self.temperature_topic]
         return [topic for topic in apart if topic] or [self.topic]
 
     @property
     def channel_field(self) -> str | None:
-        """The field in which a message's channels are found."""
+        """Name the field that has {channel} in it, if a message holds several channels."""
         if CHANNEL in self.current_field:
             return self.current_field
         return self.voltage_field if CHANNEL in self.voltage_field else None
 
     @property
-    def naming(self) -> str:
-        """The pattern of its cells' ids."""
+    def id_pattern(self) -> str:
+        """Give the pattern from which the ids of this source's cells are made."""
         numbered = self.channel_field and CHANNEL not in (self.cell_field or "")
         return self.cell_name or (f"{CELL_ID}-{CHANNEL}" if numbered else CELL_ID)
 
     @model_validator(mode="after")
     def _is_usable(self) -> Self:
-        if self.cell_field is None and CELL_ID in self.naming:
+        if self.cell_field is None and CELL_ID in self.id_pattern:
             for topic in self.topics:
                 if CELL_ID not in topic and ("+" in topic or "#" in topic):
                     raise ValueError("put {cell_id} in topic, or name the payload's cell_field")
+        names = self.time_field, self.current_field, self.voltage_field, self.temperature_field, self.cell_field
         if self.current_topic or self.voltage_topic or self.temperature_topic:
             self._check_quantity_topics()
-        elif (
-            len({self.time_field, self.current_field, self.voltage_field, self.temperature_field, self.cell_field}) < 5
-        ):
+        elif len(set(names)) < len(names):
             raise ValueError("each *_field needs a name of its own")
-        if "{" in self.naming.replace(CELL_ID, "").replace(CHANNEL, ""):
+        if "{" in self.id_pattern.replace(CELL_ID, "").replace(CHANNEL, ""):
             raise ValueError("cell_name can hold {cell_id} and {channel}, and no other braces")
-        if not self.channel_field and CHANNEL in f"{self.naming} {self.cell_field} {self.temperature_field}":
+        if not self.channel_field and CHANNEL in f"{self.id_pattern} {self.cell_field} {self.temperature_field}":
             raise ValueError("put {channel} in current_field or voltage_field too")
-        if self.channel_field and CHANNEL not in self.naming.replace(CELL_ID, self.cell_field or ""):
+        if self.channel_field and CHANNEL not in self.id_pattern.replace(CELL_ID, self.cell_field or ""):
             raise ValueError("put {channel} in cell_name, or all channels would be stored as one cell")
         return self
 
@@ -99,11 +98,13 @@ class Source(Section):
         if len(set(self.topics)) < len(self.topics):
             raise ValueError("each quantity needs a topic of its own; for one that carries them all, set topic")
         named = {CELL_ID in topic for topic in self.topics}
-        if self.cell_field is None and CELL_ID in self.naming and len(named) > 1:
+        if self.cell_field is None and CELL_ID in self.id_pattern and len(named) > 1:
             raise ValueError("put {cell_id} in each quantity's topic, or give the one cell's id as cell_name")
 
 
 class Mqtt(Section):
+    """The [mqtt] section, which says where the broker is and how to log in to it."""
+
     host: str = "127.0.0.1"
     port: Port = 1883
     embedded: bool = True
@@ -119,4 +120,5 @@ class Mqtt(Section):
     sources: Annotated[list[Source], Field(min_length=1)] = [Source()]
 
     def password(self) -> str | None:
+        """Read the broker's password from the environment or its file."""
         return read_secret("FADECAST_MQTT_PASSWORD", self.password_file, "mqtt.password_file")

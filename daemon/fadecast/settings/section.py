@@ -15,6 +15,7 @@ Positive = Annotated[float, Field(gt=0)]
 
 
 def known_zone(name: str) -> str:
+    """Check that a setting names a time zone, and return the name."""
     try:
         ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
@@ -23,11 +24,13 @@ def known_zone(name: str) -> str:
 
 
 class Section(BaseModel):
+    """The base of every section, which refuses unknown keys and values of the wrong type."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
 
 
 def read_secret(variable: str, file: str | None, key: str) -> str | None:
-    """A secret from the environment, else from the file that the setting `key` names."""
+    """Read a secret from the environment, or else from the file that the setting `key` names."""
     if value := os.environ.get(variable):
         return value
     if file is None:
@@ -39,7 +42,13 @@ def read_secret(variable: str, file: str | None, key: str) -> str | None:
         raise UsageError(f"{key}: cannot read {file}: {reason}. Mend the file or set {variable}.") from None
 
 
+def reachable_host(host: str) -> str:
+    """Give the address at which to connect to a server, which may be set to listen on every interface."""
+    return {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+
+
 def is_loopback(host: str) -> bool:
+    """Say whether only this machine can reach the host."""
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:

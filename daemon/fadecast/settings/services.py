@@ -10,27 +10,33 @@ from fadecast.settings.section import Port, Positive, Section, read_secret
 
 
 class Storage(Section):
+    """The [storage] section, which names the database and limits what it keeps."""
+
     url: str = "sqlite:///fadecast.db"
     password_file: str | None = None
     keep_samples_days: Annotated[float, Field(ge=2)] | None = None
     max_cells: Annotated[int, Field(ge=1)] = 100_000
 
     def password(self) -> str | None:
+        """Read the database's password from the environment or its file."""
         return read_secret("FADECAST_DATABASE_PASSWORD", self.password_file, "storage.password_file")
 
 
 class Web(Section):
+    """The [web] section, which says where the dashboard listens."""
+
     enabled: bool = True
     host: str = "127.0.0.1"
     port: Port = 8787
     token_file: str | None = None
 
     def token(self) -> str | None:
+        """Read the dashboard's access token from the environment or its file."""
         return read_secret("FADECAST_WEB_TOKEN", self.token_file, "web.token_file")
 
 
 class Training(Section):
-    """The paper's hyperparameters, and when the daemon retrains."""
+    """The [training] section, which holds the piecewise model's hyperparameters and says when to retrain."""
 
     automatic: bool = True
     check_every_minutes: Positive = 10.0
@@ -43,6 +49,8 @@ class Training(Section):
 
 
 class Alerts(Section):
+    """The [alerts] section, which says when alerts are raised and where they are sent."""
+
     enabled: bool = True
     eol_near_days: Positive = 3.0
     silent_minutes: Positive = 60.0
@@ -55,6 +63,7 @@ class Alerts(Section):
     webhook_format: Literal["auto", "json", "slack", "teams", "discord", "google-chat", "ntfy"] = "auto"
 
     def webhook(self) -> str | None:
+        """Read the webhook's address from the environment, its file or the setting, and check its form."""
         url = read_secret("FADECAST_WEBHOOK_URL", self.webhook_url_file, "alerts.webhook_url_file")
         url = url or self.webhook_url
         if url and not re.fullmatch(r"https?://[!-~]+", url):

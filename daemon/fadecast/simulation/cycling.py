@@ -8,7 +8,8 @@ A cycle. Voltage is the open-circuit voltage at the particles' surface plus a re
 lags the surface by diffusion, which is why the current tails off at either voltage limit. Resistance
 and lag grow with the loss, and the resistive heat warms the cell.
 
-The defaults resemble a fast-charged A123 LFP cell. `OXIDE_CELL` is another chemistry.
+The defaults resemble a fast-charged A123 LFP cell. `OXIDE_CELL` is another chemistry. The coefficients
+inside the functions only shape plausible curves.
 """
 
 from dataclasses import dataclass, replace
@@ -30,7 +31,7 @@ _MAX_CYCLES = 10_000
 _SCRAP_FRACTION = 0.5  # of nominal capacity: the cycler gives up here
 _PAST_END = 1.04  # a whole run, as a share of the life
 _HEAT_STEP_S = 30.0
-_COOLING_S = 700.0
+_COOLING_S = 700.0  # the time constant with which the cell returns to the chamber's temperature
 _NOISE = 0.0002, 0.0002, 0.03  # C-rate, V, °C
 # How far a half-cycle has gone at the particles' surface. Dense at both ends, where the voltage turns.
 _PROGRESS = np.r_[0:0.05:8j, 0.07:0.9:42j, 1 - np.geomspace(0.09, 1e-5, 40)]
@@ -39,7 +40,7 @@ _POINTS = len(_PROGRESS) + 2  # a half-cycle's, with the start and the end of th
 
 @dataclass(frozen=True, slots=True)
 class SimulatedCell:
-    """A cell and its test. Losses are shares of the first capacity, for a 4.8C charge at 30 °C."""
+    """The parameters of a cell and its test. Losses are shares of the first capacity, for a 4.8C charge at 30 °C."""
 
     nominal_ah: float = 1.1
     min_v: float = 2.0
@@ -60,7 +61,7 @@ class SimulatedCell:
     crack_loss: float = 0.062  # after 1,000 cycles
     knee_loss: float = 0.05  # film and cracks together, at which plating is at half its full rate
     plating_loss: float = 0.00085  # a cycle, at the full rate
-    ageing: float = 1.0  # this one cell's luck: 2 halves its life
+    ageing: float = 1.0  # how fast this one cell wears: 2 halves its life
     seed: int = 0  # of the sensor noise
 
 
@@ -96,7 +97,7 @@ class _Cycles:
 
 
 def simulate(cell: SimulatedCell, start_s: float, days: float | None = None, step_s: float = 10.0) -> Samples:
-    """A sample every `step_s` and at both ends of each half-cycle, as a cycler logs them.
+    """Cycle a cell, with a sample every `step_s` and at both ends of each half-cycle, as a cycler logs them.
 
     With no `days` the test runs a little past end of life. A shorter run is a prefix of a longer one.
     """
@@ -116,13 +117,13 @@ def simulate(cell: SimulatedCell, start_s: float, days: float | None = None, ste
 
 
 def true_capacities(cell: SimulatedCell) -> tuple[Floats, Floats]:
-    """The day on which each cycle's discharge ends, and the charge in Ah that it delivers."""
+    """Return the day on which each cycle's discharge ends, and the charge in Ah that it delivers."""
     cycles = _cycles(cell, np.inf)
     return cycles.elapsed_s[:, -3] / DAY_S, cycles.capacity_ah
 
 
 def true_life_days(cell: SimulatedCell) -> float:
-    """The day of the first discharge at or under the end-of-life threshold."""
+    """Return the day of the first discharge at or under the end-of-life threshold."""
     day, capacity_ah = true_capacities(cell)
     ended = capacity_ah <= cell.eol_fraction * cell.nominal_ah
     if not ended.any():
@@ -131,7 +132,7 @@ def true_life_days(cell: SimulatedCell) -> float:
 
 
 def fleet(count: int, seed: int = 0, like: SimulatedCell | None = None) -> list[SimulatedCell]:
-    """Cells of one make that differ in charge policy, temperature, quality and knee."""
+    """Draw cells of one make that differ in charge policy, temperature, quality and knee."""
     like = like or SimulatedCell()
     cells = []
     for number in range(count):

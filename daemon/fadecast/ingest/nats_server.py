@@ -1,4 +1,4 @@
-"""The embedded broker: nats-server with JetStream, which speaks MQTT 3.1.1 and keeps its queue on disk."""
+"""The process behind the embedded broker: nats-server, which speaks MQTT 3.1.1 and keeps its queue on disk."""
 
 import logging
 import os
@@ -15,7 +15,6 @@ from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from fadecast.errors import FadecastError, UsageError
 from fadecast.ingest.client import DEFAULT_USER, broker_name
@@ -25,16 +24,17 @@ from fadecast.settings import Mqtt, is_loopback
 log = logging.getLogger(__name__)
 
 _START_S = 120.0  # a long queue takes a while to read back
+_STOP_S = 20.0  # to write out its queue
 _PORT_WAIT_S = 5.0
 # The broker of a daemon that was killed a moment ago holds the port until it has stopped in good order.
 _ORPHAN_WAIT_S = 60.0
-# Below those that systems hand to outgoing connections, any of which could take one before it is listened on.
+# These lie below the ports of outgoing connections, one of which could take a port before it is listened on.
 _SPARE_PORTS = range(30_000, 32_768)
-# After one of these the broker stays up but stores nothing.
+# After one of these lines in its log, the broker stays up but stores nothing.
 _CANNOT_STORE = re.compile(
     r"out of (space|resources)|critical write error|no space left|not enough space|quota exceeded|file too large", re.I
 )
-# Linux can end a child with its parent, even a parent killed outright. Python asks, and then becomes the broker.
+# Linux can end a child with its parent, even a parent killed outright. This asks for it, then runs the broker.
 CAN_END_WITH_PARENT = sys.platform == "linux"
 _END_WITH_PARENT = (
     "import ctypes, os, sys; ctypes.CDLL(None).prctl(1, 15); "
@@ -42,16 +42,14 @@ _END_WITH_PARENT = (
 )
 # Elsewhere a second process waits for the daemon's end of a pipe to close, and then stops the broker.
 _GUARD = "import os, signal, sys; sys.stdin.read(); os.kill(int(sys.argv[1]), signal.SIGTERM)"
-# Ctrl-C is for the daemon, which stops the broker last. Each system ignores the other's way of saying so.
-_DEAF_TO_CTRL_C: dict[str, Any] = {
-    "start_new_session": True,
-    "creationflags": getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
-}
-_IN_FLIGHT, _IN_FLIGHT_FOR_ALL_TOPICS = 2000, 65_535  # the second is the server's limit for a session
+# Ctrl-C must reach only the daemon, which stops the broker last. That takes a new session, or on Windows a new group.
+_NEW_GROUP: int = getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)
+# Unacknowledged messages for each subscription, and the server's own limit for a whole session.
+_IN_FLIGHT, _IN_FLIGHT_FOR_ALL_TOPICS = 2000, 65_535
 
 
 def free_ports(count: int) -> list[int]:
-    """Loopback ports for another process to listen on."""
+    """Find loopback ports for another process to listen on."""
     found: list[int] = []
     for port in random.sample(_SPARE_PORTS, len(_SPARE_PORTS)):
         with suppress(OSError), socket.create_server(("127.0.0.1", port)):
@@ -62,6 +60,7 @@ def free_ports(count: int) -> list[int]:
 
 
 def check_settings(settings: Mqtt) -> None:
+    """Refuse MQTT settings that the embedded broker cannot work with, or that would leave it open to others."""
     if not is_loopback(settings.host) and not settings.password():
         raise UsageError(
             f"mqtt.host: the embedded broker needs a password to listen on {settings.host}. Set "
@@ -80,13 +79,18 @@ class KilledError(FadecastError):
 
 
 class CannotStoreError(FadecastError):
+    """The broker's folder cannot be written to, as when its disk is full."""
+
     def __init__(self, folder: Path, cause: OSError | str) -> None:
         text = cause.strerror if isinstance(cause, OSError) else cause
         super().__init__(f"The broker cannot write to {folder}: {text}. Check the disk and mqtt.broker_folder.")
 
 
-class Broker:
-    """Start it from the main thread: it ends with the thread that started it. `topics` are the daemon's."""
+class NatsServer:
+    """One run of nats-server, for a daemon that subscribes to `topics`.
+
+    Start it from the main thread, because it ends with the thread that started it.
+    """
 
     def __init__(self, settings: Mqtt, folder: Path, topics: Sequence[str]) -> None:
         self._unstopped = folder / "unstopped"  # outlasts a daemon that is killed
@@ -110,11 +114,14 @@ class Broker:
             encoding="utf-8",
             errors="replace",
             restore_signals=False,  # a broken log pipe must not cut short its orderly stop
-            **_DEAF_TO_CTRL_C,
+            start_new_session=True,
+            creationflags=_NEW_GROUP,
         )
         if not CAN_END_WITH_PARENT:
             guard = [*python, _GUARD, str(self._process.pid)]
-            self._guard = subprocess.Popen(guard, stdin=subprocess.PIPE, **_DEAF_TO_CTRL_C)
+            self._guard = subprocess.Popen(
+                guard, stdin=subprocess.PIPE, start_new_session=True, creationflags=_NEW_GROUP
+            )
         threading.Thread(target=self._relay_log, name="broker log", daemon=True).start()
         if not self._ready.wait(_START_S) or self.problem():
             problem, was_killed = self.problem() or "it did not become ready", (self._process.poll() or 0) < 0
@@ -124,6 +131,7 @@ class Broker:
             raise (KilledError if was_killed else FadecastError)(f"The embedded broker failed to start: {problem}")
 
     def problem(self) -> str | None:
+        """Say why the server is not taking messages, if it is not."""
         if self.cannot_store:
             return f"it cannot store messages: {self.cannot_store}. Free some disk space."
         if self._process.poll() is not None:
@@ -131,9 +139,10 @@ class Broker:
         return None
 
     def stop(self) -> None:
+        """Stop the server in order, or kill it if that takes too long."""
         self._process.terminate()
         try:
-            self._process.wait(20)
+            self._process.wait(_STOP_S)
         except subprocess.TimeoutExpired:
             self._process.kill()
             self._process.wait()
@@ -174,7 +183,7 @@ def _wait_for_port(settings: Mqtt, patience_s: float) -> None:
 
 
 def _executable() -> str:
-    """The packaged one comes first, since a system's own may be too old for these settings."""
+    """Find nats-server. The packaged one comes first, since a system's own may be too old for these settings."""
     schemes = sysconfig.get_default_scheme(), sysconfig.get_preferred_scheme("user")
     packaged = [*(sysconfig.get_path("scripts", scheme) for scheme in schemes), str(Path(sys.argv[0]).parent)]
     found = shutil.which("nats-server", path=os.pathsep.join(packaged)) or shutil.which("nats-server")
