@@ -20,7 +20,7 @@ _SQLITE = "sqlite:///"
 
 
 class LabReader:
-    """A lab's results. Each call reads the database as it is then, so it is safe beside the daemon."""
+    """Reads a lab's results. Each call sees the database as it is then, so it is safe beside the daemon."""
 
     def __init__(self, settings: Settings) -> None:
         self._stack = ExitStack()
@@ -33,10 +33,11 @@ class LabReader:
         self._stack.__exit__(*error)
 
     def close(self) -> None:
+        """Close the database, as leaving a `with` block does."""
         self._stack.close()
 
     def status(self) -> pd.DataFrame:
-        """A row for each cell, with the columns of the `cell_status` view.
+        """Return a row for each cell, with the columns of the `cell_status` view.
 
         >>> with fadecast.open("fadecast.db") as lab:
         ...     lab.status().set_index("cell_id").loc["ch07", "state"]
@@ -45,7 +46,7 @@ class LabReader:
         return dataframes.view_frame(self._lab, "cell_status", "cell_id")
 
     def cycles(self, cell: str) -> pd.DataFrame:
-        """A row for each discharge or each row of a capacity table, with the columns of the `cycles` view.
+        """Return a row for each discharge or each row of a capacity table, with the columns of the `cycles` view.
 
         >>> with fadecast.open("fadecast.db") as lab:
         ...     lab.cycles("ch07")["cycle"].head(3).tolist()
@@ -54,7 +55,7 @@ class LabReader:
         return dataframes.view_frame(self._lab, "cycles", "day", cell)
 
     def samples(self, cell: str) -> pd.DataFrame:
-        """All the cell's stored samples in order of time. Charge is positive.
+        """Return all the cell's stored samples in order of time. Charge is positive.
 
         >>> with fadecast.open("fadecast.db") as lab:
         ...     list(lab.samples("ch07"))
@@ -63,7 +64,7 @@ class LabReader:
         return dataframes.samples_frame(self._lab, cell)
 
     def history(self, cell: str) -> pd.DataFrame:
-        """The cell's forecasts as they were issued, with the columns of the `forecast_history` view.
+        """Return the cell's forecasts as they were issued, with the columns of the `forecast_history` view.
 
         >>> with fadecast.open("fadecast.db") as lab:
         ...     last = lab.history("ch07").iloc[-1]
@@ -73,7 +74,7 @@ class LabReader:
         return dataframes.view_frame(self._lab, "forecast_history", "day", cell)
 
     def curve(self, cell: str) -> pd.DataFrame:
-        """The health that is forecast from now on, with the columns of the `forecast_curve` view.
+        """Return the health that is forecast from now on, with the columns of the `forecast_curve` view.
 
         >>> with fadecast.open("fadecast.db") as lab:
         ...     curve = lab.curve("ch07")
@@ -113,7 +114,7 @@ def _settings_at(place: str) -> Settings:
 
 
 class CellForecast(CellStatus, frozen=True, eq=False):
-    """The fields of the `cell_status` view, such as `eol_day` and `eol_cycle`, and two more."""
+    """Holds the fields of the `cell_status` view, such as `eol_day` and `eol_cycle`, and two more."""
 
     curve: pd.DataFrame  # as `LabReader.curve`
     notes: tuple[str, ...]  # what was assumed, corrected and left out in reading the frame

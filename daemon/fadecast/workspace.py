@@ -13,6 +13,8 @@ from fadecast_storage import cells, database, maintenance, schema
 from fadecast_storage.database import Database
 from fadecast_storage.records import Cell
 
+_WAIT_S = 60.0  # for a write lock, which a long edit or import may be holding
+
 
 class EmptyLabError(FadecastError):
     """There is no database yet."""
@@ -20,28 +22,30 @@ class EmptyLabError(FadecastError):
 
 @dataclass
 class Lab:
+    """Holds a lab's settings and its open database, which nearly every operation needs."""
+
     settings: Settings
     db: Database
-    has_adopted_settings: bool = False  # see recipes.adopt_settings
+    has_adopted_settings: bool = False  # set by `adopt_settings` in the pipeline
 
     @property
     def daemon(self) -> str:
-        """What tells this daemon's work from that of others on one PostgreSQL. SQLite has only one."""
+        """Name this daemon, to tell its work from that of others on one PostgreSQL. SQLite has only one."""
         if self.db.path is not None:
             return ""
         mqtt = self.settings.mqtt
         return mqtt.client_id or " ".join([f"{mqtt.host}:{mqtt.port}", *sorted(s.topics[0] for s in mqtt.sources)])
 
 
-def open_lab(settings: Settings, read_only: bool = False, wait_s: float = 60.0) -> AbstractContextManager[Lab]:
-    """Database failures leave the block as FadecastError. With `read_only`, a missing one is not made."""
+def open_lab(settings: Settings, read_only: bool = False, wait_s: float = _WAIT_S) -> AbstractContextManager[Lab]:
+    """Open a lab for a `with` block, in which database failures become FadecastError. `read_only` creates none."""
     return _opened(settings, "storage.url", settings.storage.password(), not read_only, wait_s)
 
 
 def open_other_lab(lab: Lab, url: str) -> AbstractContextManager[Lab]:
-    """The same settings over another database. A password that is in use for the first is not sent to the second."""
+    """Open another database with the same settings. A password in use for the first is not sent to the second."""
     settings = lab.settings.model_copy(update={"storage": lab.settings.storage.model_copy(update={"url": url})})
-    return _opened(settings, "URL", settings.storage.password() if lab.db.path else None, True, 60.0)
+    return _opened(settings, "URL", settings.storage.password() if lab.db.path else None, True, _WAIT_S)
 
 
 @contextmanager
@@ -64,6 +68,7 @@ def _opened(settings: Settings, url_name: str, password: str | None, create: boo
 
 
 def find_cell(connection: Connection, cell_id: str, lock: bool = False) -> Cell:
+    """Return the cell of this id, or tell the user that there is none."""
     cell = cells.get(connection, cell_id.encode(errors="replace").decode(), lock)
     if cell is None:
         raise NotFoundError(f"There is no cell called {cell_id!r}. `fadecast status` lists them.")

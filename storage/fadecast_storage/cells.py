@@ -1,24 +1,24 @@
-"""Cells' own rows, which double as the queue of derived work."""
+"""The table of cells, which is also the queue of cells whose results are out of date."""
 
 import time
 from collections.abc import Sequence
+from itertools import starmap
 from typing import TypedDict
 
 from sqlalchemy import ColumnElement, Connection, bindparam, func, or_, select, update
 
-from fadecast_storage.database import insert_into
+from fadecast_storage.database import columns_for, in_batches, insert_into
 from fadecast_storage.records import Cell
 from fadecast_storage.tables import Pending, cells
 
-_NAMES_PER_QUERY = 5000
-_CELLS = select(*(cells.c[name] for name in Cell.__struct_fields__))
+_CELLS = select(*columns_for(Cell, cells))
 _BY_NAME = _CELLS.where(cells.c.cell_id == bindparam("name"))
 _BY_KEY = update(cells).where(cells.c.id == bindparam("key"))
 _IF_CURRENT = _BY_KEY.where(cells.c.revision == bindparam("seen"))
 
 
 class CellChanges(TypedDict, total=False):
-    """New values for some columns of a cell's row."""
+    """Holds new values for some columns of a cell's row."""
 
     note: str | None
     excluded: bool
@@ -41,25 +41,23 @@ class CellChanges(TypedDict, total=False):
 
 
 def handled_by(daemon: str) -> ColumnElement[bool]:
-    """A daemon looks after the cells that it hears from, and any daemon after imported ones."""
+    """Match the cells that a daemon looks after: those that it hears from, and all imported ones."""
     return or_(cells.c.daemon == daemon, cells.c.daemon.is_(None))
 
 
 def get(connection: Connection, cell_id: str, lock: bool = False) -> Cell | None:
+    """Return the cell of this id, if there is one. `lock` holds its row until the transaction ends."""
     row = connection.execute(_BY_NAME.with_for_update() if lock else _BY_NAME, {"name": cell_id}).first()
     return Cell(*row) if row else None
 
 
 def lock_or_create(connection: Connection, names: Sequence[str], max_cells: int) -> dict[str, Cell]:
-    """Each cell's row, locked, and made if it is new and there is room."""
+    """Return each cell's row, locked. A new cell is created unless the lab already has `max_cells`."""
 
     def rows_of(wanted: Sequence[str]) -> dict[str, Cell]:
         query = _CELLS.order_by(cells.c.cell_id).with_for_update()
-        return {
-            row[1]: Cell(*row)
-            for at in range(0, len(wanted), _NAMES_PER_QUERY)
-            for row in connection.execute(query.where(cells.c.cell_id.in_(wanted[at : at + _NAMES_PER_QUERY])))
-        }
+        batches = (connection.execute(query.where(cells.c.cell_id.in_(ids))) for ids in in_batches(wanted))
+        return {cell.cell_id: cell for rows in batches for cell in starmap(Cell, rows)}
 
     found = rows_of(names)
     if missing := [name for name in names if name not in found]:
@@ -74,11 +72,13 @@ def lock_or_create(connection: Connection, names: Sequence[str], max_cells: int)
 
 
 def all_cells(connection: Connection, daemon: str | None = None) -> list[Cell]:
+    """Return every cell in order of id, or only those that one daemon looks after."""
     query = _CELLS.order_by(cells.c.cell_id)
     return [Cell(*row) for row in connection.execute(query if daemon is None else query.where(handled_by(daemon)))]
 
 
 def change(connection: Connection, key: int, values: CellChanges) -> None:
+    """Set some columns of a cell's row."""
     connection.execute(_BY_KEY, {"key": key, **values})
 
 
@@ -89,24 +89,32 @@ def change_if_current(connection: Connection, cell: Cell, values: CellChanges) -
 
 
 def mark_pending(connection: Connection, keys: Sequence[int]) -> None:
+    """Queue cells to be worked out again, and void any work that was already planned for them."""
     if keys:
         statement = _BY_KEY.values(pending=Pending.WINDOWS.value, revision=cells.c.revision + 1)
         connection.execute(statement, [{"key": key} for key in keys])
 
 
+def subtract_samples(connection: Connection, key: int, count: int) -> None:
+    """Lower a cell's count of samples, after an edit has taken some away."""
+    statement = _BY_KEY.values(sample_count=cells.c.sample_count - count, revision=cells.c.revision + 1)
+    connection.execute(statement, {"key": key})
+
+
 def pending(connection: Connection, daemon: str, level: Pending, limit: int, skip: int = 0) -> list[Cell]:
-    """Cells with work of this kind, the longest neglected first."""
+    """Return cells that wait for work of this kind, those that have waited longest first."""
     query = _CELLS.where(cells.c.pending == level.value, handled_by(daemon)).order_by(cells.c.derived_s)
     return [Cell(*row) for row in connection.execute(query.limit(limit).offset(skip))]
 
 
 def pending_count(connection: Connection, daemon: str) -> int:
+    """Count the cells that wait for a daemon to work them out."""
     query = select(func.count()).where(cells.c.pending > Pending.NOTHING.value, handled_by(daemon))
     return connection.execute(query).scalar_one()
 
 
 def totals(connection: Connection) -> tuple[int, int, float | None]:
-    """How many cells and samples there are, and when a message last brought one."""
+    """Return how many cells and samples there are, and when a message last brought one."""
     query = select(func.count(), func.sum(cells.c.sample_count), func.max(cells.c.arrived_s))
     cell_count, sample_count, arrived_s = connection.execute(query).one()
     return cell_count, int(sample_count or 0), arrived_s

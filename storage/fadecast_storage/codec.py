@@ -13,26 +13,28 @@ Ticks = NDArray[np.int64]
 
 _TICKS_PER_UNIT = np.array([1e6, 1e9, 1e6, 1e3])
 _NO_TEMPERATURE = -(10**9)
+_MAX_DEGREES = 1e5  # a probe's error code beyond this could overflow, or be taken for _NO_TEMPERATURE
 _PLAIN, _COLUMNS = b"\x00", b"\x01"
-_MAX_PLAIN = 8
+_MAX_PLAIN = 8  # so few samples are not worth the time and the header that compressing takes
 
 
 def to_ticks(values: NDArray[np.float64]) -> Ticks:
-    """From rows of seconds, amperes, volts and degrees. Only the temperature may be NaN."""
+    """Convert rows of seconds, amperes, volts and degrees to ticks. Only the temperature may be NaN."""
     with np.errstate(over="ignore"):  # a probe may give any number
         scaled: NDArray[np.float64] = np.rint(values * _TICKS_PER_UNIT)
-    scaled[~(np.abs(values[:, 3]) < 1e5), 3] = _NO_TEMPERATURE
+    scaled[~(np.abs(values[:, 3]) < _MAX_DEGREES), 3] = _NO_TEMPERATURE
     return scaled.astype(np.int64)
 
 
 def to_columns(ticks: Ticks) -> NDArray[np.float64]:
+    """Convert ticks to four columns of seconds, amperes, volts and degrees."""
     columns: NDArray[np.float64] = np.ascontiguousarray(ticks.T) / _TICKS_PER_UNIT[:, None]
     columns[3, ticks[:, 3] == _NO_TEMPERATURE] = np.nan
     return columns
 
 
 def in_order(ticks: Ticks) -> Ticks:
-    """Sorted by time and then by value, each sample once."""
+    """Sort ticks by time and then by value, and drop repeats."""
     if (ticks[1:, 0] > ticks[:-1, 0]).all():
         return ticks
     ticks = ticks[np.argsort(ticks[:, 0], kind="stable")]
@@ -44,7 +46,7 @@ def in_order(ticks: Ticks) -> Ticks:
 
 
 def without(ticks: Ticks, known: Ticks) -> Ticks:
-    """The rows of `ticks` that are not among `known`."""
+    """Return the rows of `ticks` that are not among `known`."""
     if len(known):  # a repeat is nearly always the first known row at its time, which is far quicker to find
         at = np.minimum(np.searchsorted(known[:, 0], ticks[:, 0]), len(known) - 1)
         ticks = ticks[(known[at] != ticks).any(axis=1)]
@@ -56,6 +58,7 @@ def without(ticks: Ticks, known: Ticks) -> Ticks:
 
 
 def encode(ticks: Ticks) -> bytes:
+    """Turn ticks into the bytes of a stored block."""
     if len(ticks) <= _MAX_PLAIN:
         return _PLAIN + ticks.astype("<i8").tobytes()
     # Steps between samples are small multiples of the sensor's resolution. Zigzag coding makes them small
@@ -70,6 +73,7 @@ def encode(ticks: Ticks) -> bytes:
 
 
 def decode(block: bytes) -> Ticks:
+    """Turn the bytes of a stored block back into ticks."""
     if block[:1] == _PLAIN:
         return np.frombuffer(block, "<i8", offset=1).reshape(-1, 4)
     raw = decompress(block[1:])
@@ -84,8 +88,10 @@ def decode(block: bytes) -> Ticks:
 
 
 def compress(raw: bytes) -> bytes:
+    """Compress bytes quickly, with a checksum so that damage shows."""
     return zstandard.ZstdCompressor(level=1, write_checksum=True).compress(raw)
 
 
 def decompress(data: bytes) -> bytes:
+    """Undo `compress`, and fail if the checksum is wrong."""
     return zstandard.decompress(data)

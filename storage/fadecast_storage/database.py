@@ -1,4 +1,4 @@
-"""Opening a database, its transactions and its locks. All that differs by SQL dialect, bar views, is here."""
+"""Opening a database, its transactions and its locks, on SQLite or PostgreSQL."""
 
 import hashlib
 import os
@@ -8,44 +8,48 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-from sqlalchemy import Connection, Engine, Table, create_engine, event, func, make_url, select, text
+from msgspec import Struct
+from sqlalchemy import Column, Connection, Engine, Table, create_engine, event, func, make_url, select, text
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import ArgumentError, DBAPIError, SQLAlchemyError
 
 Row = dict[str, Any]  # for SQL parameters, and for rows of views on their way out as JSON
 
+_IDS_PER_QUERY = 5000  # both databases limit the parameters of one statement
 # With these, a server that has vanished from the network is noticed within a minute.
 _POSTGRES_DEFAULTS = {"connect_timeout": "10", "keepalives_idle": "30", "tcp_user_timeout": "60000"}
 
 
 class StorageError(Exception):
-    """The message names the cause and the fix."""
+    """The database cannot be used, and the message names the cause and the fix."""
 
 
 class BadUrlError(StorageError):
-    pass
+    """The address names no database that can be opened."""
 
 
 class MissingDatabaseError(StorageError):
-    pass
+    """The SQLite file does not exist, and the caller did not ask to create it."""
 
 
 @dataclass(frozen=True)
 class Database:
+    """An open database, from which callers take read and write transactions."""
+
     engine: Engine
     path: Path | None  # of an SQLite file
 
     @property
     def name(self) -> str:
-        """Where it is, with no password."""
+        """Say where the database is, with no password."""
         url = self.engine.url
         return str(self.path or f"postgresql://{url.host or ''}{f':{url.port}' if url.port else ''}/{url.database}")
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
-        """One consistent view of the data. Keep it short: a long read holds up SQLite's checkpoints."""
+        """Give one consistent view of the data. Keep it short: a long read holds up SQLite's checkpoints."""
         with self.engine.connect() as connection:
             if self.path is None:
                 connection.execution_options(isolation_level="REPEATABLE READ")
@@ -55,7 +59,7 @@ class Database:
 
     @contextmanager
     def write(self) -> Iterator[Connection]:
-        """A transaction that is on disk when the block ends."""
+        """Give a transaction that is on disk when the block ends."""
         with self.engine.begin() as connection:
             if self.path is not None:
                 # Taking the lock first waits for other writers. Upgrading a read would fail instead.
@@ -64,7 +68,7 @@ class Database:
 
 
 def connect(url: str, password: str | None = None, create: bool = True, wait_s: float = 60.0) -> Database:
-    """`wait_s` is how long a write waits for a lock. The schema is not checked: see `schema.upgrade`."""
+    """Open a database, without checking its schema. `wait_s` is how long a write waits for a lock."""
     try:
         parsed = make_url(url)
     except (ArgumentError, ValueError):
@@ -101,7 +105,7 @@ def connect(url: str, password: str | None = None, create: bool = True, wait_s: 
 
 
 def describe_error(db: Database, error: SQLAlchemyError) -> str:
-    """A driver's error as a cause and a fix, without the statement or its values."""
+    """Put a driver's error as a cause and a fix, without the statement or its values."""
     cause = str(error.orig if isinstance(error, DBAPIError) else error).strip().splitlines()[0]
     fixes = {
         "lock": "Another program holds a write lock: end its transaction.",
@@ -118,7 +122,7 @@ def describe_error(db: Database, error: SQLAlchemyError) -> str:
 
 
 def check_encoding(db: Database, connection: Connection) -> None:
-    """Cell ids and refused messages may hold any character. SQL_ASCII will do, since it keeps bytes as they come."""
+    """Refuse an encoding that cannot hold every character. SQL_ASCII will do, since it keeps bytes as they come."""
     found = "UTF8" if db.path else connection.scalar(select(func.current_setting("server_encoding")))
     if found not in ("UTF8", "SQL_ASCII"):
         raise StorageError(
@@ -128,8 +132,18 @@ def check_encoding(db: Database, connection: Connection) -> None:
 
 
 def insert_into(dialect: str, table: Table) -> sqlite.Insert | postgresql.Insert:
-    """An INSERT that can take an ON CONFLICT clause."""
+    """Start an INSERT that can take an ON CONFLICT clause in either dialect."""
     return sqlite.insert(table) if dialect == "sqlite" else postgresql.insert(table)
+
+
+def columns_for(record: type[Struct], table: Table) -> list[Column[Any]]:
+    """Return the table's columns in the order of the record's fields, so that a row can fill the record."""
+    return [table.c[name] for name in record.__struct_fields__]
+
+
+def in_batches(ids: Sequence[str]) -> Iterator[Sequence[str]]:
+    """Split ids into lists that are short enough for an IN clause."""
+    return (ids[at : at + _IDS_PER_QUERY] for at in range(0, len(ids), _IDS_PER_QUERY))
 
 
 def upsert(connection: Connection, table: Table, rows: Sequence[Mapping[str, Any]]) -> None:
@@ -145,22 +159,25 @@ def _upsert(dialect: str, table: Table, names: tuple[str, ...]) -> sqlite.Insert
     return statement.on_conflict_do_update(index_elements=keys, set_=changes)
 
 
-def for_rows(connection: Connection, sql: str, rows: Sequence[tuple[Any, ...]]) -> None:
-    """Straight to the driver, since naming each value of each row takes longer than storing it. Values are `?`."""
+def execute_many(connection: Connection, sql: str, rows: Sequence[tuple[Any, ...]]) -> None:
+    """Run SQL with `?` values for each row, straight through the driver: naming the values costs more than storing."""
     if rows:
         connection.exec_driver_sql(sql if connection.dialect.name == "sqlite" else sql.replace("?", "%s"), list(rows))
 
 
 def insert_rows(connection: Connection, table: Table, names: Sequence[str], rows: Sequence[tuple[Any, ...]]) -> None:
-    for_rows(connection, f"INSERT INTO {table.name} ({', '.join(names)}) VALUES ({', '.join('?' * len(names))})", rows)
+    """Insert tuples whose values are in the order of `names`."""
+    places = ", ".join("?" * len(names))
+    execute_many(connection, f"INSERT INTO {table.name} ({', '.join(names)}) VALUES ({places})", rows)
 
 
 def lock_number(name: str) -> int:
+    """Turn a name into the number of a PostgreSQL advisory lock."""
     return int.from_bytes(hashlib.sha256(f"fadecast {name}".encode()).digest()[:7])
 
 
 class Lock:
-    """Makes one process the only holder of a name. It ends with the process, however that ends."""
+    """Makes one process the only holder of a name. It ends with its `with` block, or however the process ends."""
 
     def __init__(self, db: Database, name: str) -> None:
         self._db, self._name = db, name
@@ -169,8 +186,14 @@ class Lock:
         self._backend: int | None = None
         self._has_file = False
 
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.release()
+
     def hold(self) -> bool:
-        """Take it or keep it. PostgreSQL frees it when the session ends, so a long holder must ask now and then."""
+        """Try to take or keep the lock. PostgreSQL frees it with a lost session, so a long holder must ask again."""
         if self._db.path is None:
             return self._hold_session()
         if not self._has_file:
@@ -183,6 +206,7 @@ class Lock:
         return self._has_file
 
     def release(self) -> None:
+        """Give the lock up, if it is held."""
         self._release.close()
         self._session, self._has_file = None, False
 
@@ -205,14 +229,5 @@ class Lock:
 
 
 def lock_file(path: Path, name: str) -> Path:
+    """Return the file beside an SQLite database that stands for the lock of this name."""
     return path.with_name(f"{path.name}.{name}.lock")
-
-
-@contextmanager
-def exclusive(db: Database, name: str) -> Iterator[bool]:
-    """Try to hold a `Lock` for the length of the block."""
-    lock = Lock(db, name)
-    try:
-        yield lock.hold()
-    finally:
-        lock.release()

@@ -1,104 +1,49 @@
-"""Taking stored rows away from a cell, and renaming or deleting it. All of it runs inside the caller's transaction."""
+"""The SQL behind a user's edits to a cell. All of it runs inside the caller's transaction."""
 
-from dataclasses import dataclass
+from sqlalchemy import Connection, delete, func, select, update
 
-from sqlalchemy import Connection, bindparam, delete, func, select, update
-
-from fadecast_storage import imports, samples
+from fadecast_storage import samples
+from fadecast_storage.cells import subtract_samples
 from fadecast_storage.records import Cell
-from fadecast_storage.tables import (
-    alert_log,
-    blocks,
-    cells,
-    forecasts,
-    import_cells,
-    loose_readings,
-    metadata,
-    statuses,
-)
+from fadecast_storage.tables import alert_log, blocks, cells, forecasts, loose_readings, metadata, statuses
 
-_ABOUT_CELLS = alert_log.c.kind != "retraining_failed"  # whose subject is a cell type
-
-
-@dataclass(frozen=True, slots=True)
-class MarkedBlock:
-    id: int
-    window_index: int
-    sample_count: int
-    imports: str | None
-
-
-def marked_blocks(connection: Connection, cell: int) -> list[MarkedBlock]:
-    query = select(blocks.c.id, blocks.c.window_index, blocks.c.sample_count, blocks.c.imports).filter_by(cell=cell)
-    return [MarkedBlock(*row) for row in connection.execute(query)]
+_ABOUT_CELLS = alert_log.c.kind != "retraining_failed"  # the subject of that kind is a cell type
 
 
 def remove_window(connection: Connection, cell: int, index: int) -> list[samples.Block]:
-    """Take a window's samples out of a cell, to be stored elsewhere or otherwise."""
+    """Take a window's samples out of a cell and return them, to be stored again under another id or in other units."""
     found = list(samples.load_blocks(connection, cell, index).values())
     connection.execute(delete(blocks).filter_by(cell=cell, window_index=index))
-    _count_out(connection, cell, sum(len(block.ticks) for block in found))
+    subtract_samples(connection, cell, sum(len(block.ticks) for block in found))
     return found
 
 
-def remove_import(connection: Connection, cell: int, import_id: int) -> None:
-    """Take the import's mark off a cell's blocks, and delete those that nothing else brought."""
-    marks = {block: imports.mark_without(block.imports, import_id) for block in marked_blocks(connection, cell)}
-    if kept := [{"key": block.id, "imports": mark} for block, mark in marks.items() if mark and mark != block.imports]:
-        connection.execute(update(blocks).where(blocks.c.id == bindparam("key")), kept)
-    gone = [block for block, mark in marks.items() if mark == ""]
-    if gone:
-        connection.execute(delete(blocks).where(blocks.c.id == bindparam("key")), [{"key": one.id} for one in gone])
-    _count_out(connection, cell, sum(block.sample_count for block in gone))
-
-
-def _count_out(connection: Connection, cell: int, count: int) -> None:
-    changes = {"sample_count": cells.c.sample_count - count, "revision": cells.c.revision + 1}
-    connection.execute(update(cells).filter_by(id=cell).values(changes))
-
-
 def update_newest_time(connection: Connection, cell: int) -> None:
-    """Work out `newest_us` again, after samples have gone."""
+    """Work out the time of a cell's newest sample again, after samples have gone."""
     newest_us = select(func.max(blocks.c.last_us)).filter_by(cell=cell).scalar_subquery()
     connection.execute(update(cells).filter_by(id=cell).values(newest_us=newest_us))
 
 
 def delete_forecasts_from(connection: Connection, cell: int, from_index: int) -> None:
-    """Forecasts are otherwise kept as they were issued, but these rested on data that was wrong."""
+    """Delete the forecasts that rested on wrong data. Otherwise forecasts are kept as they were issued."""
     connection.execute(delete(forecasts).where(forecasts.c.cell == cell, forecasts.c.window_index >= from_index))
 
 
-def hand_over_imports(connection: Connection, giver: int, taker: int) -> None:
-    """Let an undo find what has moved to another cell."""
-    for row in connection.execute(select(import_cells).filter_by(cell=giver)).all():
-        imports.add_to_count(connection, row.import_id, taker, row.new_count, row.first_window)
+def move_loose_readings(connection: Connection, source: str, target: str) -> None:
+    """Move the readings that still wait to be joined into samples to another cell, unless that one has its own."""
+    waiting = list(connection.scalars(select(loose_readings.c.daemon).filter_by(cell_id=target)))
+    statement = update(loose_readings).filter_by(cell_id=source).where(loose_readings.c.daemon.not_in(waiting))
+    connection.execute(statement.values(cell_id=target))
 
 
-def recount_imports(connection: Connection, cell: int) -> None:
-    """After a split, from the marks that the cell's blocks have. Each block counts for the first import to bring it."""
-    tallies: dict[int, tuple[int, int]] = {}
-    for block in marked_blocks(connection, cell):
-        for place, import_id in enumerate(map(int, (block.imports or "").split())):
-            count, first = tallies.get(import_id, (0, block.window_index))
-            tallies[import_id] = count + block.sample_count * (place == 0), min(first, block.window_index)
-    connection.execute(delete(import_cells).filter_by(cell=cell))
-    for import_id, (count, first) in tallies.items():
-        imports.add_to_count(connection, import_id, cell, count, first)
-
-
-def hand_over_readings(connection: Connection, giver: str, taker: str) -> None:
-    """Readings that still wait to be joined into samples go with their cell, unless the other id has its own."""
-    waiting = list(connection.scalars(select(loose_readings.c.daemon).filter_by(cell_id=taker)))
-    statement = update(loose_readings).filter_by(cell_id=giver).where(loose_readings.c.daemon.not_in(waiting))
-    connection.execute(statement.values(cell_id=taker))
-
-
-def drop_readings(connection: Connection, cell_id: str) -> None:
+def delete_loose_readings(connection: Connection, cell_id: str) -> None:
+    """Delete a cell's readings that still wait to be joined into samples."""
     connection.execute(delete(loose_readings).filter_by(cell_id=cell_id))
 
 
 def rename(connection: Connection, cell: Cell, new_id: str) -> None:
-    hand_over_readings(connection, cell.cell_id, new_id)
+    """Give a cell another id, and take its alerts and waiting readings along."""
+    move_loose_readings(connection, cell.cell_id, new_id)
     connection.execute(update(cells).filter_by(id=cell.id).values(cell_id=new_id))
     connection.execute(update(alert_log).filter_by(subject=cell.cell_id).where(_ABOUT_CELLS).values(subject=new_id))
     # Its status is due to be published under the new id.
@@ -106,6 +51,7 @@ def rename(connection: Connection, cell: Cell, new_id: str) -> None:
 
 
 def delete_cell(connection: Connection, cell: Cell) -> None:
+    """Delete a cell with its rows in every table, and its alerts."""
     for table in reversed(metadata.sorted_tables):
         if "cell" in table.c:
             connection.execute(delete(table).filter_by(cell=cell.id))

@@ -9,13 +9,15 @@ from pathlib import Path
 
 from fadecast_storage.database import Database, StorageError
 
+_FEW_FREE_PAGES = 64  # new rows soon fill so few, and they are not worth taking the write lock for
+
 
 def return_free_space(db: Database, max_pages: int = 4096) -> bool:
-    """Shrink an SQLite file by some of its unused pages. False once there is nothing to gain."""
+    """Shrink an SQLite file by some of its unused pages. Returns False once there is nothing to gain."""
     if db.path is None:
         return False
     with db.engine.connect() as connection:
-        if connection.exec_driver_sql("PRAGMA freelist_count").scalar_one() < 64:
+        if connection.exec_driver_sql("PRAGMA freelist_count").scalar_one() < _FEW_FREE_PAGES:
             return False
     with db.write() as connection:
         # The driver steps a statement that returns no rows only once, and each step frees one page.
@@ -25,7 +27,7 @@ def return_free_space(db: Database, max_pages: int = 4096) -> bool:
 
 
 def backup(db: Database, target: Path) -> None:
-    """A consistent copy, made while others write. The target appears only when it is whole."""
+    """Write a consistent copy while others go on writing. The target appears only when it is whole."""
     if db.path is None:
         raise StorageError("backup copies SQLite files. Back up PostgreSQL with pg_dump.")
     partial = target.with_name(target.name + ".partial")
@@ -41,7 +43,7 @@ def backup(db: Database, target: Path) -> None:
 
 
 def log_bytes(db: Database) -> int:
-    """The size of the write-ahead log."""
+    """Return the size of the write-ahead log."""
     with suppress(OSError):
         return Path(f"{db.path}-wal").stat().st_size if db.path else 0
     return 0

@@ -1,4 +1,4 @@
-"""Each cell's capacity curve in brief, for the forecasts of other cells to lean on."""
+"""Each cell's capacity curve in brief, for when it serves as a peer in other cells' forecasts."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,7 @@ _READ = select(fade_curves.c.cell, fade_curves.c.data).where(fade_curves.c.cell.
 
 
 class StoredPeer(msgspec.Struct, array_like=True, frozen=True):
-    """A cell that has a curve to lend."""
+    """Describes a cell that has a stored curve, and so can serve as a peer."""
 
     id: int
     cell_id: str
@@ -25,7 +25,7 @@ class StoredPeer(msgspec.Struct, array_like=True, frozen=True):
 
 
 def write(connection: Connection, cell: int, fade: tuple[float, bytes] | None) -> None:
-    """`fade` is the progress and the packed curve, or None if the cell has nothing to lend."""
+    """Store a cell's progress to its end of life and its packed curve. None means that it cannot be a peer."""
     if fade is None:
         connection.execute(_REMOVE, {"key": cell})
     else:
@@ -33,7 +33,7 @@ def write(connection: Connection, cell: int, fade: tuple[float, bytes] | None) -
 
 
 def list_peers(connection: Connection, cell_type: str) -> list[StoredPeer]:
-    """Those that are furthest along first."""
+    """Return a type's possible peers, those that are furthest along first."""
     query = select(*(cells.c[name] for name in StoredPeer.__struct_fields__[:-1]), fade_curves.c.progress)
     query = query.join_from(fade_curves, cells).where(cells.c.cell_type == cell_type, ~cells.c.excluded)
     rows = connection.execute(query.order_by(fade_curves.c.progress.desc(), cells.c.cell_id)).all()
@@ -41,4 +41,5 @@ def list_peers(connection: Connection, cell_type: str) -> list[StoredPeer]:
 
 
 def read(connection: Connection, keys: Sequence[int]) -> dict[int, bytes]:
+    """Return the packed curves of these cells, by key."""
     return {key: data for key, data in connection.execute(_READ, {"keys": keys}).all()}

@@ -1,5 +1,6 @@
 """Rows as the program sees them. Each field is the column of that name: see `tables` and `views`."""
 
+from datetime import UTC, datetime
 from typing import Literal
 
 import msgspec
@@ -9,7 +10,14 @@ State = Literal["needs_type", "waiting", "running", "stopped", "end_of_life"]
 Scores = dict[str, float]  # by name, such as held_out_eol_median_percent
 
 
+def iso_time(time_s: float) -> str:
+    """Write Unix seconds as the views do."""
+    return f"{datetime.fromtimestamp(time_s, UTC):%Y-%m-%dT%H:%M:%SZ}"
+
+
 class Cell(msgspec.Struct, frozen=True):
+    """Holds a cell's own row: its ids, what users said of it, and how far its results have got."""
+
     id: int
     cell_id: str
     note: str | None
@@ -37,9 +45,14 @@ class Cell(msgspec.Struct, frozen=True):
     entry: str | None
     found: str | None
 
+    @property
+    def is_pruned(self) -> bool:
+        """Tell whether retention has taken any of its samples."""
+        return self.pruned_until > self.pruned_from
+
 
 class Window(msgspec.Struct, frozen=True):
-    """Its carry and its histogram are large and seldom wanted, so they are read apart."""
+    """Holds 12 hours of a cell. Its carry and its histogram are large and seldom wanted, so they are read apart."""
 
     window_index: int
     next_index: int | None
@@ -59,6 +72,8 @@ class Window(msgspec.Struct, frozen=True):
 
 
 class Discharge(msgspec.Struct, frozen=True):
+    """Holds one discharge with the charge before it, which the `cycles` view shows as a cycle."""
+
     window_index: int
     position: int
     start_s: float
@@ -83,7 +98,7 @@ class Discharge(msgspec.Struct, frozen=True):
 
 
 class Forecast(msgspec.Struct, frozen=True):
-    """What was said of a cell when a window closed."""
+    """Holds the forecast that was issued for a cell when a window closed."""
 
     window_index: int
     basis: Basis
@@ -103,7 +118,7 @@ class Forecast(msgspec.Struct, frozen=True):
 
 
 class Status(msgspec.Struct, frozen=True):
-    """A cell's present state, as it is stored."""
+    """Holds a cell's present state, as it is stored."""
 
     state: State
     basis: Basis = "none"
@@ -134,7 +149,7 @@ class Status(msgspec.Struct, frozen=True):
 
 
 class CellStatus(msgspec.Struct, frozen=True):
-    """A row of the `cell_status` view, with its columns in order. Times are ISO 8601 text."""
+    """Holds a row of the `cell_status` view, with its columns in order. Times are ISO 8601 text."""
 
     cell_id: str
     cell_type: str | None
@@ -171,10 +186,14 @@ class CellStatus(msgspec.Struct, frozen=True):
 
 
 class ListedCell(CellStatus, frozen=True):
-    condition: str  # one word for how it stands: see `dashboard`
+    """Holds a cell's status as the dashboard and `fadecast status` list it."""
+
+    condition: str  # one word for how it stands: see `views.cell_list`
 
 
 class Alert(msgspec.Struct, frozen=True):
+    """Holds an alert that is about to be stored."""
+
     subject: str
     kind: str
     message: str
@@ -186,6 +205,8 @@ class Alert(msgspec.Struct, frozen=True):
 
 
 class TrainingRun(msgspec.Struct, frozen=True):
+    """Holds one attempt to retrain a cell type, and what was decided."""
+
     cell_type: str
     at_s: float
     previous_id: str | None
@@ -195,3 +216,55 @@ class TrainingRun(msgspec.Struct, frozen=True):
     reason: str = ""
     candidate_id: str | None = None
     scores: Scores = {}
+
+
+class AlertRow(msgspec.Struct, frozen=True):
+    """Holds a row of the `alerts` view."""
+
+    id: int
+    cell_id: str | None
+    kind: str
+    message: str
+    happened_at: str
+    raised_at: str
+    cleared_at: str | None
+    mqtt: str
+    webhook: str
+
+
+class RefusalRow(msgspec.Struct, frozen=True):
+    """Holds a row of the `refusals` view."""
+
+    id: int
+    received_at: str
+    topic: str
+    reason: str
+    detail: str
+    payload: str
+
+
+class ModelRow(msgspec.Struct, frozen=True):
+    """Holds a row of the `models` view."""
+
+    model_id: str
+    cell_type: str
+    is_active: int
+    source: str
+    created_at: str
+    cell_count: int
+    scores: Scores
+
+
+class DecisionRow(msgspec.Struct, frozen=True):
+    """Holds a row of the `training_decisions` view."""
+
+    id: int
+    cell_type: str
+    decided_at: str
+    outcome: str
+    reason: str
+    candidate_id: str | None
+    previous_id: str | None
+    finished_cells: int
+    window_count: int
+    scores: Scores

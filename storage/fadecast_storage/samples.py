@@ -13,7 +13,8 @@ from sqlalchemy import Connection, bindparam, delete, func, select, update
 from fadecast_storage import codec, imports
 from fadecast_storage.cells import lock_or_create
 from fadecast_storage.codec import Ticks
-from fadecast_storage.database import Row, for_rows, insert_rows
+from fadecast_storage.database import execute_many, insert_rows
+from fadecast_storage.records import Cell
 from fadecast_storage.tables import WINDOW_US, Pending, blocks, cells, windows
 
 _SMALL_BLOCK = 1024  # samples; an open window's larger blocks are left alone until it closes
@@ -21,6 +22,8 @@ _SMALL_BLOCK = 1024  # samples; an open window's larger blocks are left alone un
 
 @dataclass
 class StoreResult:
+    """Says how many samples were new, and which could not be stored."""
+
     new_count: int = 0
     no_room: list[str] = field(default_factory=list)  # cells past the limit on their number
     tables: list[str] = field(default_factory=list)  # cells that are capacity tables, and so take no samples
@@ -29,7 +32,7 @@ class StoreResult:
 
 @dataclass(frozen=True, slots=True)
 class Arrival:
-    """How a cell's samples came over MQTT."""
+    """Says how a cell's samples came over MQTT."""
 
     daemon: str
     arrived_s: float | None
@@ -38,11 +41,15 @@ class Arrival:
 
 @dataclass(frozen=True, slots=True)
 class Block:
+    """Holds the decoded samples of one block, with the mark of the imports that brought them."""
+
     ticks: Ticks
     imports: str | None
 
 
 class BlockRow(NamedTuple):
+    """Holds an encoded block that is ready to be inserted."""
+
     cell: int
     window_index: int
     sample_count: int
@@ -50,6 +57,23 @@ class BlockRow(NamedTuple):
     last_us: int
     data: bytes
     imports: str | None
+
+
+class _CellTotals(NamedTuple):
+    """The columns of `cells` that storing samples changes, and last the key of the row."""
+
+    newest_us: int | None
+    last_s: float | None
+    pending: int
+    sample_count: int
+    revision: int
+    daemon: str | None
+    arrived_s: float | None
+    guessed_time_unit: str | None
+    id: int
+
+
+_UPDATE_TOTALS = f"UPDATE cells SET {', '.join(f'{name} = ?' for name in _CellTotals._fields[:-1])} WHERE id = ?"
 
 
 def store(
@@ -66,7 +90,7 @@ def store(
     result = StoreResult()
     found = lock_or_create(connection, sorted(batches), max_cells)
     new_blocks: list[BlockRow] = []
-    changes: dict[int, Row] = {}
+    totals: list[_CellTotals] = []
     for cell_id, batch in batches.items():
         if (cell := found.get(cell_id)) is None:
             result.no_room.append(cell_id)
@@ -74,41 +98,36 @@ def store(
         if cell.is_table:
             result.tables.append(cell_id)
             continue
-        change: Row = {"newest_us": cell.newest_us, "last_s": cell.last_s, "pending": cell.pending}
-        count, has_shared = 0, False
+        added, has_new_marks = [], False
         for index, ticks in by_window(codec.in_order(batch)):
             if cell.pruned_from <= index < cell.pruned_until:
                 result.too_old[cell_id] = result.too_old.get(cell_id, 0) + len(ticks)
                 continue
             if cell.newest_us is not None and ticks[0, 0] <= cell.newest_us:
-                ticks, shared = _unseen(connection, cell.id, index, ticks, brought_by)
-                has_shared |= shared
+                ticks, shared = _drop_repeats(connection, cell.id, index, ticks, brought_by)
+                has_new_marks |= shared
             if len(ticks):
-                new_blocks.append(block_row(cell.id, index, ticks, brought_by))
-                _note_block(change, new_blocks[-1], cell.open_window)
-                count += len(ticks)
-        result.new_count += count
-        change |= {"sample_count": cell.sample_count + count, "revision": cell.revision + (count > 0 or has_shared)}
-        if arrivals:
-            came = arrivals[cell_id]
-            change |= {"daemon": came.daemon, "guessed_time_unit": came.guessed_time_unit}
-            change["arrived_s"] = came.arrived_s or cell.arrived_s
-        changes[cell.id] = change
+                added.append(_block_row(cell.id, index, ticks, brought_by))
+        new_blocks += added
+        totals.append(_totals_after(cell, added, has_new_marks, arrivals[cell_id] if arrivals else None))
+    result.new_count = sum(block.sample_count for block in new_blocks)
     insert_rows(connection, blocks, BlockRow._fields, new_blocks)
-    columns = ", ".join(f"{name} = ?" for name in next(iter(changes.values()), ()))
-    rows = [(*change.values(), key) for key, change in changes.items()]
-    for_rows(connection, f"UPDATE cells SET {columns} WHERE id = ?", rows)
+    execute_many(connection, _UPDATE_TOTALS, totals)
     return result
 
 
-def _note_block(change: Row, block: BlockRow, open_window: int | None) -> None:
-    newest_us = change["newest_us"]
-    change["newest_us"] = block.last_us if newest_us is None else max(newest_us, block.last_us)
-    if block.window_index == open_window:
-        change["last_s"] = max(change["last_s"], block.last_us / 1e6)
-        change["pending"] = max(change["pending"], Pending.OPEN_WINDOW.value)
-    else:
-        change["pending"] = Pending.WINDOWS.value
+def _totals_after(cell: Cell, added: list[BlockRow], has_new_marks: bool, arrival: Arrival | None) -> _CellTotals:
+    newest_us, last_s, pending, count = cell.newest_us, cell.last_s, cell.pending, cell.sample_count
+    for block in added:
+        count += block.sample_count
+        newest_us = block.last_us if newest_us is None else max(newest_us, block.last_us)
+        if block.window_index == cell.open_window:
+            last_s, pending = max(last_s or 0.0, block.last_us / 1e6), max(pending, Pending.OPEN_WINDOW.value)
+        else:
+            pending = Pending.WINDOWS.value
+    revision, source = cell.revision + bool(added or has_new_marks), arrival or cell
+    heard = source.daemon, source.arrived_s or cell.arrived_s, source.guessed_time_unit
+    return _CellTotals(newest_us, last_s, pending, count, revision, *heard, cell.id)
 
 
 def by_window(ticks: Ticks) -> Iterator[tuple[int, Ticks]]:
@@ -123,23 +142,25 @@ def by_window(ticks: Ticks) -> Iterator[tuple[int, Ticks]]:
         yield int(part[0, 0]) // WINDOW_US, part
 
 
-def block_row(cell: int, index: int, ticks: Ticks, brought_by: str | None) -> BlockRow:
+def _block_row(cell: int, index: int, ticks: Ticks, brought_by: str | None) -> BlockRow:
     return BlockRow(cell, index, len(ticks), int(ticks[0, 0]), int(ticks[-1, 0]), codec.encode(ticks), brought_by)
 
 
-_OF_WINDOW = select(blocks.c.id, blocks.c.data, blocks.c.imports).where(
-    blocks.c.cell == bindparam("cell"), blocks.c.window_index == bindparam("index")
+_OF_WINDOW = select(blocks.c.id, blocks.c.data, blocks.c.imports).filter_by(
+    cell=bindparam("cell"), window_index=bindparam("index")
 )
 _OVERLAPPING = _OF_WINDOW.where(blocks.c.last_us >= bindparam("first"), blocks.c.first_us <= bindparam("last"))
 
 
-def _unseen(connection: Connection, cell: int, index: int, ticks: Ticks, brought_by: str | None) -> tuple[Ticks, bool]:
-    """The ticks that are not stored yet, and whether any that are have gained a second source."""
+def _drop_repeats(
+    connection: Connection, cell: int, index: int, ticks: Ticks, brought_by: str | None
+) -> tuple[Ticks, bool]:
+    """Return the ticks that are not stored yet, and whether any stored ones have gained a second source."""
     span = {"cell": cell, "index": index, "first": int(ticks[0, 0]), "last": int(ticks[-1, 0])}
     found = {key: Block(codec.decode(data), by) for key, data, by in connection.execute(_OVERLAPPING, span)}
     if not found:
         return ticks, False
-    shared = [_share(connection, cell, key, block, ticks, brought_by) for key, block in found.items()]
+    shared = [_mark_repeats(connection, cell, key, block, ticks, brought_by) for key, block in found.items()]
     if any(shared) and any(len(block.ticks) != len(ticks) for block in found.values()):
         # Repeats that come a few at a time would otherwise leave a block each.
         compaction = plan_compaction(cell, index, load_blocks(connection, cell, index), closed=False)
@@ -150,8 +171,10 @@ def _unseen(connection: Connection, cell: int, index: int, ticks: Ticks, brought
     return codec.without(ticks, known[(known[:, 0] >= span["first"]) & (known[:, 0] <= span["last"])]), any(shared)
 
 
-def _share(connection: Connection, cell: int, key: int, block: Block, ticks: Ticks, brought_by: str | None) -> bool:
-    """Set apart those of an imported block's samples that have come again, so that its undoing leaves them."""
+def _mark_repeats(
+    connection: Connection, cell: int, key: int, block: Block, ticks: Ticks, brought_by: str | None
+) -> bool:
+    """Split off those of an imported block's samples that have come again, so that an undo leaves them."""
     if (both := imports.join_marks(block.imports, brought_by)) == block.imports:
         return False
     rest = ticks[:0] if np.array_equal(block.ticks, ticks) else codec.without(block.ticks, ticks)
@@ -162,45 +185,50 @@ def _share(connection: Connection, cell: int, key: int, block: Block, ticks: Tic
         return True
     index = int(ticks[0, 0]) // WINDOW_US
     parts = (rest, block.imports), (codec.without(block.ticks, rest), both)
-    compact(connection, [Compaction([key], [block_row(cell, index, part, by) for part, by in parts])])
+    compact(connection, [Compaction([key], [_block_row(cell, index, part, by) for part, by in parts])])
     return True
 
 
 def load_blocks(connection: Connection, cell: int, index: int) -> dict[int, Block]:
+    """Return the blocks of one window, by their ids."""
     rows = connection.execute(_OF_WINDOW, {"cell": cell, "index": index}).all()
     return {key: Block(codec.decode(data), by) for key, data, by in rows}
 
 
 def merge_blocks(parts: Mapping[int, Block]) -> Ticks:
+    """Join blocks into one run of ticks, in order."""
     if len(parts) == 1:
         return next(iter(parts.values())).ticks
     return codec.in_order(np.concatenate([np.empty((0, 4), np.int64), *(parts[key].ticks for key in sorted(parts))]))
 
 
 def load_window(connection: Connection, cell: int, index: int) -> Ticks:
+    """Return all the samples of one window, in order."""
     return merge_blocks(load_blocks(connection, cell, index))
 
 
 @dataclass(frozen=True)
 class Compaction:
-    """Blocks that take the place of others."""
+    """Names the blocks to delete, and those that take their place."""
 
     old_ids: list[int]
     new_blocks: list[BlockRow]
 
 
 def plan_compaction(cell: int, index: int, parts: Mapping[int, Block], closed: bool) -> Compaction | None:
+    """Plan to join a window's blocks that have the same mark. In an open window only small ones are joined."""
     alike: dict[str | None, dict[int, Block]] = {}
     for key, block in parts.items():
         if closed or len(block.ticks) < _SMALL_BLOCK:
             alike.setdefault(block.imports, {})[key] = block
     loose = {by: found for by, found in alike.items() if len(found) > 1}
-    new_blocks = [block_row(cell, index, merge_blocks(found), by) for by, found in loose.items()]
+    new_blocks = [_block_row(cell, index, merge_blocks(found), by) for by, found in loose.items()]
     return Compaction([key for found in loose.values() for key in found], new_blocks) if loose else None
 
 
 def compact(connection: Connection, compactions: Sequence[Compaction]) -> None:
-    for_rows(connection, "DELETE FROM blocks WHERE id = ?", [(key,) for one in compactions for key in one.old_ids])
+    """Carry out planned compactions."""
+    execute_many(connection, "DELETE FROM blocks WHERE id = ?", [(key,) for one in compactions for key in one.old_ids])
     insert_rows(connection, blocks, BlockRow._fields, [block for one in compactions for block in one.new_blocks])
 
 
@@ -213,11 +241,12 @@ _COUNTS = (
 
 
 def window_counts(connection: Connection, cell: int) -> dict[int, int]:
-    """How many raw samples each window holds, in order."""
+    """Return how many samples each of a cell's windows holds, in order."""
     return {index: int(count) for index, count in connection.execute(_COUNTS, {"cell": cell}).all()}
 
 
 def fragmented_windows(connection: Connection, cell: int) -> list[int]:
+    """Return the windows that have small blocks which could be joined."""
     query = select(blocks.c.window_index).where(blocks.c.cell == cell, blocks.c.sample_count < _SMALL_BLOCK)
     return list(connection.scalars(query.group_by(blocks.c.window_index, blocks.c.imports).having(func.count() > 1)))
 
@@ -238,9 +267,6 @@ def prune(connection: Connection, keep_windows: int, max_cells: int = 200) -> in
         start = connection.scalar(select(func.min(windows.c.window_index)).where(windows.c.cell == cell))
         real = select(windows.c.window_index).where(windows.c.cell == cell, windows.c.window_index < end)
         connection.execute(delete(blocks).where(blocks.c.cell == cell, blocks.c.window_index.in_(real)))
-        connection.execute(
-            update(cells)
-            .where(cells.c.id == cell)
-            .values(pruned_from=start, pruned_until=end, revision=cells.c.revision + 1)
-        )
+        statement = update(cells).values(pruned_from=start, pruned_until=end, revision=cells.c.revision + 1)
+        connection.execute(statement.filter_by(id=cell))
     return len(rows)

@@ -1,4 +1,4 @@
-"""Bringing a database to the present format."""
+"""Bringing a database to the present format, and the facts that it keeps about itself."""
 
 import uuid
 from pathlib import Path
@@ -7,7 +7,7 @@ from sqlalchemy import Connection, func, inspect, select, text
 
 from fadecast_storage.database import Database, StorageError, check_encoding, lock_number, upsert
 from fadecast_storage.tables import facts
-from fadecast_storage.views.definitions import create_views, drop_views
+from fadecast_storage.views.definitions import view_queries
 
 FORMAT = "0003"  # the newest migration
 MIGRATIONS = Path(__file__).parent / "migrations"
@@ -16,8 +16,7 @@ MIGRATIONS = Path(__file__).parent / "migrations"
 def _format_of(connection: Connection) -> str | None:
     if not inspect(connection).has_table("fadecast_format"):
         return None
-    found: str | None = connection.scalar(text("SELECT version_num FROM fadecast_format"))
-    return found
+    return connection.scalars(text("SELECT version_num FROM fadecast_format")).first()
 
 
 def upgrade(db: Database) -> None:
@@ -42,20 +41,23 @@ def upgrade(db: Database) -> None:
             connection.execute(select(func.pg_advisory_xact_lock(lock_number("schema"))))
         if (found := _format_of(connection)) == FORMAT:
             return  # another process got there first
-        if found is not None:
-            drop_views(connection)
+        views = view_queries(connection.dialect.name)
+        for name in views if found is not None else ():
+            connection.exec_driver_sql(f"DROP VIEW IF EXISTS {name}")
         config = Config(attributes={"connection": connection})
         config.set_main_option("script_location", str(MIGRATIONS).replace("%", "%%"))
         command.upgrade(config, FORMAT)
-        create_views(connection)
+        for name, query in views.items():
+            connection.exec_driver_sql(f"CREATE VIEW {name} AS {query}")
         if found is None:
             set_fact(connection, "database_id", uuid.uuid4().hex)
 
 
 def get_fact(connection: Connection, key: str) -> str | None:
-    value: str | None = connection.scalar(select(facts.c.value).where(facts.c.key == key))
-    return value
+    """Return a fact about the database itself, such as its id, or None if it was never set."""
+    return connection.scalars(select(facts.c.value).filter_by(key=key)).first()
 
 
 def set_fact(connection: Connection, key: str, value: str) -> None:
+    """Store a fact about the database itself."""
     upsert(connection, facts, [{"key": key, "value": value}])

@@ -14,7 +14,7 @@ Floats = NDArray[np.float64]
 
 
 class TablePoints(msgspec.Struct, frozen=True, eq=False):
-    """Equal-length columns in the order of testing, with NaN for null."""
+    """Holds a capacity table as equal-length columns in the order of testing, with NaN for null."""
 
     cycle: Floats
     day: Floats
@@ -27,7 +27,7 @@ class TablePoints(msgspec.Struct, frozen=True, eq=False):
         return len(self.capacity_ah)
 
     def rows(self) -> Floats:
-        """A row for each point. `TablePoints(*rows.T)` is the way back."""
+        """Return a row for each point. `TablePoints(*rows.T)` is the way back."""
         return np.column_stack(msgspec.structs.astuple(self))
 
 
@@ -35,13 +35,14 @@ _NAMES = TablePoints.__struct_fields__
 
 
 def read_points(connection: Connection, cell_key: int) -> TablePoints:
+    """Return a cell's capacity table, which is empty if the cell has samples instead."""
     query = select(*(table_points.c[name] for name in _NAMES)).filter_by(cell=cell_key)
     rows = [tuple(row) for row in connection.execute(query.order_by(table_points.c.position))]
     return TablePoints(*np.array(rows, dtype=np.float64).reshape(-1, len(_NAMES)).T.copy())
 
 
 def read_marks(connection: Connection, cell_key: int) -> list[str | None]:
-    """The imports that brought each point."""
+    """Return the mark of the imports that brought each point."""
     query = select(table_points.c.imports).filter_by(cell=cell_key).order_by(table_points.c.position)
     return list(connection.scalars(query))
 

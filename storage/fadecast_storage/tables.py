@@ -32,7 +32,7 @@ SHARE_NAMES = tuple(
 
 
 class Pending(IntEnum):
-    """How far a cell's derived rows lag behind its samples."""
+    """Says how far a cell's results lag behind its samples."""
 
     NOTHING = 0
     OPEN_WINDOW = 1  # it only has more samples in its open window
@@ -54,8 +54,12 @@ def _position() -> Column[int]:
     return Column("position", Integer, primary_key=True, autoincrement=False)
 
 
-def _doubles(*names: str) -> list[Column[Any]]:
-    return [Column(name, Double) for name in names]
+def _optional(kind: Any, *names: str) -> list[Column[Any]]:
+    return [Column(name, kind) for name in names]
+
+
+def _required(kind: Any, *names: str) -> list[Column[Any]]:
+    return [Column(name, kind, nullable=False) for name in names]
 
 
 facts = Table("facts", metadata, Column("key", Text, primary_key=True), Column("value", Text, nullable=False))
@@ -99,8 +103,8 @@ cells = Table(
     Column("note", Text),
     Column("excluded", Boolean, nullable=False, default=False),
     Column("group_name", Text),  # replicates share one
-    Column("given_group", Text),  # a user's or a table's word, which outranks the settings; empty for no group
-    Column("stopped", Boolean, nullable=False, server_default=false()),  # by a user's word
+    Column("given_group", Text),  # set by a user or a table, and outranks the settings; empty for no group
+    Column("stopped", Boolean, nullable=False, server_default=false()),  # set by `cell stop`
     Column("is_table", Boolean, nullable=False, server_default=false()),  # it has `table_points`, not samples
     # Kept by whoever stores samples:
     Column("daemon", Text),  # the one that last heard from it; null if it was imported
@@ -119,7 +123,7 @@ cells = Table(
     Column("found", Text),  # the capacity and limits that its first cycles showed, as JSON
     Column("stray_count", BigInteger, nullable=False, default=0),
     Column("open_window", Integer),
-    *_doubles("first_s", "last_s"),
+    *_optional(Double, "first_s", "last_s"),
     Column("derived_s", Double, nullable=False, default=0.0),
     Index("cells_by_work", "pending", "derived_s"),
 )
@@ -129,10 +133,8 @@ blocks = Table(
     metadata,
     _serial(),
     _cell(primary_key=False),
-    Column("window_index", Integer, nullable=False),
-    Column("sample_count", Integer, nullable=False),
-    Column("first_us", BigInteger, nullable=False),
-    Column("last_us", BigInteger, nullable=False),
+    *_required(Integer, "window_index", "sample_count"),
+    *_required(BigInteger, "first_us", "last_us"),
     Column("data", LargeBinary, nullable=False),
     Column("imports", Text),  # the ids of those that brought it, with spaces between; null if no undo may take it
     Index("blocks_by_window", "cell", "window_index", "sample_count"),
@@ -144,7 +146,7 @@ table_points = Table(
     metadata,
     _cell(),
     _position(),
-    *_doubles("cycle", "day", "time_s", "throughput_ah", "capacity_ah"),
+    *_optional(Double, "cycle", "day", "time_s", "throughput_ah", "capacity_ah"),
     Column("is_checkup", Integer),
     Column("imports", Text),  # as in `blocks`
     sqlite_with_rowid=False,
@@ -177,14 +179,11 @@ windows = Table(
     Column("next_index", Integer),  # null while the window is open
     Column("sample_count", Integer, nullable=False),
     # Digests of what went in and what was carried out, which show how far a late sample reaches.
-    Column("digest_in", BigInteger, nullable=False),
-    Column("digest_out", BigInteger, nullable=False),
+    *_required(BigInteger, "digest_in", "digest_out"),
     Column("following", LargeBinary, nullable=False),  # the sample that closed it
-    *_doubles("first_s", "last_s", "coverage", "capacity_ah", "eol_s", "new_cell_s", "sqrt_day"),
-    *_doubles(*SHARE_NAMES),
-    Column("summary", LargeBinary, nullable=False),
-    Column("carry", LargeBinary, nullable=False),
-    Column("histogram", LargeBinary, nullable=False),
+    *_optional(Double, "first_s", "last_s", "coverage", "capacity_ah", "eol_s", "new_cell_s", "sqrt_day"),
+    *_optional(Double, *SHARE_NAMES),
+    *_required(LargeBinary, "summary", "carry", "histogram"),
 )
 
 discharge_log = Table(
@@ -193,14 +192,13 @@ discharge_log = Table(
     _cell(),
     Column("window_index", Integer, primary_key=True, autoincrement=False),
     _position(),
-    *_doubles("start_s", "end_s", "capacity_ah", "mean_current_a"),
-    Column("is_full", Integer, nullable=False),
-    Column("is_comparable", Integer, nullable=False),
+    *_optional(Double, "start_s", "end_s", "capacity_ah", "mean_current_a"),
+    *_required(Integer, "is_full", "is_comparable"),
     Column("cycle", Integer),
-    Column("series", Integer),  # of like cycles; for one that carries health, the series that it stands in for
+    Column("series", Integer),  # of cycles under like conditions; a stand-in has that of the reference cycles
     Column("carried", Integer),
-    *_doubles("charge_ah", "charge_wh", "discharge_wh", "throughput_ah", "resistance_ohm", "temperature_c"),
-    *_doubles("top_v", "end_v", "hold_a", "health_ah"),
+    *_optional(Double, "charge_ah", "charge_wh", "discharge_wh", "throughput_ah", "resistance_ohm", "temperature_c"),
+    *_optional(Double, "top_v", "end_v", "hold_a", "health_ah"),
     sqlite_with_rowid=False,
 )
 
@@ -209,12 +207,11 @@ forecasts = Table(
     metadata,
     _cell(),
     Column("window_index", Integer, primary_key=True, autoincrement=False),
-    *_doubles("soh_percent", "eol_day", "eol_day_low", "eol_day_high", "knee_day"),
+    *_optional(Double, "soh_percent", "eol_day", "eol_day_low", "eol_day_high", "knee_day"),
     Column("basis", Text, nullable=False),
-    Column("warning", Text),
-    Column("model_id", Text),
+    *_optional(Text, "warning", "model_id"),
     # A capacity table has no windows: its `window_index` is a position, and `day` says when that was.
-    *_doubles("day", "cycle", "eol_cycle", "eol_cycle_low", "eol_cycle_high"),
+    *_optional(Double, "day", "cycle", "eol_cycle", "eol_cycle_low", "eol_cycle_high"),
     Column("trained_on", Integer),  # 1 if the model had been fitted to this very cell's later life
     sqlite_with_rowid=False,
 )
@@ -225,16 +222,14 @@ statuses = Table(
     metadata,
     _cell(),
     Column("state", Text, nullable=False),
-    *_doubles("capacity_ah", "soh_percent", "eol_percent", "eol_day", "eol_day_low", "eol_day_high"),
-    *_doubles("remaining_cycles", "knee_day", "paused_days"),
-    *_doubles("day", "cycle", "start_day", "full_ah", "eol_cycle", "eol_cycle_low", "eol_cycle_high"),
+    *_optional(Double, "capacity_ah", "soh_percent", "eol_percent", "eol_day", "eol_day_low", "eol_day_high"),
+    *_optional(Double, "remaining_cycles", "knee_day", "paused_days"),
+    *_optional(Double, "day", "cycle", "start_day", "full_ah", "eol_cycle", "eol_cycle_low", "eol_cycle_high"),
     Column("series", Integer),  # the one that health refers to
     Column("from_checkups", Integer),
-    Column("end_reason", Text),
-    Column("capacity_basis", Text),
+    *_optional(Text, "end_reason", "capacity_basis"),
     Column("basis", Text, nullable=False),
-    Column("warning", Text),
-    Column("model_id", Text),
+    *_optional(Text, "warning", "model_id"),
     Column("forecast", LargeBinary),  # the last closed window's, before the open window amends it
     Column("version", BigInteger, nullable=False),
     Column("published_version", BigInteger, nullable=False, default=0),
@@ -247,11 +242,11 @@ forecast_points = Table(
     metadata,
     _cell(),
     _position(),
-    *_doubles("day", "cycle", "soh_percent", "soh_low", "soh_high"),
+    *_optional(Double, "day", "cycle", "soh_percent", "soh_low", "soh_high"),
     sqlite_with_rowid=False,
 )
 
-# Each cell's capacity curve in brief, for other cells' forecasts to lean on.
+# Each cell's capacity curve in brief, for when it serves as a peer in other cells' forecasts.
 fade_curves = Table(
     "fade_curves",
     metadata,
@@ -285,7 +280,7 @@ bound_rows = Table(
     metadata,
     Column("cell_type", Text, primary_key=True),
     Column("variable", Text, primary_key=True),
-    *_doubles("bound_1", "bound_2", "bound_3", "bound_4"),
+    *_optional(Double, "bound_1", "bound_2", "bound_3", "bound_4"),
 )
 
 training_runs = Table(
@@ -294,12 +289,9 @@ training_runs = Table(
     _serial(),
     Column("cell_type", Text, nullable=False),
     Column("at_s", Double, nullable=False),
-    Column("outcome", Text, nullable=False),
-    Column("reason", Text, nullable=False),
-    Column("candidate_id", Text),
-    Column("previous_id", Text),
-    Column("finished_cells", Integer, nullable=False),
-    Column("window_count", Integer, nullable=False),
+    *_required(Text, "outcome", "reason"),
+    *_optional(Text, "candidate_id", "previous_id"),
+    *_required(Integer, "finished_cells", "window_count"),
     Column("scores", JSON, nullable=False),
 )
 
@@ -308,8 +300,7 @@ alert_log = Table(
     metadata,
     _serial(),
     Column("subject", Text, nullable=False),  # a cell id, or a cell type for a failed retraining
-    Column("kind", Text, nullable=False),
-    Column("message", Text, nullable=False),
+    *_required(Text, "kind", "message"),
     Column("daemon", Text),  # the one that sends it; null for any
     Column("at_s", Double, nullable=False),  # by the samples' clock
     Column("raised_s", Double, nullable=False),  # by the server's
@@ -326,10 +317,7 @@ refusal_log = Table(
     metadata,
     _serial(),
     Column("at_s", Double, nullable=False),
-    Column("topic", Text, nullable=False),
-    Column("reason", Text, nullable=False),
-    Column("detail", Text, nullable=False),
-    Column("payload", Text, nullable=False),
+    *_required(Text, "topic", "reason", "detail", "payload"),
 )
 
 refusal_totals = Table(

@@ -50,7 +50,8 @@ def drain(lab, decoder):
         except (Killed, OperationalError):
             continue
     with lab.db.read() as connection:
-        return inbox.waiting_count(connection), inbox.set_aside_count(connection)
+        set_aside = connection.exec_driver_sql("SELECT coalesce(sum(message_count), 0) FROM set_aside").scalar()
+        return inbox.waiting_count(connection), set_aside
 
 
 def retry(lab):

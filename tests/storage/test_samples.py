@@ -91,5 +91,5 @@ def test_only_the_latest_refusals_are_kept_but_all_are_counted(any_lab, monkeypa
 
 
 def test_a_lock_has_one_holder_at_a_time(any_lab):
-    with database.exclusive(any_lab.db, "job") as first, database.exclusive(any_lab.db, "job") as second:
-        assert (first, second) == (True, False)
+    with database.Lock(any_lab.db, "job") as first, database.Lock(any_lab.db, "job") as second:
+        assert (first.hold(), second.hold()) == (True, False)

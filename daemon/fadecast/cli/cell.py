@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from fadecast.cli.console import opened, printable
+from fadecast.cli.console import opened
 from fadecast.cli.importing import DryRun, say
 from fadecast.errors import UsageError
 
@@ -30,7 +30,7 @@ def _set_excluded(context: typer.Context, cell: str, excluded: bool, done: str) 
 
     with opened(context) as lab:
         cell_edits.set_excluded(lab, cell, excluded)
-    print(printable(f"{cell} {done}."))
+    say(f"{cell} {done}.")
 
 
 @app.command()
@@ -43,7 +43,7 @@ def note(context: typer.Context, cell: Cell, text: Annotated[str, typer.Argument
 
     with opened(context) as lab:
         cell_edits.set_note(lab, cell, text)
-    print(printable(f"{cell} has {'its' if text else 'no'} note."))
+    say(f"{cell} has {'its' if text else 'no'} note.")
 
 
 @app.command()
@@ -74,7 +74,7 @@ def group(context: typer.Context, name: Annotated[str, typer.Argument(metavar="N
 
     with opened(context) as lab:
         cell_edits.set_group(lab, cells, name)
-    print(printable(f"In group {name}: {', '.join(cells)}."))
+    say(f"In group {name}: {', '.join(cells)}.")
 
 
 @app.command()
@@ -91,7 +91,7 @@ def ungroup(
 
     with opened(context) as lab:
         cell_edits.set_group(lab, cells, None, by_pattern)
-    print(printable(f"{'Grouped by the settings' if by_pattern else 'In no group'}: {', '.join(cells)}."))
+    say(f"{'Grouped by the settings' if by_pattern else 'In no group'}: {', '.join(cells)}.")
 
 
 @app.command()
@@ -104,7 +104,7 @@ def stop(context: typer.Context, cell: Cell) -> None:
 
     with opened(context) as lab:
         cell_edits.set_stopped(lab, cell, True)
-    print(printable(f"{cell} is marked as stopped. Its data is kept."))
+    say(f"{cell} is marked as stopped. Its data is kept.")
 
 
 @app.command()
@@ -117,7 +117,7 @@ def resume(context: typer.Context, cell: Cell) -> None:
 
     with opened(context) as lab:
         cell_edits.set_stopped(lab, cell, False)
-    print(printable(f"{cell} is no longer marked as stopped."))
+    say(f"{cell} is no longer marked as stopped.")
 
 
 @app.command()
@@ -134,11 +134,11 @@ def rename(
 
     with opened(context) as lab:
         was = cell_edits.rename(lab, old, new)
-    print(printable(f"{old} is now {new}."))
+    say(f"{old} is now {new}.")
     if (type_name := lab.settings.type_of(new)) != was.cell_type:
-        print(printable(f"By the settings, that id has {f'the type {type_name}' if type_name else 'no type'}."))
+        say(f"By the settings, that id has {f'the type {type_name}' if type_name else 'no type'}.")
     if was.daemon is not None:
-        print(printable(f"Samples that still come as {old} start a new cell."))
+        say(f"Samples that still come as {old} start a new cell.")
 
 
 @app.command()
@@ -170,10 +170,10 @@ def delete(
 
     Example: fadecast cell delete ch07 --yes
     """
-    from fadecast.lab.imports import undo
+    from fadecast.lab.edits import cell_edits
 
     with opened(context) as lab:
-        undo.delete_cell(lab, cell, say, dry_run=not yes)
+        cell_edits.delete(lab, cell, say, dry_run=not yes)
     if not yes:
         raise UsageError("Nothing was removed. This cannot be undone, so add --yes if you mean it.")
     say(f"Deleted {cell}.")
@@ -196,7 +196,7 @@ def split(
 
     with opened(context) as lab:
         moved = cell_edits.split(lab, cell, name, _seconds(at, "--at") if at else None)
-    print(printable(f"Moved {moved:,} samples from {cell} to {name}."))
+    say(f"Moved {moved:,} samples from {cell} to {name}.")
 
 
 @app.command()
@@ -230,4 +230,4 @@ def correct(
     span_s = (_seconds(since, "--since") if since else -math.inf, _seconds(until, "--until") if until else math.inf)
     with opened(context) as lab:
         changed = cell_edits.correct(lab, cell, sent_as, span_s)
-    print(printable(f"Converted {changed:,} samples of {cell}."))
+    say(f"Converted {changed:,} samples of {cell}.")

@@ -3,6 +3,7 @@
 import json
 from typing import TYPE_CHECKING, Annotated, Literal
 
+import msgspec
 import typer
 
 from fadecast.cli.console import console, opened, printable, table_of
@@ -25,8 +26,6 @@ def compare(
 
     Example: fadecast compare "supplier A" "supplier B" --unit cycles
     """
-    import msgspec
-
     from fadecast.lab.edits.cell_edits import follow_group_patterns
     from fadecast.lab.queries.groups import compare_groups
 

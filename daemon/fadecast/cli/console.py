@@ -21,21 +21,22 @@ if TYPE_CHECKING:
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
-def write_any_text() -> None:
-    """On Windows, a file or pipe gets a code page that lacks most characters. It gets UTF-8 here instead."""
+def allow_any_text() -> None:
+    """Write UTF-8 to a file or pipe, which on Windows would get a code page that lacks most characters."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper) and codecs.lookup(stream.encoding).name != "utf-8":
             stream.reconfigure(encoding=stream.encoding if stream.isatty() else "utf-8", errors="backslashreplace")
 
 
 def settings_of(context: typer.Context) -> "Settings":
+    """Load the settings that --config names, or the default ones."""
     from fadecast.settings import load_settings
 
     return load_settings(context.obj)
 
 
 def opened(context: typer.Context, create: bool = False) -> AbstractContextManager["Lab"]:
-    """The lab that the settings name. Its database is made only if `create` says so."""
+    """Open the lab that the settings name. Its database is made only if `create` says so."""
     from fadecast.workspace import open_lab
 
     return open_lab(settings_of(context), read_only=not create)
@@ -47,7 +48,7 @@ def printable(text: str, keep_lines: bool = False) -> str:
 
 
 def console(stderr: bool = False) -> "Console":
-    """A console that reads no markup in strings, and does not wrap tables for a pipe."""
+    """Return a console that reads no markup in strings, and does not wrap tables for a pipe."""
     from rich.console import Console
 
     plain = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
@@ -57,7 +58,7 @@ def console(stderr: bool = False) -> "Console":
 
 
 def progress_bar() -> "Progress":
-    """A bar on standard error that leaves nothing behind, and is silent off a terminal."""
+    """Return a bar on standard error that leaves nothing behind, and is silent off a terminal."""
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
     out = console(stderr=True)
@@ -67,7 +68,7 @@ def progress_bar() -> "Progress":
 
 
 def table_of(headings: Sequence[str], rows: Sequence[Sequence[str]], left: int = 1, wrap: bool = False) -> "Table":
-    """The first `left` columns are text, and the others figures."""
+    """Lay out rows as a table, in which the first `left` columns are text and the others figures."""
     from rich import box
     from rich.table import Table
     from rich.text import Text

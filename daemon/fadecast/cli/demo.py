@@ -7,19 +7,14 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import typer
 
 from fadecast.cli.console import console, progress_bar
+from fadecast.cli.importing import say
 from fadecast.cli.status import status_table
-
-if TYPE_CHECKING:
-    from fadecast.ingest.publisher import Publisher
-    from fadecast.runtime.demo import DemoDaemon
-    from fadecast.simulation.demo_lab import DemoCell
-    from fadecast.workspace import Lab
-    from fadecast_storage.records import CellStatus
+from fadecast_storage.records import ListedCell
+from fadecast_storage.views.selection import Selection
 
 
 def demo(context: typer.Context) -> None:
@@ -28,7 +23,8 @@ def demo(context: typer.Context) -> None:
     Example: fadecast demo
     """
     from fadecast.ingest.publisher import Publisher
-    from fadecast.runtime.demo import demo_daemon
+    from fadecast.lab.queries.listing import list_cells
+    from fadecast.runtime.demo import demo_daemon, keep_logging, send_past
     from fadecast.simulation.demo_lab import demo_cells
     from fadecast.workspace import open_lab
 
@@ -43,29 +39,25 @@ def demo(context: typer.Context) -> None:
         cells = demo_cells(now_s)
         daemon.wait_until(lambda: bool(daemon.health()), "start")
         with open_lab(daemon.settings) as lab, Publisher(daemon.settings.mqtt) as publisher:
-            _send_past(lab, daemon, publisher, cells, now_s)
-            _report(lab, daemon, cells)
-            if sys.stdout.isatty():
-                _keep_logging(daemon, publisher, cells, now_s)
+            total = sum(len(cell.between(0, now_s)) for cell in cells)
+            say(f"Sending {total:,} samples of {len(cells)} simulated cells over MQTT to a fadecast daemon.")
+            with progress_bar() as bar:
+                task = bar.add_task("Storing and forecasting", total=total)
+                send_past(lab, daemon, publisher, cells, now_s, lambda count: bar.update(task, completed=count))
+            lives = {cell.cell_id: cell.life_days for cell in cells}
+            _report(list_cells(lab, Selection()), lives, lab.db.name, daemon.config_file)
+            if not sys.stdout.isatty():
+                return
+            try:
+                port = daemon.settings.web.port
+                print(f"\nThe dashboard is at http://127.0.0.1:{port}/ (Ctrl-C stops it)", flush=True)
+                keep_logging(daemon, publisher, cells, now_s)
+            except KeyboardInterrupt:
+                print("\nStopping the daemon.")
 
 
-def _send_past(lab: "Lab", daemon: "DemoDaemon", publisher: "Publisher", cells: list["DemoCell"], now_s: float) -> None:
-    from fadecast.runtime.demo import send_past
-
-    total = sum(len(cell.between(0, now_s)) for cell in cells)
-    print(f"Sending {total:,} samples of {len(cells)} simulated cells over MQTT to a fadecast daemon.", flush=True)
-    with progress_bar() as bar:
-        task = bar.add_task("Storing and forecasting", total=total)
-        send_past(lab, daemon, publisher, cells, now_s, lambda count: bar.update(task, completed=count))
-
-
-def _report(lab: "Lab", daemon: "DemoDaemon", cells: list["DemoCell"]) -> None:
-    from fadecast.lab.queries.listing import statuses
-
-    rows = statuses(lab)
-    lives = {cell.cell_id: cell.life_days for cell in cells}
-
-    def miss(row: "CellStatus") -> str:
+def _report(rows: list[ListedCell], lives: dict[str, float], database: str, config_file: Path) -> None:
+    def miss(row: ListedCell) -> str:
         return "-" if row.eol_day is None else f"{row.eol_day / lives[row.cell_id] - 1:+.1%}"
 
     out = console()
@@ -76,16 +68,6 @@ def _report(lab: "Lab", daemon: "DemoDaemon", cells: list["DemoCell"]) -> None:
         if row.warning:
             out.print(f"! {row.cell_id}: {row.warning}", style="yellow")
     print("\nThe oxide cells have no settings or model of their own.")
-    config = shlex.quote(str(daemon.config_file))
-    print(f"The database is {lab.db.name}")
+    config = shlex.quote(str(config_file))
+    print(f"The database is {database}")
     print(f"Look closer with: fadecast --config {config} show {rows[len(rows) // 2].cell_id}")
-
-
-def _keep_logging(daemon: "DemoDaemon", publisher: "Publisher", cells: list["DemoCell"], sent_until_s: float) -> None:
-    from fadecast.runtime.demo import keep_logging
-
-    try:
-        print(f"\nThe dashboard is at http://127.0.0.1:{daemon.settings.web.port}/ (Ctrl-C stops it)", flush=True)
-        keep_logging(daemon, publisher, cells, sent_until_s)
-    except KeyboardInterrupt:
-        print("\nStopping the daemon.")

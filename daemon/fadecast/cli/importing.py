@@ -11,7 +11,7 @@ from fadecast.cli.console import console, opened, printable, progress_bar, setti
 from fadecast.errors import FadecastError
 
 if TYPE_CHECKING:
-    from fadecast.lab.imports.log import LoggedImport
+    from fadecast_storage.imports import LoggedImport
 
 app = typer.Typer()
 
@@ -98,7 +98,7 @@ def imports(
     """
     if context.invoked_subcommand is not None:
         return
-    from fadecast.lab.imports.log import list_imports
+    from fadecast.lab.queries.listing import list_imports
     from fadecast.workspace import EmptyLabError
 
     try:

@@ -9,21 +9,8 @@ from typing import Annotated
 
 import typer
 
-from fadecast.cli import (
-    cell,
-    compare,
-    demo,
-    evaluate,
-    files,
-    importing,
-    models,
-    operations,
-    report,
-    serve,
-    show,
-    status,
-)
-from fadecast.cli.console import printable, write_any_text
+from fadecast.cli import cell, compare, demo, evaluate, files, importing, models, operations, report, show, status
+from fadecast.cli.console import allow_any_text, printable
 from fadecast.errors import FadecastError
 
 app = typer.Typer(
@@ -59,7 +46,7 @@ def options(
 for command in (
     demo.demo,
     operations.run,
-    serve.serve,
+    operations.serve,
     status.status,
     show.show,
     report.report,
@@ -86,8 +73,9 @@ app.add_typer(cell.app, name="cell")
 
 
 def main() -> None:
+    """Run the command line, and turn a failure that the user can mend into a message and an exit status."""
     atexit.register(gc.freeze)  # collecting every module's objects at exit takes a third of a short command's time
-    write_any_text()
+    allow_any_text()
     try:
         app(prog_name="fadecast")
     except FadecastError as error:

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
+import msgspec
 import typer
 
 from fadecast.cli.console import console, opened, printable, progress_bar, table_of
@@ -78,32 +79,23 @@ def list_models(context: typer.Context, as_json: AsJson = False) -> None:
     Example: fadecast models list --json
     """
     from fadecast.lab.models.stored_models import stored_models
-    from fadecast.lab.queries.listing import view_rows
+    from fadecast.lab.queries.listing import view_records
+    from fadecast_storage.records import DecisionRow
 
     with opened(context, create=True) as lab:
-        rows, runs = stored_models(lab), view_rows(lab, "training_decisions", "id", newest=10)
+        rows, runs = stored_models(lab), view_records(lab, DecisionRow, "id", newest=10)
     if as_json:
-        print(json.dumps(rows, indent=2))
+        print(json.dumps(msgspec.to_builtins(rows), indent=2))
         return
     out = console()
     lines = [
-        [
-            r["model_id"],
-            r["cell_type"],
-            "active" * r["is_active"],
-            r["source"],
-            to_minute(r["created_at"]),
-            str(r["cell_count"]),
-        ]
+        [r.model_id, r.cell_type, "active" * r.is_active, r.source, to_minute(r.created_at), str(r.cell_count)]
         for r in rows
     ]
     headings = ["Model", "Type", "", "Source", "Stored (UTC)", "Cells"]
     out.print(table_of(headings, lines, left=5) if rows else "No models yet. `fadecast train` fits one.")
     if runs:
-        lines = [
-            [to_minute(r["decided_at"]), r["cell_type"], r["candidate_id"] or "-", r["outcome"], r["reason"]]
-            for r in runs
-        ]
+        lines = [[to_minute(r.decided_at), r.cell_type, r.candidate_id or "-", r.outcome, r.reason] for r in runs]
         out.print("", table_of(["Decided (UTC)", "Type", "Candidate", "Outcome", "Why"], lines, left=5, wrap=True))
 
 

@@ -1,6 +1,8 @@
-"""Commands that run and look after the daemon and its database."""
+"""Commands that run the daemon or the dashboard, and look after the database."""
 
+import signal
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
@@ -8,7 +10,8 @@ from typing import Annotated
 import typer
 
 from fadecast.cli.console import console, opened, printable, progress_bar, settings_of
-from fadecast.errors import UsageError
+from fadecast.errors import FadecastError, UsageError
+from fadecast.lab.wording import counted
 
 
 def run(
@@ -27,6 +30,25 @@ def run(
     settings = settings_of(context)
     start_logging()
     run_daemon(settings, take_over)
+
+
+def serve(context: typer.Context) -> None:
+    """Serve the dashboard and its API over a database alone.
+
+    Example: fadecast --config archive.toml serve
+    """
+    from fadecast.web.server import start_web
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with opened(context) as lab, suppress(KeyboardInterrupt):
+        server = start_web(lab, None)
+        try:
+            print(f"The dashboard is at {server.address} (Ctrl-C stops it)", flush=True)
+            while server.is_alive():
+                time.sleep(0.2)
+            raise FadecastError("The web server stopped by itself. See the messages above.")
+        finally:
+            server.stop()
 
 
 def check(
@@ -72,7 +94,6 @@ def copy(context: typer.Context, url: Annotated[str, typer.Argument(metavar="URL
     Example: fadecast copy postgresql://fadecast@db.example/lab
     """
     from fadecast.lab.database_copy import copy_lab
-    from fadecast.lab.wording import counted
 
     with opened(context) as lab, progress_bar() as bar:
         task = bar.add_task("Copying", total=1.0)
@@ -95,7 +116,6 @@ def rebuild(
     """
     from fadecast.lab.edits import cell_edits
     from fadecast.lab.queries.listing import cell_ids
-    from fadecast.lab.wording import counted
 
     with opened(context) as lab, progress_bar() as bar:
         names = names or cell_ids(lab)

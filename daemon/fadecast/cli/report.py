@@ -1,4 +1,4 @@
-"""`fadecast report`."""
+"""`fadecast report`: the lab's week as one HTML file."""
 
 from datetime import UTC, datetime
 from pathlib import Path
@@ -37,7 +37,7 @@ def report(
 
 
 def _is_page_or_empty(file: Path) -> bool:
-    """Last week's report may be replaced, but a slip of the hand must not replace the database."""
+    """Tell whether a file may be replaced. Last week's report may, but a mistyped name must not cost the database."""
     with file.open("rb") as opened_file:
         start = opened_file.read(100).strip()
     return not start or start.startswith(b"<") or file.suffix.lower() in (".html", ".htm")

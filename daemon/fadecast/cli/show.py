@@ -1,4 +1,4 @@
-"""`fadecast show`."""
+"""`fadecast show`: one cell's forecast and what it rests on."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated
@@ -7,11 +7,15 @@ import typer
 
 from fadecast.cli.console import console, opened, printable, table_of
 from fadecast.cli.status import figure, interval, to_minute
+from fadecast.lab.wording import END_REASONS, STATES, life_left
+from fadecast_storage.records import ListedCell
 
 if TYPE_CHECKING:
     from fadecast.model.results import Explanation
-    from fadecast_storage.database import Row
-    from fadecast_storage.records import ListedCell
+    from fadecast_storage.views.queries import IssuedEnd
+
+
+_HISTORY_ROWS = 7  # enough to see a drift, on one screen with the rest
 
 
 def show(context: typer.Context, cell: Annotated[str, typer.Argument(metavar="CELL")]) -> None:
@@ -20,13 +24,15 @@ def show(context: typer.Context, cell: Annotated[str, typer.Argument(metavar="CE
     Example: fadecast show ch07
     """
     from fadecast.lab.queries.explanation import explain_cell, found_settings, peer_weights
-    from fadecast.lab.queries.listing import status_of, view_rows
+    from fadecast.lab.queries.listing import status_of, thinned
+    from fadecast_storage.views.queries import issued_ends
 
     with opened(context) as lab:
         explanation, others, entry = explain_cell(lab, cell), peer_weights(lab, cell), found_settings(lab, cell)
-        history = view_rows(lab, "forecast_history", "day, cycle", cell_id=cell)
         with lab.db.read() as connection:
             row = status_of(lab, connection, cell)
+            unit = "cycle" if row.day is None else "day"
+            history = thinned(issued_ends(connection, cell, unit), _HISTORY_ROWS)
     out = console()
     out.print(table_of(["Cell", cell], [(name, text) for name, text in _facts(row) if text], left=2, wrap=True))
     if others:
@@ -34,46 +40,32 @@ def show(context: typer.Context, cell: Annotated[str, typer.Argument(metavar="CE
         out.print(table_of(["Cell", "Weight"], [[other, f"{share:.0%}"] for other, share in others]))
     if explanation:
         _print_explanation(explanation)
-    _print_history(row, history)
+    if history:
+        _print_history(row, history, unit)
     if entry:
         print("\nIts capacity and limits were found from its first cycles. To change them, put this in config.toml:\n")
         print(printable(entry, keep_lines=True))
 
 
-def _print_history(row: "ListedCell", history: list["Row"]) -> None:
-    from fadecast.lab.queries.life_chart import thinned
+def _print_history(row: ListedCell, history: list["IssuedEnd"], unit: str) -> None:
+    out, form = console(), ".0f" if unit == "cycle" else ".1f"
 
-    out = console()
-    unit, form = ("cycle", ".0f") if row.day is None else ("day", ".1f")
-    if past := [one for one in history if one[f"eol_{unit}"] is not None and one["basis"] != "observed"]:
-        out.print("\nHow the forecast has moved, as it was issued", style="bold")
-        lines = [
-            [
-                figure(one[unit], form),
-                figure(one["soh_percent"]),
-                figure(one[f"eol_{unit}"], form),
-                interval(one[f"eol_{unit}_low"], one[f"eol_{unit}_high"], form),
-            ]
-            for one in thinned(past, 7)
-        ]
-        if row.basis in ("model", "trend"):  # it differs from the last one issued after a pause, or news of a replicate
-            end, low, high = (getattr(row, f"eol_{unit}{suffix}") for suffix in ("", "_low", "_high"))
-            lines.append(["now", figure(row.soh_percent), figure(end, form), interval(low, high, form)])
-        out.print(table_of([f"On {unit}", "Health %", f"End {unit}", "90 % interval"], lines, left=0))
+    def line(age: str, soh: float | None, end: float | None, low: float | None, high: float | None) -> list[str]:
+        return [age, figure(soh), figure(end, form), interval(low, high, form)]
+
+    lines = [line(figure(one.age, form), one.soh_percent, one.end, one.end_low, one.end_high) for one in history]
+    if row.basis in ("model", "trend"):  # it differs from the last one issued after a pause, or news of a replicate
+        lines.append(line("now", row.soh_percent, *(getattr(row, f"eol_{unit}{end}") for end in ("", "_low", "_high"))))
+    out.print("\nHow the forecast has moved, as it was issued", style="bold")
+    out.print(table_of([f"On {unit}", "Health %", f"End {unit}", "90 % interval"], lines, left=0))
 
 
-def _age(day: float | None, cycle: float | None, instant: str | None = None) -> str:
-    parts = (
-        day is not None and f"day {day:.1f}",
-        cycle and f"cycle {cycle:.0f}",
-        instant and f"{to_minute(instant)} UTC",
-    )
+def _age(day: float | None, cycle: float | None, at: str | None = None) -> str:
+    parts = day is not None and f"day {day:.1f}", cycle and f"cycle {cycle:.0f}", at and f"{to_minute(at)} UTC"
     return ", ".join(part for part in parts if isinstance(part, str))
 
 
-def _facts(row: "ListedCell") -> Iterator[tuple[str, str | None]]:
-    from fadecast.lab.wording import END_REASONS, STATES, life_left
-
+def _facts(row: ListedCell) -> Iterator[tuple[str, str | None]]:
     yield "Type", row.cell_type
     yield "Group", row.group_name
     state = f"{STATES[row.condition]} {END_REASONS.get(row.end_reason or '', '')}".strip()

@@ -5,71 +5,72 @@ import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
+import msgspec
 import typer
 
 from fadecast.cli.console import console, opened, printable, table_of
 from fadecast.errors import UsageError
+from fadecast.lab.wording import STATES, left_words
+from fadecast.spreadsheet import csv_text
+from fadecast_storage.records import AlertRow, CellStatus, ListedCell, RefusalRow
 from fadecast_storage.views.selection import Selection, Show, Sort
 
 if TYPE_CHECKING:
     from fadecast.workspace import Lab
-    from fadecast_storage.database import Row
-    from fadecast_storage.records import ListedCell
 
-_MOST_WARNINGS = 20
+_MOST_WARNINGS, _MOST_NAMES = 20, 5  # under the table, which more of either would push off the screen
 T = TypeVar("T")
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Limit = Annotated[int, typer.Option(min=1, max=1_000_000, help="How many to show, the newest first.")]
 
 
 def figure(value: float | None, form: str = ".1f") -> str:
+    """Write a number for a table, or a dash if there is none."""
     return "-" if value is None else format(value, form)
 
 
 def to_minute(instant: str | None) -> str:
+    """Write a view's ISO 8601 time to the minute, or a dash if there is none."""
     return "-" if instant is None else instant[:16].replace("T", " ")
 
 
 def interval(low: float | None, high: float | None, form: str = ".1f") -> str:
+    """Write an interval, which may have no upper end, or a dash if it has no width."""
     return "-" if low is None or low == high else f"{low:{form}}–{'' if high is None else format(high, form)}"
 
 
-def _columns() -> dict[str, Callable[["ListedCell"], str]]:
-    from fadecast.lab.wording import STATES, left_words
-
-    def end_range(row: "ListedCell") -> str:
-        if row.eol_day is None and row.eol_cycle_low != row.eol_cycle_high:
-            return "cycle " + interval(row.eol_cycle_low, row.eol_cycle_high, ".0f")
-        return interval(row.eol_day_low, row.eol_day_high)
-
-    return {
-        "Cell": lambda row: row.cell_id + (" !" if row.warning else ""),
-        "Group": lambda row: row.group_name or "-",
-        "State": lambda row: STATES[row.condition],
-        "Day": lambda row: figure(row.day),
-        "Cycle": lambda row: figure(row.cycle, ".0f"),
-        "Health %": lambda row: ("~" if row.capacity_basis == "estimated" else "") + figure(row.soh_percent),
-        "End cycle": lambda row: figure(row.eol_cycle, ".0f"),
-        "End day": lambda row: figure(row.eol_day),
-        "90 % interval": end_range,
-        "Left": lambda row: left_words(row).replace("\N{NO-BREAK SPACE}", " ").replace("–", "-"),
-        "End date": lambda row: to_minute(row.eol_at)[:10],
-    }
+def _end_range(row: ListedCell) -> str:
+    if row.eol_day is None and row.eol_cycle_low != row.eol_cycle_high:
+        return "cycle " + interval(row.eol_cycle_low, row.eol_cycle_high, ".0f")
+    return interval(row.eol_day_low, row.eol_day_high)
 
 
+_COLUMNS: dict[str, Callable[[ListedCell], str]] = {
+    "Cell": lambda row: row.cell_id + (" !" if row.warning else ""),
+    "Group": lambda row: row.group_name or "-",
+    "State": lambda row: STATES[row.condition],
+    "Day": lambda row: figure(row.day),
+    "Cycle": lambda row: figure(row.cycle, ".0f"),
+    "Health %": lambda row: ("~" if row.capacity_basis == "estimated" else "") + figure(row.soh_percent),
+    "End cycle": lambda row: figure(row.eol_cycle, ".0f"),
+    "End day": lambda row: figure(row.eol_day),
+    "90 % interval": _end_range,
+    "Left": lambda row: left_words(row).replace("\N{NO-BREAK SPACE}", " ").replace("–", "-"),
+    "End date": lambda row: to_minute(row.eol_at)[:10],
+}
 _TEXT_COLUMNS = ("Cell", "Group", "State")
 # A narrow terminal loses these in this order.
 _SPARE_COLUMNS = ("Last seen (UTC)", "Day", "Cycle", "Group", "End cycle", "Left", "End date")
 
 
-def status_table(rows: Sequence["ListedCell"], extra_columns: Mapping[str, Callable[["ListedCell"], str]]) -> str:
-    """Each extra column is a heading and a function from a row to its text. A column of blanks is left out.
+def status_table(rows: Sequence[ListedCell], extra_columns: Mapping[str, Callable[[ListedCell], str]]) -> str:
+    """Lay out cells to fit the terminal, with extra columns by their headings. A column of blanks is left out.
 
     It is plain text, since a rich table takes seconds to lay out thousands of rows.
     """
     from rich.cells import cell_len
 
-    columns = {name: [printable(text(row)) for row in rows] for name, text in {**_columns(), **extra_columns}.items()}
+    columns = {name: [printable(text(row)) for row in rows] for name, text in {**_COLUMNS, **extra_columns}.items()}
     filled = [name for name, texts in columns.items() if set(texts) != {"-"} or name == "Cell"]
     widths = {name: max(map(cell_len, (name, *columns[name]))) for name in filled}
     room = console().width
@@ -88,7 +89,7 @@ def status_table(rows: Sequence["ListedCell"], extra_columns: Mapping[str, Calla
 
 
 def _read(context: typer.Context, read: Callable[["Lab"], list[T]]) -> list[T]:
-    """A lab with no database yet has nothing to list."""
+    """Read a list from the lab. One with no database yet has nothing to list."""
     from fadecast.workspace import EmptyLabError
 
     try:
@@ -97,12 +98,6 @@ def _read(context: typer.Context, read: Callable[["Lab"], list[T]]) -> list[T]:
     except EmptyLabError as error:
         print(printable(str(error)), file=sys.stderr)
         return []
-
-
-def _view(context: typer.Context, view: str, order_by: str, newest: int | None = None) -> list["Row"]:
-    from fadecast.lab.queries.listing import view_rows
-
-    return _read(context, lambda lab: view_rows(lab, view, order_by, newest))
 
 
 def status(
@@ -122,8 +117,6 @@ def status(
     """
     from fadecast.lab.queries.listing import list_cells
     from fadecast.lab.settings_check import settings_notes
-    from fadecast.spreadsheet import csv_text
-    from fadecast_storage.records import CellStatus
 
     if as_json and as_csv:
         raise UsageError("Choose one of --json and --csv.")
@@ -132,7 +125,7 @@ def status(
     order = sort or ("cell_id" if as_json or as_csv else "eol_at")
     selection = Selection(show, words, order, descending, limit, group_name=name or None)
 
-    def read(lab: "Lab") -> list["ListedCell"]:
+    def read(lab: "Lab") -> list[ListedCell]:
         for note in settings_notes(lab):
             print(printable(note), file=sys.stderr)
         return list_cells(lab, selection)
@@ -152,28 +145,27 @@ def status(
         print("No cells yet. Publish a sample, or try `fadecast import` or `fadecast demo`.")
 
 
-def _print_warnings(rows: Sequence["ListedCell"]) -> None:
+def _print_warnings(rows: Sequence[ListedCell]) -> None:
     warned: dict[str, list[str]] = {}
     for row in rows:
         if row.warning:
             warned.setdefault(row.warning, []).append(row.cell_id)
     out = console()
     for warning, names in list(warned.items())[:_MOST_WARNINGS]:
-        more = f" and {len(names) - 5} more" if len(names) > 5 else ""
-        out.print(printable(f"! {', '.join(names[:5])}{more}: {warning}"), style="yellow")
+        more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
+        out.print(printable(f"! {', '.join(names[:_MOST_NAMES])}{more}: {warning}"), style="yellow")
     if len(warned) > _MOST_WARNINGS:
         out.print(f"! {len(warned) - _MOST_WARNINGS} more warnings. `fadecast show CELL` gives each.", style="yellow")
 
 
-def _print_log(rows: Sequence["Row"], as_json: bool, columns: Mapping[str, str], none: str) -> None:
+def _print_log(rows: Sequence[AlertRow | RefusalRow], as_json: bool, fields: Mapping[str, str], none: str) -> None:
+    """Print the rows' fields under these headings. The first field is a time."""
     if as_json:
-        print(json.dumps(rows, indent=2))
+        print(json.dumps(msgspec.to_builtins(rows), indent=2))
     elif rows:
-        lines = [
-            [to_minute(row[key]) if key.endswith("_at") else row[key] or "-" for key in columns.values()]
-            for row in rows
-        ]
-        console().print(table_of(list(columns), lines, left=len(columns), wrap=True))
+        values = ([getattr(row, name) or "-" for name in fields.values()] for row in rows)
+        lines = [[to_minute(at), *rest] for at, *rest in values]
+        console().print(table_of(list(fields), lines, left=len(fields), wrap=True))
     else:
         print(none)
 
@@ -199,22 +191,18 @@ def refusals(
 
     Example: fadecast refusals --limit 5
     """
-    if retry:
-        from fadecast_storage import inbox
+    from fadecast.lab.queries.listing import view_records
+    from fadecast_storage import inbox
+    from fadecast_storage.views.queries import refusal_counts
 
+    if retry:
         with opened(context) as lab, lab.db.write() as connection:
             count = inbox.retry_set_aside(connection)
         print(f"Messages put back in the inbox for the daemon: {count:,}." if count else "No message is set aside.")
         return
-    rows = _view(context, "refusals", "id", limit)
-    columns = {
-        "When (UTC)": "received_at",
-        "Topic": "topic",
-        "Reason": "reason",
-        "Detail": "detail",
-        "Payload": "payload",
-    }
+    rows = _read(context, lambda lab: view_records(lab, RefusalRow, "id", newest=limit))
+    columns = {"When (UTC)": "received_at"} | {name.title(): name for name in ("topic", "reason", "detail", "payload")}
     _print_log(rows, as_json, columns, "Nothing has been refused.")
     if rows and not as_json:
-        totals = _view(context, "refusal_counts", "reason")
-        print("In all: " + ", ".join(f"{row['total']:,} {row['reason']}" for row in totals))
+        with opened(context) as lab, lab.db.read() as connection:
+            print("In all: " + ", ".join(f"{total:,} {reason}" for reason, total in refusal_counts(connection).items()))

@@ -18,6 +18,8 @@ from fadecast_storage import database, schema
 
 
 class Location(msgspec.Struct, frozen=True):
+    """Says where a database lives. It is stored as JSON, under the fact `home`."""
+
     machine: str  # empty for a database server that is reached by its name
     name: str
     inode: int = 0  # of an SQLite file, which outlasts a container's host name
@@ -46,7 +48,7 @@ def _is_same_lab(original: Location, here: Location) -> bool:
 
 
 def original_of(lab: Lab, take_over: bool = False) -> Location | None:
-    """Where the lab lives, if this database is a copy. Otherwise it is noted that it lives here."""
+    """Return where the original lives if this database is a copy. Otherwise record that the lab lives here."""
     here = _location_of(lab)
     with lab.db.read() as connection:
         noted = schema.get_fact(connection, f"home {lab.daemon}")
@@ -65,7 +67,7 @@ def original_of(lab: Lab, take_over: bool = False) -> Location | None:
 
 
 def pass_session(source: Lab, target: Lab, connection: Connection, is_move: bool) -> None:
-    """Give a whole copy of a lab, in `connection`, the source's session. It may use it only after a move."""
+    """Give a whole copy of a lab, open in `connection`, the source's broker session. Only a move may use it."""
     original = schema.get_fact(connection, f"home {source.daemon}")
     here = msgspec.json.encode(_location_of(target)).decode()
     schema.set_fact(connection, f"home {target.daemon}", original if original and not is_move else here)
@@ -73,21 +75,23 @@ def pass_session(source: Lab, target: Lab, connection: Connection, is_move: bool
 
 
 def daemon_lock(lab: Lab) -> database.Lock:
+    """Return the lock that keeps a second daemon of the same name off this database."""
     return database.Lock(lab.db, f"daemon {lab.daemon}".strip())
 
 
 def client_id_of(lab: Lab, connection: Connection) -> str:
-    """It belongs to the database, so that two labs can share a broker."""
+    """Return the MQTT client id. It belongs to the database, so that two labs can share a broker."""
     inherited = schema.get_fact(connection, f"client id {lab.daemon}")
     identity = f"{schema.get_fact(connection, 'database_id')} {lab.daemon}"
     return lab.settings.mqtt.client_id or inherited or f"fadecast{hashlib.sha256(identity.encode()).hexdigest()[:12]}"
 
 
 def subscribed_topics(connection: Connection, client_id: str) -> list[str]:
-    """What the broker was last asked for."""
+    """Return the topics that this client last asked the broker for."""
     topics: list[str] = json.loads(schema.get_fact(connection, f"topics {client_id}") or "[]")
     return topics
 
 
 def record_topics(connection: Connection, client_id: str, topics: list[str]) -> None:
+    """Remember the topics that this client has asked for, so that it can later drop those no longer wanted."""
     schema.set_fact(connection, f"topics {client_id}", json.dumps(topics))

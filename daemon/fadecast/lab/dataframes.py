@@ -1,7 +1,6 @@
 """A lab's results as DataFrames, and a DataFrame as an import."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,10 +25,10 @@ _HEADINGS = (
 
 
 def view_frame(lab: Lab, view: str, order_by: str, cell_id: str | None = None) -> pd.DataFrame:
-    """A column has the same type whether or not it has any values."""
+    """Return a view, or one cell's rows of it. A column has the same type whether or not it has any values."""
     with lab.db.read() as connection:
-        matching: dict[str, Any] = {} if cell_id is None else {"cell_id": find_cell(connection, cell_id).cell_id}
-        rows = queries.read_view(connection, view, order_by, None, **matching)
+        where = {} if cell_id is None else {"cell_id": find_cell(connection, cell_id).cell_id}
+        rows = queries.read_view(connection, view, order_by, **where)
         frame = pd.DataFrame(rows, columns=queries.columns_of(connection, view))
     for name in frame.columns:
         if name in _TIMES:
@@ -42,6 +41,7 @@ def view_frame(lab: Lab, view: str, order_by: str, cell_id: str | None = None) -
 
 
 def samples_frame(lab: Lab, cell_id: str) -> pd.DataFrame:
+    """Return all of a cell's stored samples, with their times in UTC."""
     found = join_samples(list(all_samples(lab, cell_id)))
     time = pd.DatetimeIndex(np.rint(found.time_s * 1e6).astype(np.int64).view("datetime64[us]"), tz="UTC")
     names = ("current_a", "voltage_v", "temperature_c")
@@ -49,7 +49,7 @@ def samples_frame(lab: Lab, cell_id: str) -> pd.DataFrame:
 
 
 def import_frame(lab: Lab, frame: pd.DataFrame, folder: Path, cell: str | None) -> tuple[CellStatus, tuple[str, ...]]:
-    """The status of one of its cells, and the readers' notes. It goes by way of a file, to be read as any other is."""
+    """Import a frame by way of a file, as any other is read. Returns one cell's status and the readers' notes."""
     if frame.empty:
         raise UsageError("The frame has no rows.")
 
@@ -71,7 +71,7 @@ def import_frame(lab: Lab, frame: pd.DataFrame, folder: Path, cell: str | None) 
         importer.add_table(curve)
     for name in names:
         catch_up(lab, name, defer=True)
-    catch_up(lab, chosen[0])  # now that the others' curves are there to lean on
+    catch_up(lab, chosen[0])  # now that the others' curves are there to serve as peers
     with lab.db.read() as connection:
         statuses = queries.cell_status(connection, cell_id=chosen[0])
     if not statuses:
@@ -80,7 +80,7 @@ def import_frame(lab: Lab, frame: pd.DataFrame, folder: Path, cell: str | None) 
 
 
 def _plain(frame: pd.DataFrame) -> pd.DataFrame:
-    """With a meaningful index as columns, and nothing that Parquet cannot hold."""
+    """Turn a meaningful index into columns, and whatever Parquet cannot hold into text."""
     if isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex) and frame.index.name is None:
         frame = frame.rename_axis("time")
     if levels := [name for name in frame.index.names if name is not None and name not in frame.columns]:

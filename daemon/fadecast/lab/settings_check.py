@@ -1,4 +1,4 @@
-"""Where the settings do not say what their writer meant, or no longer fit what is stored."""
+"""Notes on settings that cannot do what their writer meant, or that no longer fit the stored results."""
 
 from fadecast.settings import Settings
 from fadecast.settings.cell_types import hidden_entries
@@ -7,6 +7,7 @@ from fadecast_storage import derived
 
 
 def unreachable_type_notes(settings: Settings) -> list[str]:
+    """Point out each cell type that gets no cells because an earlier one takes them all."""
     return [
         f"cell_types.{name} can never match, since cell_types.{taker} comes first and takes its cells. Move it up."
         for name, taker in hidden_entries(settings.cell_types).items()
@@ -14,6 +15,7 @@ def unreachable_type_notes(settings: Settings) -> list[str]:
 
 
 def settings_notes(lab: Lab) -> list[str]:
+    """Return those notes, and one on cells whose results were worked out with other settings."""
     with lab.db.read() as connection:
         stored = derived.settings_by_cell(connection)
     notes = unreachable_type_notes(lab.settings)

@@ -2,10 +2,12 @@
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
 
 from fadecast_storage.records import CellStatus, ListedCell
+
+Say = Callable[[str], None]  # tells the user one line
 
 BLANK = "–"
 STATES = {  # by a cell's `condition`
@@ -22,6 +24,7 @@ STATES = {  # by a cell's `condition`
     "inactive": "inactive",
 }
 END_REASONS = {"fade": "by fade", "sudden_loss": "by a sudden loss", "short": "by a short circuit"}
+_YEAR_UNSAID_DAYS = 150  # within five months of today, a day and a month can only mean one date
 _OFF_TEST = ("stopped", "ended", "undated", "inactive")
 _VARIABLES = {
     "current": ("current", "C"),
@@ -34,25 +37,28 @@ _VARIABLES = {
 
 
 def seconds_of(instant: str) -> float:
+    """Convert a view's ISO 8601 time to Unix seconds."""
     return datetime.fromisoformat(instant).timestamp()
 
 
 def number(value: float | None, decimals: int = 0, unit: str = "") -> str:
+    """Write a figure with separators for thousands and its unit, or a dash if there is none."""
     if value is None or math.isnan(value):
         return BLANK
     return f"{value:,.{decimals}f}\N{NO-BREAK SPACE}{unit}".strip().replace("-", "−")
 
 
 def counted(count: int, noun: str) -> str:
+    """Write a count with its noun, such as "1 cell" or "2 cells"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _is_far(instant: str | None) -> bool:
-    return instant is not None and abs(seconds_of(instant) - time.time()) > 150 * 86_400
+    return instant is not None and abs(seconds_of(instant) - time.time()) > _YEAR_UNSAID_DAYS * 86_400
 
 
 def date(instant: str | None, weekday: bool = False, year: bool = False) -> str:
-    """The year is left out while it goes without saying."""
+    """Write a date, leaving out the year while that goes without saying."""
     if instant is None:
         return BLANK
     at = datetime.fromisoformat(instant)
@@ -62,7 +68,7 @@ def date(instant: str | None, weekday: bool = False, year: bool = False) -> str:
 
 
 def relative_time(instant: str | None) -> str:
-    """How long ago, or how far ahead."""
+    """Say how long ago or how far ahead a time is."""
     if instant is None:
         return BLANK
     ahead_s = seconds_of(instant) - time.time()
@@ -77,7 +83,7 @@ def relative_time(instant: str | None) -> str:
 
 
 def life_left(cell: ListedCell) -> tuple[float | None, float | None]:
-    """Days and cycles to go. For a cell on test they count from now, so they agree with its date if it is quiet."""
+    """Return the days and cycles to go. On test they count from now, so a quiet cell's agree with its date."""
     days, cycles = cell.remaining_days, cell.remaining_cycles
     if cell.condition in ("stopped", "ended"):
         return None, None
@@ -89,6 +95,7 @@ def life_left(cell: ListedCell) -> tuple[float | None, float | None]:
 
 
 def left_words(cell: ListedCell, unit: str = "d") -> str:
+    """Say how much life is left: in days where the cell has them, else in cycles."""
     days, cycles = life_left(cell)
     if days == 0 or (days is None and cycles == 0):
         return "overdue"
@@ -96,12 +103,12 @@ def left_words(cell: ListedCell, unit: str = "d") -> str:
 
 
 def span(low: str, high: str) -> str:
-    """Two ends of an interval, already in words."""
+    """Join the two ends of an interval, which are already in words."""
     return "" if low in (BLANK, high) else f"{low} or later" if high == BLANK else f"{low} to {high}"
 
 
 def end_words(cell: CellStatus) -> tuple[str, str]:
-    """The end of life and its interval: as dates where the cell has them, else as days or cycles."""
+    """Write the end of life and its interval: as dates where the cell has them, else as days or cycles."""
     if cell.eol_at:
         low, high = cell.eol_at_low, cell.eol_at_high
         if low and high and date(low) == date(high):
@@ -116,13 +123,13 @@ def end_words(cell: CellStatus) -> tuple[str, str]:
 
 
 def first_sentence(text: str) -> tuple[str, str]:
-    """And the rest."""
+    """Split a text into its first sentence and the rest."""
     first, stop, rest = text.partition(". ")
     return first + stop.strip(), rest
 
 
 def feature_words(name: str, bounds: Mapping[str, Sequence[float]]) -> str:
-    """One of the paper's 74 features, such as voltage_2_3."""
+    """Describe one of the paper's 74 features, such as voltage_2_3, with the bounds of its region."""
     if name in ("time", "sqrt_time"):
         return "Days on test" if name == "time" else "Square root of days on test"
     variable, low, high = name.removeprefix("change_").rsplit("_", 2)
@@ -133,6 +140,7 @@ def feature_words(name: str, bounds: Mapping[str, Sequence[float]]) -> str:
 
 
 def score_words(name: str) -> str:
+    """Spell out the name of a model's score, such as held_out_eol_p95_percent."""
     spelt = {"eol": "end-of-life", "rmse": "RMSE", "p95": "95th percentile", "percent": "(%)"}
     words = " ".join(spelt.get(word, word) for word in name.replace("delta_q", "ΔQ").split("_"))
     return words[:1].upper() + words[1:]

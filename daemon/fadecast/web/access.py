@@ -14,7 +14,7 @@ _OPEN_PATH = "/healthz"  # supervisors and load balancers have no token
 
 
 def refusal(request: Request, token: str | None) -> Response | None:
-    """The answer to a request that may not be served. None lets it through."""
+    """Return the answer to a request that may not be served, or None to let it through."""
     if token is None:
         # Another site's page can point its own name at 127.0.0.1, but it cannot forge the Host header.
         if _names_this_machine(request.headers.get("host", "")):

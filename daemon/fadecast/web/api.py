@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
-from types import SimpleNamespace
 from typing import Annotated
 
 import msgspec
@@ -11,11 +10,10 @@ import numpy as np
 from fastapi import APIRouter, Query, Response
 from msgspec.structs import asdict
 
-from fadecast.lab.models.stored_models import model_fit
+from fadecast.lab.models.stored_models import model_of
 from fadecast.lab.queries.explanation import explain_cell
 from fadecast.lab.queries.group_curves import overlay
-from fadecast.lab.queries.life_chart import life_of
-from fadecast.lab.queries.listing import as_of_now, latest_alerts, nominal_ah, status_of
+from fadecast.lab.queries.listing import as_of_now, latest_alerts, list_cells, nominal_ah, status_of, thinned
 from fadecast.lab.queries.samples import recent_samples
 from fadecast.lab.queries.track_record import track_record
 from fadecast.lab.queries.voltage_curves import CycleCurves, cycle_curves
@@ -23,14 +21,15 @@ from fadecast.samples import DAY_S
 from fadecast.spreadsheet import csv_text
 from fadecast.web import schemas
 from fadecast.web.parameters import Compared, Id, TheLab, Wanted
-from fadecast_storage.records import ListedCell
+from fadecast_storage.records import DecisionRow, ListedCell, ModelRow
 from fadecast_storage.views import cell_list, queries
 
 router = APIRouter(prefix="/api")
 
 Limit = Annotated[int, Query(ge=1, le=10_000)]
 _CELL_VIEWS = ("discharges", "forecast_curve", "forecast_history", "window_features")
-_MOST_SAMPLES = 5000
+_LIFE_VIEWS = {"forecast_curve": "day, cycle", "forecast_history": "day, cycle", "window_features": "day"}
+_MOST_SAMPLES, _MOST_CYCLES, _MOST_WINDOWS = 5000, 1500, 400  # a chart can show no more, however long the life
 _MOST_DECISIONS = 100
 
 
@@ -70,9 +69,7 @@ def cells(
 @router.get("/cells.csv", response_class=Response, responses={200: {"content": {"text/csv": {}}}})
 def cells_csv(lab: TheLab, wanted: Wanted) -> Response:
     """Every matching cell. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    with lab.db.read() as connection:
-        rows = cell_list.find_cells(connection, wanted, as_of_now(lab))
-    return _csv("cells", rows, ListedCell.__struct_fields__)
+    return _csv("cells", list_cells(lab, wanted), ListedCell.__struct_fields__)
 
 
 @router.get("/cell", response_model=schemas.Cell)
@@ -89,7 +86,17 @@ def cell(lab: TheLab, cell_id: Id) -> Response:
 def life(lab: TheLab, cell_id: Id) -> Response:
     """One cell's cycles, forecasts and features, thinned for charts."""
     with lab.db.read() as connection:
-        return _json({"status": status_of(lab, connection, cell_id), **life_of(connection, cell_id)})
+        status = status_of(lab, connection, cell_id)
+        views = {"cycles": _thinned_cycles(queries.select_rows(connection, "cycles", "day, cycle", cell_id=cell_id))}
+        for view, order in _LIFE_VIEWS.items():
+            views[view] = thinned(queries.select_rows(connection, view, order, cell_id=cell_id), _MOST_WINDOWS)
+        return _json({"status": status} | {view: queries.as_json(connection, rows) for view, rows in views.items()})
+
+
+def _thinned_cycles(cycles: queries.SqlRows) -> queries.SqlRows:
+    """Thin the reference cycles apart from the others, so that rare check-ups all stay."""
+    kinds = ([at for at, row in enumerate(cycles) if bool(row.is_reference) is kind] for kind in (False, True))
+    return [cycles[at] for at in sorted(at for places in kinds for at in thinned(places, _MOST_CYCLES))]
 
 
 @router.get("/cycles.csv", response_class=Response, responses={200: {"content": {"text/csv": {}}}})
@@ -97,8 +104,8 @@ def cycles_csv(lab: TheLab, cell_id: Id) -> Response:
     """Every row that one cell has in the cycles view."""
     with lab.db.read() as connection:
         status_of(lab, connection, cell_id)
-        rows = queries.read_view(connection, "cycles", "day, cycle", cell_id=cell_id)
-        return _csv("cycles", [SimpleNamespace(**row) for row in rows], queries.columns_of(connection, "cycles"))
+        rows = queries.select_rows(connection, "cycles", "day, cycle", cell_id=cell_id)
+        return _csv("cycles", rows, queries.columns_of(connection, "cycles"))
 
 
 @router.get("/curves", response_model=list[CycleCurves])
@@ -139,15 +146,15 @@ def samples(lab: TheLab, cell_id: Id, hours: Annotated[float, Query(gt=0, le=48)
 def models(lab: TheLab) -> Response:
     """The stored models, and the last 100 retraining decisions."""
     with lab.db.read() as connection:
-        stored = queries.read_view(connection, "models", "created_at")[::-1]
-        decisions = queries.read_view(connection, "training_decisions", "id", _MOST_DECISIONS)
+        stored = queries.read_records(connection, ModelRow, "created_at")[::-1]
+        decisions = queries.read_records(connection, DecisionRow, "id", newest=_MOST_DECISIONS)
     return _json({"models": stored, "training_decisions": decisions})
 
 
 @router.get("/model", response_model=schemas.ModelFit)
 def model(lab: TheLab, model_id: Id) -> Response:
     """One model's piecewise fit, region bounds and scores."""
-    return _json(model_fit(lab, model_id))
+    return _json(schemas.ModelFit.of(model_id, model_of(lab, model_id)).model_dump())
 
 
 @router.get("/alerts", response_model=schemas.ViewRows)

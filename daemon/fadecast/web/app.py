@@ -33,6 +33,7 @@ _HEADERS = {"X-Content-Type-Options": "nosniff", "Referrer-Policy": "no-referrer
 
 
 def create_app(lab: Lab, token: str | None, operations_router: APIRouter | None) -> FastAPI:
+    """Build the dashboard and its API. A daemon passes its own routes for health and metrics."""
     app = FastAPI(
         title="fadecast",
         version=version("fadecast"),
@@ -72,13 +73,13 @@ def _health(lab: TheLab) -> dict[str, str]:
 
 
 def _plotly() -> Response:
-    """Found by path, since importing the package would cost the daemon its memory."""
+    """Serve Plotly's script by its path, since importing the package would cost the daemon much memory."""
     file = distribution("plotly").locate_file("plotly/package_data/plotly.min.js")
     return FileResponse(str(file), media_type="text/javascript", headers={"Cache-Control": "private, max-age=86400"})
 
 
 def _failure(request: Request, error: Exception) -> Response:
-    """The cause in words: as a page for a page, else as JSON."""
+    """Put the cause in words: as a page for a page, else as JSON."""
     if isinstance(error, HTTPException):
         status, detail = error.status_code, error.detail
     elif isinstance(error, RequestValidationError):

@@ -13,14 +13,16 @@ from fadecast_storage.records import CellStatus
 
 Points = Sequence[tuple[float, float]]
 
-SPARK_POINTS = 30
+SPARK_POINTS = 30  # one for every three pixels
 _SPARK_WIDTH, _SPARK_HEIGHT = 96, 26
+_SPARK_DEPTH = 1.15  # of its height, so that a cell under its threshold stays within its row
 _TICKS, _MOST_BARS = 4, 32
+_MIN_DAYS, _MARGIN = 7, 1.15  # a timeline shows at least a week, and leaves room after the last listed cell
 
 
 @dataclass(frozen=True, slots=True)
 class Sparkline:
-    """SVG point lists. The bottom edge is the end-of-life threshold."""
+    """Holds a cell's fade as SVG point lists. The bottom edge is the end-of-life threshold."""
 
     measured: str
     ahead: str
@@ -28,7 +30,7 @@ class Sparkline:
 
 
 def sparkline(status: CellStatus, measured_ah: Points, curve: Points) -> Sparkline | None:
-    """`measured_ah` is day and capacity, and `curve` day and forecast health. A cell with no days goes by cycles."""
+    """Draw points of day and capacity, and a `curve` of day and forecast health. A cell with no days goes by cycles."""
     nominal = nominal_ah(status)
     age, end = (status.cycle, status.eol_cycle) if status.day is None else (status.day, status.eol_day)
     if nominal is None or not age or status.soh_percent is None or status.eol_percent is None:
@@ -42,7 +44,7 @@ def sparkline(status: CellStatus, measured_ah: Points, curve: Points) -> Sparkli
     top = max(bottom + 1, *(soh for _, soh in past))
 
     def place(day: float, soh: float) -> tuple[float, float]:
-        down = min((top - soh) / (top - bottom), 1.15)
+        down = min((top - soh) / (top - bottom), _SPARK_DEPTH)
         return round(_SPARK_WIDTH * day / end_day, 1), round(_SPARK_HEIGHT * max(down, 0), 1)
 
     measured, ahead = (" ".join("{},{}".format(*place(*point)) for point in line) for line in (past, future))
@@ -51,7 +53,7 @@ def sparkline(status: CellStatus, measured_ah: Points, curve: Points) -> Sparkli
 
 @dataclass(frozen=True, slots=True)
 class Timeline:
-    """Whole days from the start of today. Places are percent of the width."""
+    """Lays out when cells end, in whole days from the start of today."""
 
     from_s: float
     days: int
@@ -59,21 +61,24 @@ class Timeline:
     bars: Mapping[int, int]  # cells that end, by the bar's first day
 
     def place(self, instant: str) -> float:
+        """Return where a time lies, in percent of the width."""
         return round(min(max(100 * (seconds_of(instant) - self.from_s) / DAY_S / self.days, 0), 100), 2)
 
     def instant(self, day: float) -> str:
+        """Return the ISO 8601 time of a day."""
         return datetime.fromtimestamp(self.from_s + day * DAY_S, UTC).isoformat()
 
     @property
     def tick_days(self) -> range:
+        """Return the days that get a label."""
         return range(0, self.days, self.days // _TICKS)
 
 
 def timeline(from_s: float, endings: Mapping[int, int], listed: Sequence[CellStatus]) -> Timeline:
-    """Wide enough for the listed cells and nine in ten of the others, so that one far date cannot squash it."""
+    """Fit the listed cells and nine in ten of the others, so that one far date cannot squash the timeline."""
     ordered = sorted(Counter(endings).elements())
-    reach = [(seconds_of(row.eol_at) - from_s) / DAY_S * 1.15 for row in listed if row.eol_at]
-    needed = max(7, *reach, ordered[len(ordered) * 9 // 10] + 1)
+    reach = [(seconds_of(row.eol_at) - from_s) / DAY_S * _MARGIN for row in listed if row.eol_at]
+    needed = max(_MIN_DAYS, *reach, ordered[len(ordered) * 9 // 10] + 1)
     bar_days = math.ceil(needed / _MOST_BARS)
     days = _TICKS * bar_days * math.ceil(needed / (_TICKS * bar_days))
     bars: Counter[int] = Counter(day - day % bar_days for day in ordered if day < days)

@@ -14,7 +14,8 @@ from fadecast.training.paper import METRICS, PaperResults, median_and_p95
 from fadecast.training.scoring import SHARES, Outcome, summarise
 from fadecast.training.validation import STEADY_PERCENT, Figures, Validation
 
-Chart = dict[str, Any]  # a Plotly figure
+Chart = dict[str, Any]  # the JSON of a Plotly figure
+Trace = dict[str, Any]  # and of one line in it
 
 _LIVE_ROWS = {
     "eol_median": "End-of-life error, median (% of life)",
@@ -43,6 +44,8 @@ _METRIC_WORDS = ("ΔQ RMSE (%)", "Capacity RMSE (%)", "End-of-life error (%)")
 
 @dataclass(frozen=True, slots=True)
 class Section:
+    """Holds one table of results, with its method and its charts."""
+
     title: str
     method: str
     headings: list[str]
@@ -54,7 +57,7 @@ def _figure(value: float) -> str:
     return str(value) if isinstance(value, int) else "-" if np.isnan(value) else f"{value:.{2 if value < 10 else 1}f}"
 
 
-def _chart(title: str, x_title: str, y_title: str, traces: Sequence[dict[str, Any]], x_type: str = "-") -> Chart:
+def _chart(title: str, x_title: str, y_title: str, traces: Sequence[Trace], x_type: str = "-") -> Chart:
     axes = {"xaxis": {"title": {"text": x_title}, "type": x_type}, "yaxis": {"title": {"text": y_title}}}
     return {"title": title, "data": traces, "layout": axes}
 
@@ -65,6 +68,7 @@ def _by_stage(title: str, method: str, table: Figures, names: Iterable[str], cha
 
 
 def live_sections(found: Validation, tables: Figures, folds: int) -> list[Section]:
+    """Present the scores of live forecasts: by the lab's model, by the general model and of capacity tables."""
     sections, general = [], summarise(found.by_general)
     if found.by_model:
         method = (
@@ -88,6 +92,8 @@ def live_sections(found: Validation, tables: Figures, folds: int) -> list[Sectio
 
 
 def data_set_sections(scores: Sequence[SetScore], overall: dict[str, Figures]) -> list[Section]:
+    """Present the general model's scores on each data set, without peers and with them."""
+
     def row(name: str, table: Figures) -> list[str]:
         words = "{eol_median:.1f}, {width_median:.0f} ({coverage:.0f})"
         return [name, *(words.format(**table[stage]) if stage in table else "-" for stage in SHARES)]
@@ -116,14 +122,14 @@ def _live_charts(outcomes: Sequence[Outcome], table: Figures, general: Figures) 
         "fleet": (table, "fleet_median"),
         "straight line": (table, "line_median"),
     }
-    lines: list[dict[str, Any]] = [
+    lines: list[Trace] = [
         {"name": words, "x": list(SHARES), "y": [figures[stage][name] for stage in SHARES]}
         for words, (figures, name) in medians.items()
     ]
     errors = _chart("Median end-of-life error", "Life gone", "% of life", lines, "category")
     errors["layout"]["yaxis"] |= {"type": "log", "dtick": 1}
     by_stage = {stage: [one for one in outcomes if one.stage == stage] for stage in SHARES}
-    spread: list[dict[str, Any]] = [
+    spread: list[Trace] = [
         {"name": stage, "x": sorted(one.error for one in part), "y": np.linspace(0, 100, len(part) + 1)[1:].tolist()}
         | {"mode": "lines"}
         for stage, part in by_stage.items()
@@ -150,11 +156,12 @@ def _parity(stage: str, outcomes: Sequence[Outcome]) -> Chart:
         "error_y": bars | {"thickness": 0.5, "width": 0},
     }
     exact = {"x": [min(lives), max(lives)], "y": [min(lives), max(lives)], "mode": "lines", "name": "exact"}
-    traces: list[dict[str, Any]] = [points | {"mode": "markers", "name": "forecast, with its 90 % interval"}, exact]
+    traces: list[Trace] = [points | {"mode": "markers", "name": "forecast, with its 90 % interval"}, exact]
     return _chart(f"At {stage} of life", "True life, days on test", "Forecast life", traces)
 
 
 def paper_sections(results: PaperResults) -> list[Section]:
+    """Present the paper's trials, in which each life's features are known."""
     rows = [
         [name, *(" / ".join(map(_figure, pair)) for pair in figures.values())]
         for name, figures in paper.summarise(results).items()
@@ -202,7 +209,6 @@ def paper_sections(results: PaperResults) -> list[Section]:
 
 
 def render(subject: str, sections: Sequence[Section]) -> str:
-    templates = Environment(loader=PackageLoader("fadecast.web"), autoescape=True)
-    return templates.get_template("evaluation_report.html").render(
-        subject=subject, sections=sections, plotly=get_plotlyjs()
-    )
+    """Write the sections as one HTML page that has Plotly's script inside it."""
+    template = Environment(loader=PackageLoader("fadecast.web"), autoescape=True).get_template("evaluation_report.html")
+    return template.render(subject=subject, sections=sections, plotly=get_plotlyjs())

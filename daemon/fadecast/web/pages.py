@@ -1,7 +1,6 @@
 """The pages: what each reads from the lab."""
 
 import math
-from collections import defaultdict
 from dataclasses import replace
 from typing import Annotated
 
@@ -10,7 +9,7 @@ from fastapi.responses import HTMLResponse
 from sqlalchemy import Connection
 
 from fadecast.features.regions import SHARE_NAMES
-from fadecast.lab.models.stored_models import model_fit
+from fadecast.lab.models.stored_models import model_of
 from fadecast.lab.queries.explanation import age_at_cell_change, explain_cell, found_settings, peer_weights
 from fadecast.lab.queries.listing import as_of_now, latest_alerts, recent_groups, status_of
 from fadecast.lab.queries.track_record import MOST_CELLS, track_record
@@ -18,7 +17,9 @@ from fadecast.samples import DAY_S
 from fadecast.web import drawings
 from fadecast.web.parameters import NO_NUL, Compared, Id, TheLab, Wanted
 from fadecast.web.rendering import html
-from fadecast_storage.records import ListedCell
+from fadecast.web.schemas import ModelFit
+from fadecast_storage import models
+from fadecast_storage.records import DecisionRow, ListedCell, ModelRow, RefusalRow
 from fadecast_storage.views import cell_list, queries
 from fadecast_storage.views.selection import Selection
 
@@ -37,19 +38,21 @@ _ATTENTION = (
 
 
 def render(template: str, status_code: int = 200, **values: object) -> HTMLResponse:
+    """Answer with a filled template."""
     return HTMLResponse(html(template, **values), status_code)
 
 
 @router.get("/")
 def lab_page(lab: TheLab, wanted: Wanted, page: Annotated[int, Query(ge=1)] = 1) -> HTMLResponse:
+    """Show what needs attention, one page of cells, and when channels come free."""
     as_of = as_of_now(lab)
     today_s = as_of.now_s // DAY_S * DAY_S
     with lab.db.read() as connection:
         counts = cell_list.filter_counts(connection, as_of)
         if not counts["all"]:
-            refusals = queries.read_view(connection, "refusals", "id", 3)
+            refusals = queries.read_records(connection, RefusalRow, "id", newest=3)
             return render("empty", mqtt=lab.settings.mqtt, refusals=refusals)
-        attention = {s.show: cell_list.find_cells(connection, s, as_of) if counts[s.show] else [] for s in _ATTENTION}
+        cards = {s.show: cell_list.find_cells(connection, s, as_of) if counts[s.show] else [] for s in _ATTENTION}
         total = cell_list.count_cells(connection, wanted, as_of)
         page = max(min(page, math.ceil(total / PAGE_ROWS)), 1)
         wanted = replace(wanted, limit=PAGE_ROWS, offset=(page - 1) * PAGE_ROWS)
@@ -60,28 +63,24 @@ def lab_page(lab: TheLab, wanted: Wanted, page: Annotated[int, Query(ge=1)] = 1)
     alerts = latest_alerts(lab, 5)
     timeline = drawings.timeline(today_s, endings, soonest) if soonest else None
     table = {"wanted": wanted, "rows": rows, "total": total, "page": page, "sparklines": sparklines}
-    return render(
-        "lab", counts=counts, attention=attention, table=table, soonest=soonest, timeline=timeline, alerts=alerts
-    )
+    return render("lab", counts=counts, attention=cards, table=table, soonest=soonest, timeline=timeline, alerts=alerts)
 
 
 def _sparklines(connection: Connection, rows: list[ListedCell]) -> list[drawings.Sparkline | None]:
     cell_ids = [row.cell_id for row in rows]
     measured = cell_list.measured_fade(connection, cell_ids, drawings.SPARK_POINTS)
-    curves = defaultdict(list)
-    for point in queries.read_view(connection, "forecast_curve", "day, cycle", cell_id=cell_ids):
-        curves[point["cell_id"]].append((point["cycle" if point["day"] is None else "day"], point["soh_percent"]))
+    curves = cell_list.forecast_fade(connection, cell_ids)
     return [drawings.sparkline(row, measured[row.cell_id], curves[row.cell_id]) for row in rows]
 
 
 @router.get("/cell")
 def cell_page(lab: TheLab, cell_id: Id) -> HTMLResponse:
+    """Show one cell's forecast, its charts and what the forecast rests on."""
     with lab.db.read() as connection:
         cell = status_of(lab, connection, cell_id)
         knee_cycle = queries.cycle_on_day(connection, cell_id, cell.knee_day) if cell.knee_day else None
-        regions = queries.read_view(connection, "region_bounds", "variable", cell_type=cell.cell_type)
-    bounds = {row["variable"]: [row[f"bound_{place}"] for place in range(1, 5)] for row in regions}
-    model = model_fit(lab, cell.model_id) if cell.model_id else None
+        bounds = models.read_bounds(connection, cell.cell_type)
+    model = ModelFit.of(cell.model_id, model_of(lab, cell.model_id)) if cell.model_id else None
     return render(
         "cell",
         cell=cell,
@@ -100,20 +99,23 @@ def cell_page(lab: TheLab, cell_id: Id) -> HTMLResponse:
 
 @router.get("/groups")
 def groups_page(lab: TheLab, comparison: Compared) -> HTMLResponse:
+    """Show which groups outlive which."""
     return render("groups", names=recent_groups(lab), comparison=comparison)
 
 
 @router.get("/track-record")
 def track_record_page(lab: TheLab, wanted: Wanted) -> HTMLResponse:
+    """Show how right past forecasts were."""
     return render("track_record", record=track_record(lab, wanted), wanted=wanted, most_cells=MOST_CELLS)
 
 
 @router.get("/models")
 def models_page(lab: TheLab, model_id: Annotated[str, Query(alias="id", pattern=NO_NUL)] = "") -> HTMLResponse:
+    """Show one model's fit, by default an active one's, with the retraining decisions."""
     with lab.db.read() as connection:
-        stored = queries.read_view(connection, "models", "created_at")[::-1]
-        decisions = queries.read_view(connection, "training_decisions", "id", 30)
-    stored.sort(key=lambda row: not row["is_active"])
-    model_id = model_id or (stored[0]["model_id"] if stored else "")
-    model = model_fit(lab, model_id) if model_id else None
+        stored = queries.read_records(connection, ModelRow, "created_at")[::-1]
+        decisions = queries.read_records(connection, DecisionRow, "id", newest=30)
+    stored.sort(key=lambda row: not row.is_active)
+    model_id = model_id or (stored[0].model_id if stored else "")
+    model = ModelFit.of(model_id, model_of(lab, model_id)) if model_id else None
     return render("models", model=model, stored=stored, decisions=decisions)

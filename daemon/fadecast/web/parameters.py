@@ -12,7 +12,7 @@ from fadecast_storage.views.selection import Selection, Show, Sort
 
 NO_NUL = r"^[^\x00]*$"  # PostgreSQL refuses that character
 Text = Annotated[str, StringConstraints(pattern=NO_NUL)]
-_DEFAULT_GROUPS = 6
+_DEFAULT_GROUPS = 6  # as many as the chart has colours
 
 
 def _lab(request: Request) -> Lab:

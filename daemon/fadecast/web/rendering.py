@@ -14,7 +14,7 @@ _FILTERS = (
 
 
 def link(page: str, /, **parameters: object) -> str:
-    """A relative address, so that the dashboard also works under a proxy's prefix."""
+    """Build a relative address, so that the dashboard also works under a proxy's prefix."""
     query = urlencode({name: value for name, value in parameters.items() if value}, doseq=True)
     return f"{page}?{query}" if query else page
 
@@ -31,4 +31,5 @@ _templates.filters |= {name: getattr(wording, name) for name in _FILTERS}
 
 
 def html(template: str, **values: object) -> str:
+    """Fill the template of this name."""
     return _templates.get_template(f"{template}.html").render(values, template=template)

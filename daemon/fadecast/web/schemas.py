@@ -1,10 +1,13 @@
-"""The shapes of the API's answers, for its OpenAPI description."""
+"""The shapes of the API's answers. Their names and docstrings are published in its OpenAPI description."""
 
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
+from fadecast.features.regions import VARIABLES
 from fadecast.lab.queries.track_record import StageScore
+from fadecast.model.piecewise.model_file import Model
 from fadecast_storage.views.selection import Show
 
 ViewRows = list[dict[str, Any]]
@@ -118,3 +121,22 @@ class ModelFit(BaseModel):
     bounds: dict[str, list[float | None]]
     training_cells: list[str]
     scores: dict[str, float | None]
+
+    @classmethod
+    def of(cls, model_id: str, model: Model) -> Self:
+        """Describe a model's piecewise fit, bounds and scores."""
+        fit, (first, delta_q) = model.piecewise, model.scatter.T
+        edges = [min(first.min(), *fit.breaks, np.inf), *fit.breaks, max(first.max(), *fit.breaks, -np.inf)]
+        return cls(
+            model_id=model_id,
+            features=fit.features,
+            feature_means=fit.means.tolist(),
+            submodels=[
+                Submodel(low=low, high=high, intercept=intercept, weights=weights)
+                for low, high, (intercept, *weights) in zip(edges, edges[1:], fit.coefficients.tolist(), strict=False)
+            ],
+            training_rows={"first_feature": first.tolist(), "delta_q": delta_q.tolist()},
+            bounds=dict(zip(VARIABLES, model.bounds.tolist(), strict=True)),
+            training_cells=model.training_cells,
+            scores=dict(model.scores),
+        )

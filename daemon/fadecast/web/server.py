@@ -17,14 +17,18 @@ _GRACE_S = 2  # for requests under way at a stop
 
 @dataclass(frozen=True, slots=True)
 class WebServer:
+    """Stands for a server that is running in its own thread."""
+
     address: str
     _server: uvicorn.Server
     _thread: threading.Thread
 
     def is_alive(self) -> bool:
+        """Tell whether it is still serving."""
         return self._thread.is_alive()
 
     def stop(self) -> None:
+        """Stop serving, after a short wait for requests under way."""
         self._server.should_exit = True
         self._thread.join(2 * _GRACE_S)
 
@@ -39,18 +43,17 @@ def start_web(lab: Lab, operations_router: APIRouter | None) -> WebServer:
         )
     app = create_app(lab, token, operations_router)
     listener = _listen(web)
-    server = uvicorn.Server(
-        uvicorn.Config(
-            app,
-            log_config=None,
-            log_level="error",
-            access_log=False,
-            lifespan="off",
-            ws="none",
-            server_header=False,
-            timeout_graceful_shutdown=_GRACE_S,
-        )
+    config = uvicorn.Config(
+        app,
+        log_config=None,
+        log_level="error",
+        access_log=False,
+        lifespan="off",
+        ws="none",
+        server_header=False,
+        timeout_graceful_shutdown=_GRACE_S,
     )
+    server = uvicorn.Server(config)
     thread = threading.Thread(target=server.run, args=([listener],), name="web", daemon=True)
     thread.start()
     host = f"[{web.host}]" if ":" in web.host else web.host

@@ -1,35 +1,24 @@
-"""The dashboard's reads. The database filters, sorts and pages, so a request stays cheap in a large lab."""
+"""The list of cells. The database filters, sorts and pages it, so a request stays cheap in a large lab."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import or_
 from typing import Any
 
-from sqlalchemy import (
-    ColumnElement,
-    Connection,
-    Double,
-    Integer,
-    UnaryExpression,
-    case,
-    cast,
-    column,
-    func,
-    or_,
-    select,
-    table,
-    text,
-    true,
-)
+from sqlalchemy import ColumnElement, Connection, Double, Integer, case, cast, column, func, select, table, text, true
 
 from fadecast_storage.records import ListedCell
 from fadecast_storage.tables import alert_log, cells, statuses, table_points, windows
-from fadecast_storage.views.queries import plain
+from fadecast_storage.views.queries import as_json, select_rows
 from fadecast_storage.views.selection import Selection, Show
 
 DAY_S = 86_400
-RECENT_DAYS = 14  # a cell unheard of for longer is a past test, which needs nobody's attention
-_LONGEST_REST_DAYS = 200
+_RECENT_DAYS = 14  # a cell unheard of for longer is a past test, which needs nobody's attention
+_LATE_CHECKUP = 1.5  # but one in storage stays on test for this many of its usual gaps between check-ups,
+_LONGEST_REST_DAYS = 200  # up to a little over half a year
+_ENDING_DAYS = 7  # channels are planned a week ahead
 
 _STATUS = table("cell_status", column("cell_id"))
 _EOL_S = cells.c.first_s + statuses.c.eol_day * DAY_S
@@ -50,26 +39,27 @@ _SORT_KEYS = {
 
 @dataclass(frozen=True, slots=True)
 class AsOf:
+    """Fixes the time by which cells count as on test, quiet or ending."""
+
     now_s: float
-    silent_s: float  # how long a cell may say nothing before it counts as quiet
+    silent_s: float  # how long a cell may send nothing before it counts as quiet
 
 
 def _filters(as_of: AsOf) -> dict[Show, ColumnElement[bool]]:
     unseen_s = as_of.now_s - cells.c.last_s
-    # A cell in storage may be measured only once in weeks.
-    between_checkups = (unseen_s < _LONGEST_REST_DAYS * DAY_S) & (unseen_s < 1.5 * _MEASURED_EVERY_S)
-    recent = (unseen_s < RECENT_DAYS * DAY_S) | between_checkups
+    between_checkups = (unseen_s < _LONGEST_REST_DAYS * DAY_S) & (unseen_s < _LATE_CHECKUP * _MEASURED_EVERY_S)
+    recent = (unseen_s < _RECENT_DAYS * DAY_S) | between_checkups
     running = recent & ~_OVER
     fading = select(alert_log.c.subject).where(alert_log.c.kind == "fade_faster", alert_log.c.cleared_s.is_(None))
     return {
         "all": true(),
         "running": running,
         "dated": running & statuses.c.eol_day.is_not(None),
-        "ending": running & (as_of.now_s + 7 * DAY_S > _EOL_S),
-        # An imported cell was never expected to speak.
+        "ending": running & (as_of.now_s + _ENDING_DAYS * DAY_S > _EOL_S),
+        # An imported cell has no logger, so it cannot fall quiet.
         "quiet": running & cells.c.daemon.is_not(None) & (cells.c.last_s < as_of.now_s - as_of.silent_s),
         "fast": running & cells.c.cell_id.in_(fading),
-        # However old: a logger's wrong clock is one of the things that a warning tells of.
+        # Old cells count too, since a cell may only look old because its logger's clock is wrong.
         "doubtful": ~_OVER & statuses.c.warning.is_not(None),
         "stopped": _STATE == "stopped",
         "ended": _ENDED,
@@ -85,22 +75,24 @@ def _matching(selection: Selection, as_of: AsOf) -> ColumnElement[bool]:
     if not selection.text:
         return member
     searched = cells.c.cell_id, cells.c.cell_type, cells.c.group_name, cells.c.note
-    return member & or_(*(words.icontains(selection.text, autoescape=True) for words in searched))
+    return member & reduce(or_, (words.icontains(selection.text, autoescape=True) for words in searched))
 
 
 def filter_counts(connection: Connection, as_of: AsOf) -> dict[Show, int]:
+    """Count the cells that each of the dashboard's filters shows."""
     filters = _filters(as_of)
     query = select(*(func.count(case((member, 1))) for member in filters.values())).select_from(_CELLS)
     return dict(zip(filters, connection.execute(query).one(), strict=True))
 
 
 def count_cells(connection: Connection, selection: Selection, as_of: AsOf) -> int:
+    """Count the cells that a selection matches, on all its pages."""
     query = select(func.count()).select_from(_CELLS).where(_matching(selection, as_of))
     return connection.execute(query).scalar_one()
 
 
 def _conditions(as_of: AsOf) -> dict[str, ColumnElement[bool]]:
-    """One word for how a cell stands: the first that holds, and so the most urgent first."""
+    """Return the test for each `condition`. A cell gets the first that holds, so the most urgent come first."""
     filters = _filters(as_of)
     return {
         "needs_type": _STATE == "needs_type",
@@ -113,8 +105,8 @@ def _conditions(as_of: AsOf) -> dict[str, ColumnElement[bool]]:
     }
 
 
-def _what_ends_next(running: ColumnElement[bool]) -> list[UnaryExpression[Any]]:
-    """Cells on test by their dates, then unfinished ones by the life they have left, then the latest to end."""
+def _what_ends_next(running: ColumnElement[bool]) -> list[ColumnElement[Any]]:
+    """Order cells on test by their dates, then unfinished ones by the life they have left, then the latest to end."""
     days_left = statuses.c.eol_day - func.coalesce((cells.c.last_s - cells.c.first_s) / DAY_S, statuses.c.day)
     finished_s = case((_ENDED, _EOL_S), else_=cells.c.last_s)
     keys = (
@@ -126,11 +118,14 @@ def _what_ends_next(running: ColumnElement[bool]) -> list[UnaryExpression[Any]]:
 
 
 def find_cells(connection: Connection, selection: Selection, as_of: AsOf) -> list[ListedCell]:
-    """Rows of `cell_status`, each with its `condition`. Blanks sort last in either direction."""
+    """Return the selected rows of `cell_status`, each with its `condition`. Blanks sort last in either direction."""
     conditions = _conditions(as_of)
     urgency = case(*((holds, rank) for rank, holds in enumerate(conditions.values())))
     key = urgency if selection.sort == "condition" else _SORT_KEYS[selection.sort]
-    order = [(key.desc() if selection.descending else key.asc()).nulls_last(), cells.c.cell_id.asc()]
+    order: list[ColumnElement[Any]] = [
+        (key.desc() if selection.descending else key.asc()).nulls_last(),
+        cells.c.cell_id.asc(),
+    ]
     if selection.sort == "eol_at" and not selection.descending:
         order = [*_what_ends_next(conditions["running"]), cells.c.cell_id.asc()]
     condition = case(*((holds, name) for name, holds in conditions.items())).label("condition")
@@ -142,26 +137,24 @@ def find_cells(connection: Connection, selection: Selection, as_of: AsOf) -> lis
         .limit(selection.limit)
         .offset(selection.offset)
     )
-    result = connection.execute(query)
-    names = list(result.keys())
-    return [ListedCell(**{name: plain(name, value) for name, value in zip(names, row, strict=True)}) for row in result]
+    return [ListedCell(**row) for row in as_json(connection, connection.execute(query).all())]
 
 
 def recent_groups(connection: Connection) -> list[str]:
-    """Every group's name, with those that were tested last first. By the day, so that a live lab's order is steady."""
+    """Return the groups' names, the last tested first. Whole days count, so that a live lab's order is steady."""
     last_day = cast(func.max(cells.c.last_s) / DAY_S, Integer)
     query = select(cells.c.group_name).where(cells.c.group_name.is_not(None)).group_by(cells.c.group_name)
     return list(connection.scalars(query.order_by(last_day.desc().nulls_last(), cells.c.group_name)))
 
 
 def endings_by_day(connection: Connection, as_of: AsOf, from_s: float) -> dict[int, int]:
-    """How many running cells are forecast to end on each day from `from_s`. Overdue ones count on day 0."""
+    """Count the running cells that are forecast to end on each day from `from_s`. Overdue ones count on day 0."""
     ends_s = connection.scalars(select(_EOL_S).select_from(_CELLS).where(_filters(as_of)["dated"]))
     return Counter(max(0, int((end_s - from_s) // DAY_S)) for end_s in ends_s)
 
 
 def measured_fade(connection: Connection, cell_ids: Sequence[str], most: int) -> dict[str, list[tuple[float, float]]]:
-    """Day and capacity in Ah, about `most` times for each cell. A capacity table with no days gives cycles."""
+    """Return about `most` points of day and capacity in Ah for each cell. A table with no days gives cycles."""
     end_s = (windows.c.window_index + 1) * (DAY_S / 2)
     stride = 1 + cast((cells.c.last_s - cells.c.first_s) / (most * DAY_S / 2), Integer)
     spread = (windows.c.window_index % stride == 0) | (statuses.c.from_checkups == 1) | (statuses.c.cycle <= most)
@@ -182,4 +175,12 @@ def measured_fade(connection: Connection, cell_ids: Sequence[str], most: int) ->
         spread = (points.is_checkup == 1) | (points.position % (1 + (count or 0) // most) == 0)
         rows = select(func.coalesce(points.day, points.cycle), points.capacity_ah).where(wanted, spread)
         fades[cell_id] = [(age, ah) for age, ah in connection.execute(rows.order_by(points.position))]
+    return fades
+
+
+def forecast_fade(connection: Connection, cell_ids: list[str]) -> dict[str, list[tuple[float, float]]]:
+    """Return each cell's forecast as day and health in percent. A capacity table with no days gives cycles."""
+    fades = defaultdict(list)
+    for row in select_rows(connection, "forecast_curve", "day, cycle", cell_id=cell_ids):
+        fades[row.cell_id].append((row.cycle if row.day is None else row.day, row.soh_percent))
     return fades

@@ -1,12 +1,12 @@
 """The views, which are the public face of the database. Columns may be added, never changed or removed."""
 
-from sqlalchemy import Connection
-
 from fadecast_storage.tables import SHARE_NAMES
 from fadecast_storage.views.groups import group_status_query
 
 
 def view_queries(dialect: str) -> dict[str, str]:
+    """Return the SQL of each view, by its name."""
+
     def instant(seconds: str) -> str:
         if dialect == "sqlite":
             return f"strftime('%Y-%m-%dT%H:%M:%SZ', CAST({seconds} AS INTEGER), 'unixepoch')"
@@ -102,13 +102,3 @@ def view_queries(dialect: str) -> dict[str, str]:
             SELECT id, {instant("at_s")} AS received_at, topic, reason, detail, payload FROM refusal_log""",
         "refusal_counts": "SELECT reason, total FROM refusal_totals",
     }
-
-
-def drop_views(connection: Connection) -> None:
-    for name in view_queries(connection.dialect.name):
-        connection.exec_driver_sql(f"DROP VIEW IF EXISTS {name}")
-
-
-def create_views(connection: Connection) -> None:
-    for name, query in view_queries(connection.dialect.name).items():
-        connection.exec_driver_sql(f"CREATE VIEW {name} AS {query}")

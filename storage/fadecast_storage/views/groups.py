@@ -27,7 +27,7 @@ _MEMBERS = f"""
 
 
 class Replicate(msgspec.Struct, frozen=True):
-    """A cell that counts for its group. Each end is its low, likeliest and high age."""
+    """Describes a cell that counts for its group. Each end is its low, likeliest and high age."""
 
     cell_id: str
     group_name: str
@@ -38,6 +38,8 @@ class Replicate(msgspec.Struct, frozen=True):
 
 
 def read_replicates(connection: Connection, group_name: str | None = None) -> list[Replicate]:
+    """Return the cells that count for one group, or for any."""
+
     def whole(ages: Sequence[float | None]) -> tuple[float, float, float] | None:
         low, likeliest, high = ages
         return None if low is None or likeliest is None or high is None else (low, likeliest, high)
@@ -48,7 +50,7 @@ def read_replicates(connection: Connection, group_name: str | None = None) -> li
 
 
 def read_curve(connection: Connection, view: str, cell_id: str, names: Sequence[str]) -> NDArray[np.float64]:
-    """These columns of a cell's rows in a view, where none is null, in order of the first."""
+    """Return these columns of a cell's rows in a view, where none is null, in order of the first."""
     columns: list[ColumnClause[Any]] = [column(name) for name in names]
     query = select(*columns).select_from(table(view)).where(column("cell_id") == cell_id)
     query = query.where(*(column(name).is_not(None) for name in names)).order_by(column(names[0]))
@@ -56,7 +58,7 @@ def read_curve(connection: Connection, view: str, cell_id: str, names: Sequence[
 
 
 def group_status_query() -> str:
-    """The sums of `fadecast.model.general.groups.median_life`, in SQL so that the view can never be out of date."""
+    """Return `model.general.groups.median_life` written as SQL, so that the view can never be out of date."""
 
     def log(name: str) -> str:
         return f"ln(CASE WHEN {name} > 1e-9 THEN {name} ELSE 1e-9 END)"

@@ -1,20 +1,33 @@
 """Reading the public views, with the same Python values from either database."""
 
 import json
-from collections.abc import Callable, Sequence
-from datetime import UTC, datetime
-from typing import Any
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any, TypeVar
 
 import msgspec
 from sqlalchemy import ColumnClause, Connection, Integer, Select, cast, column, func, literal_column, select, table
 
-from fadecast_storage.database import Row
-from fadecast_storage.records import CellStatus
+from fadecast_storage.records import AlertRow, CellStatus, DecisionRow, ModelRow, RefusalRow, iso_time
 from fadecast_storage.tables import discharge_log, statuses
+
+ViewRecord = TypeVar("ViewRecord", AlertRow, DecisionRow, ModelRow, RefusalRow)
+SqlRows = Sequence[Any]  # named tuples, as the driver gives them
+_VIEW_OF = {AlertRow: "alerts", DecisionRow: "training_decisions", ModelRow: "models", RefusalRow: "refusals"}
+
+
+class IssuedEnd(msgspec.Struct, frozen=True):
+    """Holds the end of life that was forecast at some age, with both in days or both in cycles."""
+
+    age: float | None
+    soh_percent: float | None
+    end: float
+    end_low: float | None
+    end_high: float | None
 
 
 class PastForecast(msgspec.Struct, frozen=True):
-    """The columns of `track_record` that score a forecast."""
+    """Holds the columns of `track_record` that score a forecast."""
 
     cell_id: str
     life_percent: float
@@ -23,53 +36,71 @@ class PastForecast(msgspec.Struct, frozen=True):
 
 
 class DischargeSpan(msgspec.Struct, frozen=True):
+    """Says when a cycle's discharge began and ended."""
+
     cycle: int
     start_s: float
     end_s: float
     is_reference: bool | None
 
 
-def plain(name: str, value: Any) -> Any:
-    """PostgreSQL's time stamps as the text that SQLite gives, and SQLite's JSON text as a dict."""
+def _plain(name: str, value: Any) -> Any:
+    """Turn PostgreSQL's time stamps into the text that SQLite gives, and SQLite's JSON text into a dict."""
     if isinstance(value, datetime):
-        return value.astimezone(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+        return iso_time(value.timestamp())
     return json.loads(value) if name == "scores" and isinstance(value, str) else value
 
 
-def read_view(
-    connection: Connection,
-    view: str,
-    order_by: str,
-    newest: int | None = None,
-    choose: Callable[[Sequence[Any]], Sequence[Any]] = list,
-    **matching: Any,
-) -> list[Row]:
-    """Rows whose columns equal (or, given a list, are among) `matching`. `newest` takes the last, last first.
+def as_json(connection: Connection, rows: SqlRows) -> list[dict[str, Any]]:
+    """Turn rows into JSON objects, which are the same from either database."""
+    names = rows[0]._fields if rows else ()
+    if connection.dialect.name == "sqlite" and "scores" not in names:
+        return [dict(zip(names, row, strict=True)) for row in rows]
+    return [{name: _plain(name, value) for name, value in zip(names, row, strict=True)} for row in rows]
 
-    `choose` picks among the rows while they are named tuples, since making each a dict takes longer than reading it.
-    """
+
+def select_rows(
+    connection: Connection, view: str, order_by: str, newest: int | None = None, **where: object
+) -> SqlRows:
+    """Return a view's rows whose columns equal, or are in, the values of `where`. `newest` takes the last, reversed."""
     query: Select[Any] = select(literal_column("*")).select_from(table(view))
-    for name, wanted in matching.items():
+    for name, wanted in where.items():
         query = query.where(column(name).in_(wanted) if isinstance(wanted, list) else column(name) == wanted)
     keys: list[ColumnClause[Any]] = [column(name) for name in order_by.split(", ")]
     query = query.order_by(*(key.desc() for key in keys)).limit(newest) if newest else query.order_by(*keys)
-    result = connection.execute(query)
-    names, rows = list(result.keys()), choose(result.all())
-    if connection.dialect.name == "sqlite" and "scores" not in names:
-        return [dict(zip(names, row, strict=True)) for row in rows]
-    return [{name: plain(name, value) for name, value in zip(names, row, strict=True)} for row in rows]
+    return connection.execute(query).all()
+
+
+def read_view(connection: Connection, view: str, order_by: str, **where: Any) -> list[dict[str, Any]]:
+    """Return the rows that `select_rows` finds as JSON objects, for passing on whole."""
+    return as_json(connection, select_rows(connection, view, order_by, **where))
+
+
+def read_records(connection: Connection, kind: type[ViewRecord], order_by: str, **where: Any) -> list[ViewRecord]:
+    """Return the rows that `select_rows` finds in a record's own view."""
+    return [kind(**row) for row in read_view(connection, _VIEW_OF[kind], order_by, **where)]
 
 
 def columns_of(connection: Connection, view: str) -> list[str]:
+    """Return the names of a view's columns, in order."""
     return list(connection.execute(select(literal_column("*")).select_from(table(view)).limit(0)).keys())
 
 
 def cell_status(connection: Connection, **matching: Any) -> list[CellStatus]:
+    """Return the matching rows of `cell_status`, in order of id."""
     return [CellStatus(**row) for row in read_view(connection, "cell_status", "cell_id", **matching)]
 
 
+def issued_ends(connection: Connection, cell_id: str, unit: str) -> list[IssuedEnd]:
+    """Return each end of life that was forecast for a cell, in order. `unit` is day or cycle."""
+    rows = read_view(connection, "forecast_history", "day, cycle", cell_id=cell_id)
+    names = unit, "soh_percent", f"eol_{unit}", f"eol_{unit}_low", f"eol_{unit}_high"
+    dated = (row for row in rows if row[f"eol_{unit}"] is not None and row["basis"] != "observed")
+    return [IssuedEnd(*(row[name] for name in names)) for row in dated]
+
+
 def forecasts_by_stage(connection: Connection, cell_ids: list[str], step_percent: int) -> list[PastForecast]:
-    """From `track_record`, each cell's last forecast in each step of its life, unless the model had seen the cell."""
+    """Return each ended cell's last forecast in each step of its life, unless the model had seen the cell."""
     record = table("track_record", *map(column, (*PastForecast.__struct_fields__, "trained_on"))).c
     steps = record.life_percent / step_percent
     step = cast(steps if connection.dialect.name == "sqlite" else func.floor(steps), Integer)  # PostgreSQL would round
@@ -80,14 +111,14 @@ def forecasts_by_stage(connection: Connection, cell_ids: list[str], step_percent
 
 
 def cycle_on_day(connection: Connection, cell_id: str, day: float) -> int | None:
-    """The last cycle that had ended by that day."""
+    """Return the last cycle that had ended by that day."""
     cycles = table("cycles", column("cell_id"), column("cycle"), column("day")).c
     last: Select[int] = select(func.max(cycles.cycle)).where(cycles.cell_id == cell_id, cycles.day <= day)
     return connection.scalar(last)
 
 
 def discharge_spans(connection: Connection, cell: int) -> list[DischargeSpan]:
-    """Each discharge, in order."""
+    """Return the span of each of a cell's discharges, in order."""
     log = discharge_log.c
     is_reference = log.series == select(statuses.c.series).where(statuses.c.cell == cell).scalar_subquery()
     query = select(log.cycle, log.start_s, log.end_s, is_reference & (log.carried == 0))
@@ -96,7 +127,11 @@ def discharge_spans(connection: Connection, cell: int) -> list[DischargeSpan]:
 
 
 def state_counts(connection: Connection) -> dict[str, int]:
-    query: Select[Any, int] = (
-        select(column("state"), func.count()).select_from(table("cell_status")).group_by(column("state"))
-    )
-    return {state: count for state, count in connection.execute(query)}
+    """Count the cells in each state."""
+    rows = connection.exec_driver_sql("SELECT state, count(*) FROM cell_status GROUP BY state")
+    return {state: count for state, count in rows}
+
+
+def refusal_counts(connection: Connection) -> dict[str, int]:
+    """Count all refusals so far, by their reason."""
+    return {reason: total for reason, total in select_rows(connection, "refusal_counts", "reason")}

@@ -9,6 +9,8 @@ Sort = Literal["cell_id", "condition", "soh_percent", "eol_at", "last_seen"]
 
 @dataclass(frozen=True, slots=True)
 class Selection:
+    """Says which cells to list, in what order, and which page of them."""
+
     show: Show = "all"
     text: str = ""  # in the id, the type, the group or the note
     sort: Sort = "eol_at"

@@ -7,8 +7,8 @@ from fadecast.errors import FadecastError
 from fadecast.lab.edits import cell_edits
 from fadecast.lab.edits.merge import merge
 from fadecast.lab.imports.importer import Importer, RefusedError
-from fadecast.lab.imports.log import list_imports
 from fadecast.lab.imports.undo import undo_import
+from fadecast.lab.queries.listing import list_imports
 from fadecast.readers.tables.curves import CapacityCurve
 from fadecast_storage import cells
 from fadecast_storage.table_points import read_points

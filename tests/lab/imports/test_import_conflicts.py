@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fadecast.lab.imports.importer import Importer, RefusedError
-from fadecast.lab.imports.log import list_imports
+from fadecast.lab.queries.listing import list_imports
 from support.cycles import START_S, draw, fading, shifted
 from support.exports import export_text, short_test, write
 from support.labs import status

@@ -18,8 +18,8 @@ from fadecast.errors import FadecastError
 from fadecast.lab.edits import cell_edits
 from fadecast.lab.edits.merge import merge
 from fadecast.lab.imports.importer import Importer
-from fadecast.lab.imports.log import list_imports
-from fadecast.lab.imports.undo import delete_cell, undo_import
+from fadecast.lab.imports.undo import undo_import
+from fadecast.lab.queries.listing import list_imports
 from fadecast.lab.queries.samples import all_samples
 from fadecast.pipeline.update import catch_up, commit_updates, plan_update
 from fadecast.samples import join_samples
@@ -129,7 +129,7 @@ def test_merged_halves_are_the_whole_and_two_cells_do_not_merge(lab, make_lab):
     load(lab, "other", draw(fading(1.0, 0.9, 40), step_s=120))
     with pytest.raises(FadecastError, match="other values"):
         merge(lab, "other", "c", print)
-    delete_cell(lab, "other", print)  # or the forecast would learn from it
+    cell_edits.delete(lab, "other", print)  # or the forecast would learn from it
     merge(lab, "start", "c", print)
     assert results(lab, views=CONTENT) == as_if(make_lab, CELL) and not times(lab, "start")
 
@@ -142,7 +142,7 @@ def test_a_renamed_cell_keeps_all_and_a_deleted_one_leaves_nothing(any_lab):
     cell_edits.rename(any_lab, "c", "007")
     assert results(any_lab, "007") == before
     assert alerts and view(any_lab, "alerts", "id") == [alert | {"cell_id": "007"} for alert in alerts]
-    delete_cell(any_lab, "007", print)
+    cell_edits.delete(any_lab, "007", print)
     of_cells = [
         table for table in tables.metadata.tables.values() if {"cell", "subject", "cell_id"} & {*table.c.keys()}
     ]
@@ -155,7 +155,7 @@ def test_work_planned_for_a_deleted_cell_does_not_land_on_its_successor(lab):
     store_samples(lab, "c", CELL)
     with lab.db.read() as connection:
         update = plan_update(lab, connection, cells.get(connection, "c"))
-    delete_cell(lab, "c", print)
+    cell_edits.delete(lab, "c", print)
     store_samples(lab, "c", DEAD)
     assert commit_updates(lab, [update]) == 0
 
@@ -163,7 +163,7 @@ def test_work_planned_for_a_deleted_cell_does_not_land_on_its_successor(lab):
 EDITS = {
     "undo": partial(undo_import, import_id=2, say=len),
     "merge": partial(merge, source_id="d", target_id="c", say=len),
-    "delete": partial(delete_cell, cell_id="c", say=len),
+    "delete": partial(cell_edits.delete, cell_id="c", say=len),
     "rename": partial(cell_edits.rename, cell_id="c", new_id="e"),
     "stop": partial(cell_edits.set_stopped, cell_id="c", stopped=True),
 }

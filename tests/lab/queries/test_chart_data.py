@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fadecast.lab.queries.life_chart import thinned
+from fadecast.lab.queries.listing import thinned
 from fadecast.lab.queries.voltage_curves import half_cycle_curves
 from fadecast.samples import Samples
 

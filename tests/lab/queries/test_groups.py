@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from fadecast.errors import NotFoundError
 from fadecast.lab.edits import cell_edits
 from fadecast.lab.imports.importer import Importer
-from fadecast.lab.imports.undo import delete_cell, undo_import
+from fadecast.lab.imports.undo import undo_import
 from fadecast.lab.queries.group_curves import overlay
 from fadecast.lab.queries.groups import compare_groups
 from fadecast.pipeline.update import catch_up
@@ -85,7 +85,7 @@ def test_the_view_agrees_with_the_comparison(any_lab):
 
 
 @pytest.mark.parametrize(
-    "remove", [lambda lab: undo_import(lab, 2, print), lambda lab: delete_cell(lab, "g200", print)]
+    "remove", [lambda lab: undo_import(lab, 2, print), lambda lab: cell_edits.delete(lab, "g200", print)]
 )
 def test_a_forecast_stops_leaning_on_a_replicate_that_is_removed(lab, remove):
     add(lab, "g", (400,), until=120)

@@ -1,4 +1,4 @@
-"""Changes that a user makes to stored cells. Each is one transaction, after which the cell is rebuilt."""
+"""Noting, stopping, grouping, renaming, deleting, splitting and correcting cells. Each edit is one transaction."""
 
 import math
 import time
@@ -11,26 +11,30 @@ from fadecast.errors import FadecastError, UsageError
 from fadecast.ingest.fields import CURRENT_UNITS, VOLTAGE_UNITS, to_celsius
 from fadecast.ingest.topics import cell_id_problem
 from fadecast.lab.imports.sample_limits import store_ticks
+from fadecast.lab.queries import listing
+from fadecast.lab.wording import Say
 from fadecast.pipeline.invalidation import clear_alerts, queue_rebuild, start_over
-from fadecast.pipeline.update import catch_up
+from fadecast.pipeline.update import catch_up, finish_deferred
 from fadecast.settings import Source
 from fadecast.settings.groups import group_name_problem
 from fadecast.workspace import Lab, find_cell
-from fadecast_storage import alerts, cells, codec, derived, edits, samples
+from fadecast_storage import alerts, cells, codec, derived, edits, imports, samples
 from fadecast_storage.records import Cell
 from fadecast_storage.tables import WINDOW_US
 
-MAX_NOTE_CHARS = 2000
+_Conversion = Callable[[codec.Ticks], codec.Ticks]
+MAX_NOTE_CHARS = 2000  # a note goes out with every status that is published or listed
 _SWAP_GAP_US = 60_000_000  # changing a cell takes at least this long
 
 
 def set_excluded(lab: Lab, cell_id: str, excluded: bool) -> None:
+    """Keep a cell out of training and evaluation, or let it back in."""
     with lab.db.write() as connection:
         cells.change(connection, find_cell(connection, cell_id).id, {"excluded": excluded})
 
 
 def set_note(lab: Lab, cell_id: str, text: str) -> None:
-    """Empty text removes the note."""
+    """Attach a note to a cell. Empty text removes it."""
     if len(text) > MAX_NOTE_CHARS:
         raise UsageError(f"A note has at most {MAX_NOTE_CHARS} characters. Shorten it.")
     note = text.encode(errors="replace").decode() or None
@@ -39,7 +43,7 @@ def set_note(lab: Lab, cell_id: str, text: str) -> None:
 
 
 def set_stopped(lab: Lab, cell_id: str, stopped: bool) -> None:
-    """A stopped cell's test was ended by choice. Samples that still come are stored."""
+    """Record that a cell's test was ended by choice, or take that back. Samples that still come are stored."""
     with lab.db.write() as connection:
         cell = find_cell(connection, cell_id, lock=True)
         cells.change(connection, cell.id, {"stopped": stopped})
@@ -50,7 +54,7 @@ def set_stopped(lab: Lab, cell_id: str, stopped: bool) -> None:
 
 
 def set_group(lab: Lab, cell_ids: Sequence[str], name: str | None, by_pattern: bool = False) -> None:
-    """With no name the cells are in no group, or with `by_pattern` in the one that the settings give them."""
+    """Put cells in a group. With no name they are in none, or with `by_pattern` in the one that the settings give."""
     if name is not None and (problem := group_name_problem(name)):
         raise UsageError(f"{name[:60]!r}: {problem}.")
     given = None if by_pattern else name or ""
@@ -74,7 +78,7 @@ def follow_group_patterns(lab: Lab) -> None:
 
 
 def rename(lab: Lab, cell_id: str, new_id: str) -> Cell:
-    """Returns the cell as it was."""
+    """Give a cell another id, and return the cell as it was."""
     with lab.db.write() as connection:
         cell = find_cell(connection, cell_id, lock=True)
         _check_is_free(connection, new_id, "Choose another name, or join the two with `fadecast cell merge`.")
@@ -85,6 +89,21 @@ def rename(lab: Lab, cell_id: str, new_id: str) -> Cell:
     return cell
 
 
+def delete(lab: Lab, cell_id: str, say: Say, dry_run: bool = False) -> None:
+    """Say what deleting a cell removes, and then remove it for good."""
+    with lab.db.read() as connection:
+        cell = find_cell(connection, cell_id)
+        data = listing.describe_data(connection, cell)
+    say(f"This removes the cell {cell.cell_id} with its {data}, forecasts, alerts and note.")
+    if cell.daemon is not None:
+        say("It has live samples, which may exist nowhere else. `fadecast export` saves them first.")
+    if not dry_run:
+        with lab.db.write() as connection:
+            edits.delete_cell(connection, find_cell(connection, cell_id, lock=True))
+            edits.delete_loose_readings(connection, cell.cell_id)
+        finish_deferred(lab, listing.cell_ids(lab, {cell.cell_type}))  # imported cells may have had it as a peer
+
+
 def _check_is_free(connection: Connection, cell_id: str, fix: str) -> None:
     if problem := cell_id_problem(cell_id):
         raise UsageError(f"{cell_id[:60]!r}: {problem}.")
@@ -93,12 +112,12 @@ def _check_is_free(connection: Connection, cell_id: str, fix: str) -> None:
 
 
 def rebuild(lab: Lab, cell_id: str) -> bool:
-    """False if retention has taken some of its samples, whose windows stay as they were."""
+    """Work a cell out again. Returns False if retention has taken samples, whose windows stay as they were."""
     with lab.db.write() as connection:
         cell = find_cell(connection, cell_id, lock=True)
         queue_rebuild(connection, cell)
     catch_up(lab, cell_id)
-    return cell.pruned_until == cell.pruned_from
+    return not cell.is_pruned
 
 
 def split(lab: Lab, cell_id: str, old_name: str, at_s: float | None) -> int:
@@ -107,9 +126,9 @@ def split(lab: Lab, cell_id: str, old_name: str, at_s: float | None) -> int:
         cell = find_cell(connection, cell_id, lock=True)
         _check_is_free(connection, old_name, "Choose another name.")
         until_s = _swap_time_s(connection, cell) if at_s is None else at_s
-        moved = _move(lab, connection, cell, old_name, (-math.inf, until_s), lambda ticks: ticks)
+        moved = _move_samples(lab, connection, cell, old_name, (-math.inf, until_s), lambda ticks: ticks)
         for key in (cell.id, find_cell(connection, old_name).id):
-            edits.recount_imports(connection, key)
+            imports.recount(connection, key)
         clear_alerts(connection, cell)
     catch_up(lab, old_name)
     catch_up(lab, cell_id)
@@ -117,7 +136,7 @@ def split(lab: Lab, cell_id: str, old_name: str, at_s: float | None) -> int:
 
 
 def _swap_time_s(connection: Connection, cell: Cell) -> float:
-    """The longest break between the old cell's last discharge and the new one's first."""
+    """Find the longest break between the old cell's last discharge and the new one's first."""
     new_s = next((row.new_cell_s for row in derived.read_windows(connection, cell.id, last=1).values()), None)
     if new_s is None:
         raise UsageError(f"No change of cell has been seen on {cell.cell_id!r}. Give its time with --at.")
@@ -144,20 +163,15 @@ def correct(lab: Lab, cell_id: str, sent_as: Source, span_s: tuple[float, float]
         return converted
 
     with lab.db.write() as connection:
-        changed = _move(lab, connection, find_cell(connection, cell_id, lock=True), cell_id, span_s, convert)
+        changed = _move_samples(lab, connection, find_cell(connection, cell_id, lock=True), cell_id, span_s, convert)
     catch_up(lab, cell_id)
     return changed
 
 
-def _move(
-    lab: Lab,
-    connection: Connection,
-    cell: Cell,
-    target: str,
-    span_s: tuple[float, float],
-    convert: Callable[[codec.Ticks], codec.Ticks],
+def _move_samples(
+    lab: Lab, connection: Connection, cell: Cell, target: str, span_s: tuple[float, float], convert: _Conversion
 ) -> int:
-    if cell.pruned_until > cell.pruned_from and span_s[0] * 1e6 < cell.pruned_until * WINDOW_US:
+    if cell.is_pruned and span_s[0] * 1e6 < cell.pruned_until * WINDOW_US:
         raise FadecastError(
             f"Retention has taken some of those samples of {cell.cell_id!r}, so they cannot be changed. "
             "`fadecast cell exclude` keeps the cell out of training."

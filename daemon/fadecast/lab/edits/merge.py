@@ -6,41 +6,42 @@ from fadecast.errors import FadecastError, UsageError
 from fadecast.lab.imports.capacity_tables import TablesDisagreeError, add_points, check_points
 from fadecast.lab.imports.conflicts import ConflictCheck
 from fadecast.lab.imports.sample_limits import store_ticks
-from fadecast.lab.imports.undo import Say, contents
+from fadecast.lab.queries.listing import describe_data
+from fadecast.lab.wording import Say
 from fadecast.pipeline.invalidation import clear_alerts, start_over
 from fadecast.pipeline.update import catch_up
 from fadecast.workspace import Lab, find_cell
-from fadecast_storage import cells, edits, samples, table_points
+from fadecast_storage import cells, edits, imports, samples, table_points
 from fadecast_storage.records import Cell
 
 
 def merge(lab: Lab, source_id: str, target_id: str, say: Say, dry_run: bool = False, force: bool = False) -> None:
     """Move all of one cell's data to another, in one transaction. What both have is kept once."""
     with lab.db.read() as connection:  # comparing takes a while, and the daemon must not wait for it
-        source, target = _pair(connection, source_id, target_id, lock=False)
+        source, target = _find_both(connection, source_id, target_id, lock=False)
         if source.is_table:
             _compare_tables(connection, source, target)
         elif not force:
             _compare_samples(connection, source, target)
-        moved = contents(connection, source)
+        moved = describe_data(connection, source)
     say(f"This moves {moved} to {target.cell_id}, and removes the id {source.cell_id} with its forecasts and alerts.")
     if source.daemon is not None:
         say(f"Samples that still come as {source.cell_id} start a new cell.")
     if dry_run:
         return
     with lab.db.write() as connection:
-        source, target = _pair(connection, source_id, target_id, lock=True)
+        source, target = _find_both(connection, source_id, target_id, lock=True)
         if source.is_table:
             marks = table_points.read_marks(connection, source.id)
             add_points(connection, target.id, table_points.read_points(connection, source.id), marks, keep_marks=True)
         else:
             _move_samples(lab, connection, source, target)
-        _hand_over(lab, connection, source, target)
+        _move_details(lab, connection, source, target)
         edits.delete_cell(connection, source)
     catch_up(lab, target.cell_id)
 
 
-def _pair(connection: Connection, source_id: str, target_id: str, lock: bool) -> tuple[Cell, Cell]:
+def _find_both(connection: Connection, source_id: str, target_id: str, lock: bool) -> tuple[Cell, Cell]:
     if source_id == target_id:
         raise UsageError("FROM and INTO are the same cell. Name two.")
     found = {name: find_cell(connection, name, lock) for name in sorted((source_id, target_id))}  # the order of locks
@@ -48,9 +49,9 @@ def _pair(connection: Connection, source_id: str, target_id: str, lock: bool) ->
     if source.is_table != target.is_table:
         raise FadecastError("One of them has samples and the other is a capacity table. Keep both, or delete one.")
     first_window = min(samples.window_counts(connection, source.id), default=target.pruned_until)
-    if source.pruned_until > source.pruned_from:
+    if source.is_pruned:
         raise FadecastError(f"Retention has taken samples of {source_id!r}, so it cannot move. Merge the other way.")
-    if target.pruned_until > target.pruned_from and first_window < target.pruned_until:
+    if target.is_pruned and first_window < target.pruned_until:
         raise FadecastError(f"Retention has emptied windows of {target_id!r} that {source_id!r} reaches. Keep both.")
     return source, target
 
@@ -63,9 +64,8 @@ def _compare_tables(connection: Connection, source: Cell, target: Cell) -> None:
 
 
 def _compare_samples(connection: Connection, source: Cell, target: Cell) -> None:
-    check = ConflictCheck(connection, target.id)
     windows = (samples.load_window(connection, source.id, k) for k in samples.window_counts(connection, source.id))
-    if conflict := next(filter(None, map(check.add, windows)), None) or check.finish():
+    if conflict := ConflictCheck(connection, target.id).first_conflict(windows):
         raise FadecastError(
             f"Nothing was merged: {target.cell_id} {conflict.text}, so they are not two parts of one test. "
             "Check the ids. If they are right, add --force."
@@ -82,8 +82,8 @@ def _move_samples(lab: Lab, connection: Connection, source: Cell, target: Cell) 
         clear_alerts(connection, target)
 
 
-def _hand_over(lab: Lab, connection: Connection, source: Cell, target: Cell) -> None:
-    """What was said of the source holds for the whole, unless the target has its own."""
+def _move_details(lab: Lab, connection: Connection, source: Cell, target: Cell) -> None:
+    """Give the target the source's note, group and other details, where it has none of its own."""
     given = source.given_group if target.given_group is None else target.given_group
     values: cells.CellChanges = {
         "note": target.note or source.note,
@@ -95,5 +95,5 @@ def _hand_over(lab: Lab, connection: Connection, source: Cell, target: Cell) -> 
     }
     cells.change(connection, target.id, values)
     cells.mark_pending(connection, [target.id])
-    edits.hand_over_readings(connection, source.cell_id, target.cell_id)
-    edits.hand_over_imports(connection, source.id, target.id)
+    edits.move_loose_readings(connection, source.cell_id, target.cell_id)
+    imports.move_counts(connection, source.id, target.id)

@@ -15,10 +15,11 @@ _ROUNDING = 1e-3  # two exports of one capacity differ by less
 
 
 class TablesDisagreeError(FadecastError):
-    """The message goes after the cell's name."""
+    """Two tables cannot be of one cell. The message goes after the cell's name."""
 
 
 def points_of(curve: CapacityCurve) -> TablePoints:
+    """Convert a curve from the readers to the columns that are stored."""
     flags = np.full(len(curve), np.nan) if curve.is_checkup is None else curve.is_checkup.astype(np.float64)
     return TablePoints(curve.cycle, curve.day, curve.time_s, curve.throughput_ah, curve.capacity_ah, flags)
 
@@ -30,13 +31,14 @@ def _curve_of(points: TablePoints) -> CapacityCurve:
 
 
 def check_points(connection: Connection, key: int, points: TablePoints) -> None:
+    """Raise TablesDisagreeError if these rows cannot be added to the cell's table."""
     _union(_curve_of(table_points.read_points(connection, key)), _curve_of(points))
 
 
 def add_points(
     connection: Connection, key: int, points: TablePoints, marks: Sequence[str | None], keep_marks: bool = False
 ) -> int:
-    """Returns how many of the rows were new. With none nothing changes, unless their marks are to be kept."""
+    """Add rows to a cell's table, and return how many were new. With none, only `keep_marks` changes anything."""
     old, new = _curve_of(table_points.read_points(connection, key)), _curve_of(points)
     whole, old_rows, new_rows = _union(old, new) if len(old) else (new, np.arange(0), np.arange(len(new)))
     if len(whole) == len(old) and not keep_marks:
@@ -49,6 +51,7 @@ def add_points(
 
 
 def replace_points(connection: Connection, key: int, points: TablePoints, marks: Sequence[str | None]) -> None:
+    """Replace a cell's whole table, and drop the forecasts that rested on rows which have changed."""
     edits.delete_forecasts_from(connection, key, table_points.write_points(connection, key, points, marks))
     cells.change(connection, key, {"is_table": True, "found": None})
     cells.mark_pending(connection, [key])

@@ -1,5 +1,6 @@
-"""Whether samples can be of the same test as those that a cell already has."""
+"""Telling whether new samples can be of the same test as those that a cell already has."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import lru_cache
@@ -13,24 +14,30 @@ from fadecast_storage import codec, samples
 from fadecast_storage.codec import Ticks
 from fadecast_storage.tables import WINDOW_US
 
+# When two rows at about one time differ:
 _SAME_METER_UV = 1000  # at the same instant, two exports of one test differ only by rounding
 _SAME_CELL_UV = 20_000  # two loggers on one cell, each with its own leads
-_SAME_CURRENT = 0.05  # of the largest current
-_NOISE_NA = 10_000
+_SAME_CURRENT, _NOISE_NA = 0.05, 10_000  # a share of the largest current, and what a sensor reads at rest
 _WIDEST_STEP_US = 900_000_000  # across a longer one, nothing is known of what lay between
-_ZONE_STEP_US = 900_000_000  # time zones are whole quarters of an hour apart,
-_ZONE_REACH_US = 26 * 3_600_000_000  # and at most this
-_PROBE_ROWS = 1000
+# When tests differ. One test's two loggers also disagree now and then, at the edges of steps:
+_MIN_ROWS, _WINDOW_SHARE = 10, 0.25  # fewer rows, or a smaller share of a window, prove nothing
+_OVERALL_SHARE = 0.5  # but in a short overlap, most of the rows do
+# When they are the same samples at other times:
+_ZONE_STEP_US, _ZONE_REACH_US = 900_000_000, 26 * 3_600_000_000  # time zones differ by quarter hours, up to 26 h
+_PROBE_ROWS, _MISSING_SHARE = 1000, 0.05  # so many new rows are looked for, and a few may have been dropped
+_MIN_VOLTAGES = 3  # with fewer values it is a rest, which looks the same at any time
 
 
 @dataclass(frozen=True, slots=True)
 class Conflict:
+    """Says why samples cannot be of the stored test, in words that follow the cell's name."""
+
     text: str
     is_shifted: bool = False  # the same samples at other times, as opposed to others at the same times
 
 
 class ConflictCheck:
-    """Compares a test with a stored cell, a part at a time."""
+    """Compares a test with a stored cell, a window at a time."""
 
     def __init__(self, connection: Connection, cell: int) -> None:
         self.windows = samples.window_counts(connection, cell)
@@ -38,8 +45,13 @@ class ConflictCheck:
         self.new_count = self.compared = self.differing = 0
         self.differing_us = 0
 
-    def add(self, ticks: Ticks, is_dated: bool = True) -> Conflict | None:
-        """Takes ordered ticks. Returns a conflict that they show by themselves."""
+    def first_conflict(self, batches: Iterable[Ticks], is_dated: bool = True) -> Conflict | None:
+        """Compare batches of ordered ticks with the cell, and count those that are new."""
+        found = [self._compare(ticks, is_dated) for ticks in batches]
+        is_mostly_other = self.differing > max(_OVERALL_SHARE * self.compared, 1)
+        return next(filter(None, found), self._other_values() if is_mostly_other else None)
+
+    def _compare(self, ticks: Ticks, is_dated: bool) -> Conflict | None:
         unseen, conflict = [ticks[:0]], None
         for index, part in samples.by_window(ticks):
             if index in self.windows:
@@ -52,10 +64,6 @@ class ConflictCheck:
             self.new_count += len(part)
         return self._shifted(np.concatenate(unseen)[:_PROBE_ROWS], is_dated) or conflict
 
-    def finish(self) -> Conflict | None:
-        """A conflict that only the whole shows, since the overlap is short."""
-        return self._other_values() if self.differing > max(self.compared / 2, 1) else None
-
     def _other_values(self) -> Conflict:
         when = datetime.fromtimestamp(self.differing_us / 1e6, UTC)
         return Conflict(f"already has other values at the same times, as at {when:%Y-%m-%d %H:%M:%S} UTC")
@@ -64,12 +72,12 @@ class ConflictCheck:
         # Compare at the rows of the sparser one, which may be the other thinned out.
         sparse, dense = sorted((ours, theirs), key=_step_us, reverse=True)
         # Undated tests all begin at one assumed time, so the next test of the same cell would pass as another logger.
-        compared, differing = _against(sparse, dense, _SAME_CELL_UV if is_dated else _SAME_METER_UV)
+        compared, differing = _compare_rows(sparse, dense, _SAME_CELL_UV if is_dated else _SAME_METER_UV)
         count = int(differing.sum())
         self.compared, self.differing = self.compared + int(compared.sum()), self.differing + count
         if count:
             self.differing_us = int(sparse[differing.argmax(), 0])
-        return bool(count >= 10 and count > compared.sum() / 4)
+        return bool(count >= _MIN_ROWS and count > _WINDOW_SHARE * compared.sum())
 
     def _shifted(self, probe: Ticks, is_dated: bool) -> Conflict | None:
         """Measurements never repeat exactly, so if these are stored at other times, one of the two clocks is wrong."""
@@ -90,22 +98,22 @@ class ConflictCheck:
         return None
 
     def _is_stored(self, probe: Ticks) -> bool:
-        """As far as the stored samples go, which may be an earlier state of a growing file."""
+        """Tell whether the rows are stored, as far as the stored ones go: those may be the start of a growing file."""
         parts = [(part, self.load(index)) for index, part in samples.by_window(probe) if index in self.windows]
         within = [part[part[:, 0] <= stored[-1, 0]] for part, stored in parts]
         shown = np.concatenate([probe[:0], *within])
-        if len(shown) < min(len(probe), 10) or len(np.unique(shown[:, 2])) < 3:  # a rest looks the same at any time
+        if len(shown) < min(len(probe), _MIN_ROWS) or len(np.unique(shown[:, 2])) < _MIN_VOLTAGES:
             return False
         missing = sum(len(codec.without(part, stored)) for part, (_, stored) in zip(within, parts, strict=True))
-        return missing <= len(shown) / 20
+        return missing <= _MISSING_SHARE * len(shown)
 
 
 def _step_us(ticks: Ticks) -> float:
     return float(np.median(np.diff(ticks[:, 0]))) if len(ticks) > 1 else np.inf
 
 
-def _against(sparse: Ticks, dense: Ticks, tolerance_uv: int) -> tuple[Bools, Bools]:
-    """Which sparse rows have dense ones at or around their time, and which of those lie outside the dense values."""
+def _compare_rows(sparse: Ticks, dense: Ticks, tolerance_uv: int) -> tuple[Bools, Bools]:
+    """Find the sparse rows that have dense ones at or around their time, and those that lie outside their values."""
     after, before = (np.searchsorted(dense[:, 0], sparse[:, 0], side) for side in ("left", "right"))
     is_inside = (after < len(dense)) & (before > 0)
     a, b = dense[np.minimum(after, len(dense) - 1)], dense[np.maximum(before - 1, 0)]

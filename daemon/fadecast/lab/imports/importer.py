@@ -11,9 +11,9 @@ from sqlalchemy import Connection
 
 from fadecast.errors import FadecastError
 from fadecast.ingest.topics import cell_id_problem
-from fadecast.lab.imports import sample_limits
 from fadecast.lab.imports.capacity_tables import TablesDisagreeError, add_points, points_of
 from fadecast.lab.imports.conflicts import ConflictCheck
+from fadecast.lab.imports.sample_limits import checked_ticks, is_table_message, no_room_message, store_ticks
 from fadecast.readers.tables.curves import CapacityCurve
 from fadecast.samples import Samples
 from fadecast.settings.groups import group_name_problem
@@ -22,7 +22,7 @@ from fadecast_storage import cells, imports
 from fadecast_storage.codec import Ticks
 from fadecast_storage.tables import WINDOW_US
 
-_SPOOL_BYTES = 64 * 2**20
+_SPOOL_BYTES = 64 * 2**20  # of samples held in memory while they are compared; more go to a temporary file
 _IF_WRONG = "If what is stored is wrong, `fadecast imports` shows what to undo first."
 _FIXES = {  # by whether the samples are shifted, and whether the files have dates
     (False, True): "If this is another cell, give it another --cell. If its clock differs, give --timezone.",
@@ -38,7 +38,7 @@ class RefusedError(FadecastError):
 
 @dataclass
 class Importer:
-    """One import. It enters the log with the first thing that it stores."""
+    """Stores the cells of one import, which enters the log with the first thing that it stores."""
 
     lab: Lab
     paths: Sequence[Path]
@@ -46,47 +46,46 @@ class Importer:
     import_id: int | None = None
 
     def add_samples(self, cell_id: str, chunks: Iterable[Samples], is_dated: bool = True) -> int | None:
-        """How many of the samples were new. None if there were none at all."""
-        batches = (sample_limits.checked_ticks(cell_id, chunk) for chunk in chunks if len(chunk))
+        """Store a cell's samples unless they conflict. Returns how many were new, or None if there were none."""
+        batches = (checked_ticks(cell_id, chunk) for chunk in chunks if len(chunk))
         with self.lab.db.read() as connection:
             cell = cells.get(connection, cell_id)
         if cell is None:
             counts = [self._store(cell_id, ticks, is_dated, is_first=not n) for n, ticks in enumerate(batches)]
             return sum(counts) if counts else None
         if cell.is_table:
-            raise RefusedError(f"Nothing was stored: {sample_limits.is_table_message(cell_id)}.")
+            raise RefusedError(f"Nothing was stored: {is_table_message(cell_id)}.")
         # All is compared before any is stored, and the files are read only once.
         with SpooledTemporaryFile(_SPOOL_BYTES) as spool:
             if not (count := _write_all(spool, batches)):
                 return None
             with self.lab.db.read() as connection:
-                if not self._count_new(connection, cell_id, _read_all(spool, count), is_dated):
+                if not self._check_and_count(connection, cell_id, _read_all(spool, count), is_dated):
                     return 0
             return sum(self._store(cell_id, ticks, is_dated) for ticks in _read_all(spool, count))
 
-    def _count_new(self, connection: Connection, cell_id: str, batches: Iterable[Ticks], is_dated: bool) -> int:
+    def _check_and_count(self, connection: Connection, cell_id: str, batches: Iterable[Ticks], is_dated: bool) -> int:
         if (cell := cells.get(connection, cell_id)) is None:
             return sum(map(len, batches))
         check = ConflictCheck(connection, cell.id)
-        found = [check.add(ticks, is_dated) for ticks in batches]
-        if (conflict := next(filter(None, found), check.finish())) and not self.force:
+        if (conflict := check.first_conflict(batches, is_dated)) and not self.force:
             fix = _FIXES[conflict.is_shifted, is_dated]
             raise RefusedError(f"Nothing was stored: cell {cell_id} {conflict.text}. {fix} {_IF_WRONG}")
         return check.new_count
 
     def _store(self, cell_id: str, ticks: Ticks, is_dated: bool, is_first: bool = False) -> int:
         with self.lab.db.write() as connection:
-            import_id = self._logged(connection)
-            key = self._lock(connection, cell_id)
+            import_id = self._ensure_logged(connection)
+            key = self._lock_cell(connection, cell_id)
             if is_first:  # another process may have made the cell while this one read its files
-                self._count_new(connection, cell_id, [ticks], is_dated)
-            count = sample_limits.store_ticks(self.lab, connection, cell_id, ticks, str(import_id))
+                self._check_and_count(connection, cell_id, [ticks], is_dated)
+            count = store_ticks(self.lab, connection, cell_id, ticks, str(import_id))
             imports.add_to_count(connection, import_id, key, count, int(ticks[0, 0]) // WINDOW_US)
         self.import_id = import_id
         return count
 
     def add_table(self, curve: CapacityCurve, until_day: float | None = None) -> int:
-        """How many of its rows were new. The table's group counts unless the cell has been given one before."""
+        """Store a capacity table, and return how many rows were new. Its group counts if the cell was given none."""
         cell_id = curve.cell_id
         if problem := cell_id_problem(cell_id) or (curve.group and group_name_problem(curve.group)):
             raise RefusedError(f"Nothing of {cell_id[:60]!r} was stored: {problem}. Mend the table.")
@@ -97,8 +96,8 @@ class Importer:
             curve = curve[~(np.fmax.accumulate(curve.day) > np.nanmin(curve.day) + until_day)]
         with self.lab.db.write() as connection:
             entry = connection.begin_nested()
-            import_id = self._logged(connection)
-            key = self._lock(connection, cell_id)
+            import_id = self._ensure_logged(connection)
+            key = self._lock_cell(connection, cell_id)
             if count := self._extend(connection, curve, str(import_id)):
                 imports.add_to_count(connection, import_id, key, count)
                 entry.commit()
@@ -126,7 +125,7 @@ class Importer:
                 f"Nothing was stored: cell {cell.cell_id} {error}. If this is another cell, {other_name}. {_IF_WRONG}"
             ) from None
 
-    def _logged(self, connection: Connection) -> int:
+    def _ensure_logged(self, connection: Connection) -> int:
         if self.import_id is None:
             names = " ".join(str(path.absolute()) for path in self.paths)
             return imports.begin(connection, names.encode(errors="replace").decode())
@@ -134,11 +133,11 @@ class Importer:
             raise FadecastError(f"Import {self.import_id} was undone while it ran, so it has stopped.")
         return self.import_id
 
-    def _lock(self, connection: Connection, cell_id: str) -> int:
-        """The cell's key. A new cell gets its group from the settings."""
+    def _lock_cell(self, connection: Connection, cell_id: str) -> int:
+        """Lock or create the cell, and return its key. A new cell gets its group from the settings."""
         found = cells.lock_or_create(connection, [cell_id], self.lab.settings.storage.max_cells)
         if (cell := found.get(cell_id)) is None:
-            raise FadecastError(f"{cell_id}: {sample_limits.no_room_message(self.lab)}.")
+            raise FadecastError(f"{cell_id}: {no_room_message(self.lab)}.")
         cells.change(connection, cell.id, {"group_name": self.lab.settings.group_of(cell_id, cell.given_group)})
         return cell.id
 

@@ -1,4 +1,4 @@
-"""Samples into storage, within its limits."""
+"""Checking samples against storage's limits, and saying why some cannot be stored."""
 
 import logging
 
@@ -19,6 +19,7 @@ TOO_OLD = "retention (storage.keep_samples_days) has emptied their windows, so r
 
 
 def checked_ticks(cell_id: str, samples: Samples) -> codec.Ticks:
+    """Convert samples to ordered ticks, or refuse a bad id or values that no cell can have."""
     if problem := cell_id_problem(cell_id):
         raise FadecastError(f"{cell_id[:60]!r}: {problem}. Choose another with --cell.")
     values = np.array(samples.columns).T
@@ -29,6 +30,7 @@ def checked_ticks(cell_id: str, samples: Samples) -> codec.Ticks:
 
 
 def store_ticks(lab: Lab, connection: Connection, cell_id: str, ticks: codec.Ticks, brought_by: str | None) -> int:
+    """Store one cell's ticks under the mark `brought_by`, and return how many were new."""
     result = stored.store(connection, {cell_id: ticks}, lab.settings.storage.max_cells, brought_by=brought_by)
     if result.no_room:
         raise FadecastError(f"{cell_id}: {no_room_message(lab)}.")
@@ -40,8 +42,10 @@ def store_ticks(lab: Lab, connection: Connection, cell_id: str, ticks: codec.Tic
 
 
 def is_table_message(cell_id: str) -> str:
+    """Say why a cell that came as a capacity table takes no samples."""
     return f"{cell_id} came as a capacity table and takes no samples; free its id with `fadecast cell rename`"
 
 
 def no_room_message(lab: Lab) -> str:
+    """Say why the lab takes no more cells."""
     return f"the database already has {lab.settings.storage.max_cells:,} cells; raise storage.max_cells"

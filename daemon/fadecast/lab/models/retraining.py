@@ -27,21 +27,21 @@ log = logging.getLogger(__name__)
 
 _NEAR_END_PERCENT = 1.0  # a rough test for finished, only to decide when to look properly
 _MORE_CELLS, _MORE_WINDOWS = 0.05, 0.25  # either much growth is enough new data
-_RETRY_S = 6 * 3600.0
+_RETRY_S = 6 * 3600.0  # a run that failed would most likely fail again at once
 
 
 class BusyError(FadecastError):
-    pass
+    """Another training run holds the database's training lock."""
 
 
 def options_of(settings: Settings, **overrides: Any) -> Options:
-    """The training settings, with those of the overrides that are given."""
+    """Return the training settings, changed by those of the overrides that are not None."""
     given = settings.training.model_dump() | {name: value for name, value in overrides.items() if value is not None}
     return Options(**{field.name: given[field.name] for field in fields(Options)})
 
 
 def is_due(connection: Connection, type_name: str) -> bool:
-    """Decided from the database alone, so that a restart neither skips nor repeats a run."""
+    """Tell whether a type should be retrained, from the database alone, so that a restart skips or repeats no run."""
     finished, windows = models.training_counts(connection, type_name, _NEAR_END_PERCENT)
     last = models.last_run(connection, type_name)
     if finished < MIN_FINISHED or last is None:
@@ -54,9 +54,9 @@ def is_due(connection: Connection, type_name: str) -> bool:
 
 
 def retrain(lab: Lab, type_name: str, options: Options, force: bool = False) -> TrainingRun:
-    """Returns the stored decision. Nothing is written until the last step, and that is one transaction."""
-    with database.exclusive(lab.db, "training") as alone:
-        if not alone:
+    """Fit and judge a candidate, and return the decision. All is written at the end, in one transaction."""
+    with database.Lock(lab.db, "training") as lock:
+        if not lock.hold():
             raise BusyError("Another training run is under way on this database. Try again when it ends.")
         cell_config.adopt_settings(lab, mark_cells=False)
         spec, records = load_records(lab, type_name)
@@ -85,6 +85,7 @@ def retrain(lab: Lab, type_name: str, options: Options, force: bool = False) -> 
 
 
 def retrain_in_background(lab: Lab, type_name: str) -> None:
+    """Retrain for the daemon, at low priority. A failure is recorded and not raised."""
     if hasattr(os, "nice"):
         os.nice(10)
     spec, records = load_records(lab, type_name)
@@ -101,6 +102,7 @@ def retrain_in_background(lab: Lab, type_name: str) -> None:
 
 
 def record_no_model(lab: Lab, type_name: str, outcome: str, reason: str) -> None:
+    """Record a run that gave no model, and raise an alert if it failed."""
     with lab.db.write() as connection:
         run = replace(_new_run(connection, type_name), outcome=outcome, reason=reason)
         models.record_run(connection, run)

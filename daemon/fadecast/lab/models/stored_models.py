@@ -1,22 +1,17 @@
-"""The stored models: listing, choosing, loading and describing them."""
-
-from typing import Any
-
-import numpy as np
+"""The stored models: listing, choosing, exporting and loading them."""
 
 from fadecast.errors import UsageError
-from fadecast.features.regions import VARIABLES
-from fadecast.lab.queries.listing import view_rows
+from fadecast.lab.queries.listing import view_records
 from fadecast.model.piecewise.model_file import Model
 from fadecast.pipeline import cell_config
 from fadecast.settings.cell_types import SHIPPED
 from fadecast.workspace import Lab
 from fadecast_storage import cells, models
-from fadecast_storage.database import Row
+from fadecast_storage.records import ModelRow
 
 
 def choose_type(lab: Lab, name: str | None) -> str:
-    """The named cell type, or else the only one that has cells."""
+    """Return the named cell type, or else the only one that has cells."""
     known = list(lab.settings.cell_types)
     if name is None:
         with lab.db.read() as connection:
@@ -32,61 +27,43 @@ def choose_type(lab: Lab, name: str | None) -> str:
 
 
 def model_of(lab: Lab, model_id: str) -> Model:
+    """Load a stored model."""
     with lab.db.read() as connection:
         return cell_config.load_model(connection, model_id)
 
 
-def stored_models(lab: Lab) -> list[Row]:
-    """Rows of the `models` view. A new lab first stores the pretrained models that its settings name."""
-    if not view_rows(lab, "models", "created_at"):
+def stored_models(lab: Lab) -> list[ModelRow]:
+    """List the models, oldest first. A new lab first stores the pretrained ones that its settings name."""
+    if not view_records(lab, ModelRow, "created_at"):
         cell_config.adopt_settings(lab, mark_cells=False)
-    return view_rows(lab, "models", "created_at")
+    return view_records(lab, ModelRow, "created_at")
 
 
 def activate(lab: Lab, model_id: str, type_name: str | None) -> str:
-    """Returns the cell type that now uses it. Its cells are then pending."""
+    """Make a stored model the active one, and return the cell type that now uses it. Its cells are then pending."""
     with lab.db.read() as connection:
         data = cell_config.model_bytes(connection, model_id)
-    stored = view_rows(lab, "models", "cell_type", model_id=model_id)
-    name = choose_type(lab, type_name or (stored[0]["cell_type"] if len(stored) == 1 else None))
+    stored = view_records(lab, ModelRow, "cell_type", model_id=model_id)
+    name = choose_type(lab, type_name or (stored[0].cell_type if len(stored) == 1 else None))
     with lab.db.write() as connection:
-        cell_config.add_model(connection, name, data, stored[0]["source"], model_id.partition("-")[0])
+        cell_config.add_model(connection, name, data, stored[0].source, model_id.partition("-")[0])
         cell_config.activate(lab, connection, name, model_id)
     return name
 
 
 def pending_cells(lab: Lab) -> list[str]:
+    """Return the ids of the cells whose results are out of date."""
     with lab.db.read() as connection:
         return [cell.cell_id for cell in cells.all_cells(connection, lab.daemon) if cell.pending]
 
 
 def model_file(lab: Lab, name: str) -> bytes:
-    """`name` is a model's id, or a cell type for its active model."""
+    """Return a model's file. `name` is its id, or a cell type for its active model."""
     with lab.db.read() as connection:
         return cell_config.model_bytes(connection, models.active_id(connection, name) or name)
 
 
 def store_model(lab: Lab, type_name: str, data: bytes) -> str:
+    """Store a model's file for a cell type without activating it, and return its id."""
     with lab.db.write() as connection:
         return cell_config.add_model(connection, type_name, data, "loaded")
-
-
-def model_fit(lab: Lab, model_id: str) -> dict[str, Any]:
-    """Its piecewise fit, bounds and scores, ready for JSON."""
-    model = model_of(lab, model_id)
-    fit = model.piecewise
-    first, delta_q = model.scatter.T
-    edges = [min(first.min(), *fit.breaks, np.inf), *fit.breaks, max(first.max(), *fit.breaks, -np.inf)]
-    return {
-        "model_id": model_id,
-        "features": fit.features,
-        "feature_means": fit.means.tolist(),
-        "submodels": [
-            {"low": float(low), "high": float(high), "intercept": intercept, "weights": weights}
-            for low, high, (intercept, *weights) in zip(edges, edges[1:], fit.coefficients.tolist(), strict=False)
-        ],
-        "training_rows": {"first_feature": first.tolist(), "delta_q": delta_q.tolist()},
-        "bounds": dict(zip(VARIABLES, model.bounds.tolist(), strict=True)),
-        "training_cells": model.training_cells,
-        "scores": model.scores,
-    }

@@ -19,7 +19,7 @@ from fadecast_storage.tables import Pending
 
 
 def load_records(lab: Lab, type_name: str, with_storage: bool = False) -> tuple[CellSpec, list[CellRecord]]:
-    """The type's figures, and its cells by id that a piecewise model can learn from.
+    """Return the type's figures, and its cells that a piecewise model can learn from, in order of id.
 
     Where each cell's figures are found from its own cycles, these are the cells of the commonest kind.
     A storage test's windows do not show what ages it, so it is left out unless it is asked for.
@@ -45,9 +45,8 @@ def load_records(lab: Lab, type_name: str, with_storage: bool = False) -> tuple[
     ended = [spec for spec, record in found if record.eol_day] or [spec for spec, _ in found]
     typical = max(dict.fromkeys(ended), key=lambda one: sum(not unlike(spec, one) for spec in ended))
     alike = [(spec, record) for spec, record in found if not unlike(spec, typical)]
-    return replace(typical, nominal_ah=median_low(spec.nominal_ah for spec, _ in alike)), [
-        record for _, record in alike
-    ]
+    nominal_ah = median_low(spec.nominal_ah for spec, _ in alike)
+    return replace(typical, nominal_ah=nominal_ah), [record for _, record in alike]
 
 
 def _record(connection: Connection, cell: Cell, spec: CellSpec) -> CellRecord | None:

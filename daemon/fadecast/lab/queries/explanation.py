@@ -1,4 +1,4 @@
-"""What a cell's present forecast rests on, and how it has moved."""
+"""What a cell's present forecast rests on: its model, its peers and the figures that were found from its cycles."""
 
 import glob
 import json
@@ -19,7 +19,7 @@ from fadecast_storage.views import queries
 
 
 def explain_cell(lab: Lab, cell_id: str) -> Explanation | None:
-    """None unless that is a model."""
+    """Say why the piecewise model gave this date, or return None if another model made it."""
     with lab.db.read() as connection:
         cell = find_cell(connection, cell_id)
         if not (cell.recipe and cell.first_s is not None and derived.read_status(connection, cell.id).basis == "model"):
@@ -35,7 +35,7 @@ def explain_cell(lab: Lab, cell_id: str) -> Explanation | None:
 
 
 def age_at_cell_change(lab: Lab, cell_id: str) -> tuple[float, int]:
-    """The days and cycles that earlier cells spent on this channel."""
+    """Return the days and cycles that earlier cells spent on this channel."""
     with lab.db.read() as connection:
         day = derived.read_status(connection, find_cell(connection, cell_id).id).start_day
         # That day may be the very end of the new cell's first discharge.
@@ -43,14 +43,14 @@ def age_at_cell_change(lab: Lab, cell_id: str) -> tuple[float, int]:
 
 
 def peer_weights(lab: Lab, cell_id: str) -> list[tuple[str, float]]:
-    """The lab's other cells that the present forecast leans on, each with its share of the say."""
+    """Return the peers that the present forecast rests on, each with its weight from 0 to 1."""
     with lab.db.read() as connection:
         status = derived.read_status(connection, find_cell(connection, cell_id).id)
     return unpack_forecast(status.forecast).leaned_on if status.basis in ("model", "trend") else []
 
 
 def found_settings(lab: Lab, cell_id: str) -> str | None:
-    """What was found from the cell's first cycles, as an entry for config.toml. None if the settings give it all."""
+    """Write what was found from the cell's first cycles as an entry for config.toml, unless the settings give all."""
     with lab.db.read() as connection:
         cell = find_cell(connection, cell_id)
         status = derived.read_status(connection, cell.id)

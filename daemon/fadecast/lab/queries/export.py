@@ -19,7 +19,7 @@ _GROUP_ROWS = 500_000  # a window alone is too small a row group to compress wel
 
 
 def export(lab: Lab, cell_id: str, output: Path | TextIO) -> None:
-    """Samples in Battery Data Format, or a capacity table's rows. It is CSV, unless a new file's name says Parquet."""
+    """Write samples in Battery Data Format, or a capacity table's rows: as CSV, unless the name says Parquet."""
     table = _table_of(lab, cell_id)
     if not isinstance(output, Path):
         _write_csv(lab, cell_id, table, output)
@@ -35,7 +35,7 @@ def export(lab: Lab, cell_id: str, output: Path | TextIO) -> None:
 
 @contextmanager
 def _new_file(path: Path) -> Iterator[None]:
-    """One that is left unfinished is removed, since it could pass for the whole."""
+    """Create a file, and remove it if it is left unfinished, since it could pass for the whole."""
     try:
         path.touch(exist_ok=False)
         try:
@@ -48,7 +48,7 @@ def _new_file(path: Path) -> Iterator[None]:
 
 
 def _table_of(lab: Lab, cell_id: str) -> dict[str, Floats]:
-    """The columns that have values, under the headings that `import` knows. Empty for a cell with samples."""
+    """Return a table's columns that have values, under the headings that `import` knows, or none for samples."""
     with lab.db.read() as connection:
         points = read_points(connection, find_cell(connection, cell_id).id)
     headings = ("cycle", "day", "unix_time", "throughput_ah", "capacity_ah", "is_checkup")

@@ -10,12 +10,11 @@ from fadecast.samples import Floats
 from fadecast.workspace import Lab
 from fadecast_storage.views.groups import Replicate, read_curve, read_replicates
 
-_POINTS = 120
-_MOST_CELLS = 24
+_POINTS, _MOST_CELLS = 120, 24  # more of either would slow the page and hardly change the line
 
 
 class Overlay(msgspec.Struct, frozen=True):
-    """Health in percent. A cell whose test is over keeps its last value, or the mean would rise as weak cells end."""
+    """Holds health in percent. A finished cell keeps its last value, or the mean would rise as weak cells end."""
 
     age: list[float] = []  # as far as half the cells have been measured
     mean: list[float] = []
@@ -28,11 +27,11 @@ class Overlay(msgspec.Struct, frozen=True):
 
 
 def overlay(lab: Lab, group: Group, unit: Unit) -> Overlay:
+    """Average a group's measured health, and continue it by the cells' forecasts."""
     is_over = {cell.cell_id: cell.state in ("end_of_life", "stopped") for cell in group.cells}
     with lab.db.read() as connection:
-        chosen = evenly_spaced(
-            [one for one in read_replicates(connection, group.name) if not one.is_reused], _MOST_CELLS
-        )
+        replicates = [one for one in read_replicates(connection, group.name) if not one.is_reused]
+        chosen = evenly_spaced(replicates, _MOST_CELLS)
         found = [(*lines, is_over.get(one.cell_id)) for one in chosen if (lines := _lines(connection, one, unit))]
     if not found:
         return Overlay()
@@ -51,7 +50,7 @@ def overlay(lab: Lab, group: Group, unit: Unit) -> Overlay:
 
 
 def _lines(connection: Connection, one: Replicate, unit: Unit) -> tuple[Floats, Floats] | None:
-    """The measured curve without its glitches, and the forecast beyond it."""
+    """Return the measured curve without its glitches, and the forecast beyond it."""
     age, health = read_curve(connection, "cycles", one.cell_id, (unit[:-1], "soh_percent"))
     curve = usable(FadeCurve(age, health, one.from_checkups))
     if not len(curve.age):

@@ -13,19 +13,20 @@ from fadecast.model.general.groups import Member, compare, median_life
 from fadecast.model.general.parameters import shipped
 from fadecast.model.general.prognosis import EndAge
 from fadecast.workspace import Lab
-from fadecast_storage import cells
 from fadecast_storage.records import CellStatus
 from fadecast_storage.views import queries
 from fadecast_storage.views.groups import Replicate, read_curve, read_replicates
 
 Unit = Literal["days", "cycles"]
 
-SETTLED = 0.9
+SETTLED = 0.9  # the probability at which a comparison counts as answered, to match the 90 % intervals
 MOST_GROUPS = 200  # beyond this there are too many pairs to read, and none is compared
 _CURVES_READ = 12  # of a group: only their median is used, and reading them is what takes the time
 
 
 class Group(msgspec.Struct, frozen=True):
+    """Sums up one group's cells and their median life."""
+
     name: str
     cells: list[CellStatus]
     running: int
@@ -40,6 +41,8 @@ class Group(msgspec.Struct, frozen=True):
 
 
 class Pair(msgspec.Struct, frozen=True):
+    """Says how likely one group is to outlive another."""
+
     longer: str
     shorter: str
     probability: float  # that the median life of `longer` is the longer
@@ -49,6 +52,8 @@ class Pair(msgspec.Struct, frozen=True):
 
 
 class Comparison(msgspec.Struct, frozen=True):
+    """Ranks groups by life, and says which tests could stop."""
+
     unit: Unit
     groups: list[Group]  # the longest life first
     pairs: list[Pair]
@@ -57,13 +62,8 @@ class Comparison(msgspec.Struct, frozen=True):
     channel_cycles: float
 
 
-def group_names(lab: Lab) -> list[str]:
-    with lab.db.read() as connection:
-        return sorted({cell.group_name for cell in cells.all_cells(connection) if cell.group_name})
-
-
 def compare_groups(lab: Lab, names: Sequence[str] = (), unit: Unit | None = None) -> Comparison:
-    """With no names, all groups. The unit is days, unless more of the cells have an end in cycles."""
+    """Compare the named groups, or all. The unit is days, unless more of the cells have an end in cycles."""
     with lab.db.read() as connection:
         statuses = _statuses_by_group(connection, names)
         replicates: dict[str, list[Replicate]] = {name: [] for name in statuses}
@@ -118,7 +118,7 @@ def _members(lab: Lab, group: list[Replicate], unit: Unit, with_curves: bool) ->
 
 
 def evenly_spaced(group: list[Replicate], most: int) -> list[Replicate]:
-    """At most so many, evenly through the list."""
+    """Take at most so many replicates, evenly through the list."""
     return group if len(group) <= most else [group[n * len(group) // most] for n in range(most)]
 
 
@@ -151,7 +151,7 @@ def _group(name: str, statuses: list[CellStatus], counted: int, life: EndAge | N
 
 
 def _pair(a: Group, b: Group, chance: float) -> Pair:
-    """The curves can favour the group whose forecast life is a little shorter."""
+    """Order two groups by the chance, since the curves can favour the one whose forecast life is a little shorter."""
     longer, shorter = (a, b) if chance >= 0.5 else (b, a)
     chance = max(chance, 1 - chance)
     left = a.channel_days + b.channel_days, a.channel_cycles + b.channel_cycles

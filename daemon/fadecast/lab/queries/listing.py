@@ -1,50 +1,60 @@
-"""The lab's cells and logs, as every face lists them. It is light to import, since `status` must be quick."""
+"""Lists of the lab's cells and logs, for commands and pages. It is light to import, since `status` must be quick."""
 
+import math
 import time
-from typing import Any
+from collections.abc import Collection, Sequence
+from typing import TypeVar
 
 from sqlalchemy import Connection
 
 from fadecast.errors import NotFoundError
 from fadecast.workspace import Lab
-from fadecast_storage import cells
-from fadecast_storage.database import Row
-from fadecast_storage.records import CellStatus, ListedCell
+from fadecast_storage import cells, imports, table_points
+from fadecast_storage.records import AlertRow, Cell, CellStatus, ListedCell
 from fadecast_storage.views import cell_list, queries
 from fadecast_storage.views.cell_list import AsOf
+from fadecast_storage.views.queries import ViewRecord
 from fadecast_storage.views.selection import Selection
+
+T = TypeVar("T")
 
 
 def as_of_now(lab: Lab) -> AsOf:
+    """Return the present time, with the lab's limit on how long a cell may be silent."""
     return AsOf(time.time(), 60 * lab.settings.alerts.silent_minutes)
 
 
-def cell_ids(lab: Lab) -> list[str]:
+def cell_ids(lab: Lab, of_types: Collection[str | None] | None = None) -> list[str]:
+    """Return the ids of all cells, or of those of some cell types."""
     with lab.db.read() as connection:
-        return [cell.cell_id for cell in cells.all_cells(connection)]
+        return [cell.cell_id for cell in cells.all_cells(connection) if of_types is None or cell.cell_type in of_types]
 
 
 def list_cells(lab: Lab, selection: Selection) -> list[ListedCell]:
+    """Return the selected cells, each with its status and condition."""
     with lab.db.read() as connection:
         return cell_list.find_cells(connection, selection, as_of_now(lab))
 
 
-def statuses(lab: Lab) -> list[ListedCell]:
-    """Every cell, with what ends next first."""
-    return list_cells(lab, Selection())
-
-
 def recent_groups(lab: Lab) -> list[str]:
+    """Return the groups' names, the last tested first."""
     with lab.db.read() as connection:
         return cell_list.recent_groups(connection)
 
 
-def latest_alerts(lab: Lab, count: int, **matching: object) -> list[Row]:
-    """By when they happened, which after an import or an outage is not the order in which they were raised."""
-    return view_rows(lab, "alerts", "happened_at, id", count, **matching)
+def list_imports(lab: Lab, limit: int) -> list[imports.LoggedImport]:
+    """Return the latest imports, the newest first."""
+    with lab.db.read() as connection:
+        return imports.read_log(connection, limit)
+
+
+def latest_alerts(lab: Lab, count: int, **where: str) -> list[AlertRow]:
+    """Return the alerts that happened last. After an import or an outage, those are not the last to be raised."""
+    return view_records(lab, AlertRow, "happened_at, id", newest=count, **where)
 
 
 def status_of(lab: Lab, connection: Connection, cell_id: str) -> ListedCell:
+    """Return one cell's status and condition, or tell the user that there is no such cell."""
     found = cell_list.find_cells(connection, Selection(cell_id=cell_id), as_of_now(lab))
     if not found:
         raise NotFoundError(f"There is no cell called {cell_id!r}. `fadecast status` lists them.")
@@ -52,11 +62,23 @@ def status_of(lab: Lab, connection: Connection, cell_id: str) -> ListedCell:
 
 
 def nominal_ah(status: CellStatus) -> float | None:
-    """The capacity at 100 % health. From the database, since `serve` may have other settings than the daemon."""
+    """Return the capacity at 100 % health. It is from the status, since `serve` may have other settings."""
     return 100 * status.capacity_ah / status.soh_percent if status.capacity_ah and status.soh_percent else None
 
 
-def view_rows(lab: Lab, view: str, order_by: str, newest: int | None = None, **matching: Any) -> list[Row]:
-    """Rows of a view, to be shown as they are."""
+def view_records(lab: Lab, kind: type[ViewRecord], order_by: str, **where: object) -> list[ViewRecord]:
+    """Return the rows of a record's view whose columns match `where`. `newest=N` takes the last N, reversed."""
     with lab.db.read() as connection:
-        return queries.read_view(connection, view, order_by, newest, **matching)
+        return queries.read_records(connection, kind, order_by, **where)
+
+
+def describe_data(connection: Connection, cell: Cell) -> str:
+    """Say how many samples or table rows a cell has, before they are moved or removed."""
+    if cell.is_table:
+        return f"{len(table_points.read_marks(connection, cell.id)):,} capacities"
+    return f"{cell.sample_count:,} samples"
+
+
+def thinned(rows: Sequence[T], most: int) -> list[T]:
+    """Keep at most so many rows, evenly spread and always with the last."""
+    return list(rows[:: -math.ceil(len(rows) / most) or -1][::-1])

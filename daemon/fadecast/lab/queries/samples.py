@@ -11,7 +11,7 @@ from fadecast_storage import samples
 
 
 def recent_samples(lab: Lab, cell_id: str, hours: float = 6.0) -> Samples:
-    """The hours up to the cell's last sample, with probe errors blanked."""
+    """Return the hours up to the cell's last sample, with probe errors blanked."""
     with lab.db.read() as connection:
         cell = find_cell(connection, cell_id)
         if cell.last_s is None or cell.open_window is None:
@@ -24,7 +24,7 @@ def recent_samples(lab: Lab, cell_id: str, hours: float = 6.0) -> Samples:
 
 
 def all_samples(lab: Lab, cell_id: str) -> Iterator[Samples]:
-    """Everything stored, strays too, in order and a window at a time."""
+    """Yield everything that is stored, strays too, in order and a window at a time."""
     with lab.db.read() as connection:
         key = find_cell(connection, cell_id).id
         indexes = list(samples.window_counts(connection, key))

@@ -14,16 +14,19 @@ from fadecast_storage.views.selection import Selection
 
 STAGES = (25, 50, 75, 90)  # percent of life
 MOST_CELLS = 200  # the latest to end, so that a large archive does not drown today's forecasts
-_STEP_PERCENT = 5
+_STEP_PERCENT = 5  # of life, for each forecast that is kept, so that long lives do not crowd the chart
 
 
 @dataclass(frozen=True, slots=True)
 class ScoredCell:
+    """Holds an ended cell with the forecasts that were issued for it."""
+
     cell: ListedCell
     forecasts: list[PastForecast]  # the last of each 5 % of its life
     stages: list[PastForecast | None]  # the last that was issued since the stage before, if it gave an end
 
 
+# Scores the forecasts that were issued at one share of life. A docstring would change the OpenAPI text.
 @dataclass(frozen=True, slots=True)
 class StageScore:
     life_percent: int
@@ -35,13 +38,15 @@ class StageScore:
 
 @dataclass(frozen=True, slots=True)
 class TrackRecord:
+    """Holds the scores at each stage, and the cells that they come from."""
+
     stages: list[StageScore]
     cells: list[ScoredCell]  # those with a forecast to score, the latest to end first
     ended_count: int  # how many were looked at
 
 
 def track_record(lab: Lab, selection: Selection) -> TrackRecord:
-    """Forecasts from a model that had been fitted to the cell itself are left out."""
+    """Score the selected cells that have ended, leaving out forecasts from a model that was fitted to the cell."""
     ended = list_cells(lab, replace(selection, show="ended", sort="eol_at", descending=False, limit=MOST_CELLS))
     by_cell = defaultdict(list)
     with lab.db.read() as connection:

@@ -14,13 +14,15 @@ from fadecast_storage import samples
 from fadecast_storage.views import queries
 from fadecast_storage.views.queries import DischargeSpan
 
-_SPREAD_CYCLES = 5
+_SPREAD_CYCLES = 5  # as many lines as can be told apart
 _LONGEST_S = 5 * DAY_S  # of a charge or a discharge: C/100 fits, and months of storage before a check-up are not read
-_POINTS, _VOLTAGE_BINS = 300, 240
+_REST_SHARE = 0.005  # of the largest current: less is a sensor's offset at rest
+_POINTS, _VOLTAGE_BINS = 300, 240  # about one for every two pixels of a chart
 _SMOOTHING = np.hanning(7) / np.hanning(7).sum()  # over about 1 % of the voltage range
 _HOLD_BINS = 3  # at the end of the range, where a constant-voltage hold would pile up into a false peak
 
 
+# Holds the voltage curve and dQ/dV of one charge or discharge. A docstring would change the OpenAPI text.
 @dataclass(frozen=True, slots=True)
 class HalfCycle:
     capacity_ah: list[float]  # since it began
@@ -29,6 +31,7 @@ class HalfCycle:
     dqdv_ah_per_v: list[float]  # negative on discharge
 
 
+# Holds the curves of one cycle's charge and discharge. A docstring would change the OpenAPI text.
 @dataclass(frozen=True, slots=True)
 class CycleCurves:
     cycle: int
@@ -37,7 +40,7 @@ class CycleCurves:
 
 
 def cycle_curves(lab: Lab, cell_id: str, numbers: Sequence[int] = ()) -> list[CycleCurves]:
-    """With no numbers, five cycles from across the life. A cycle whose samples are not stored is left out."""
+    """Return the curves of these cycles, or of five from across the life. One with no stored samples is left out."""
     with lab.db.read() as connection:
         cell = find_cell(connection, cell_id)
         spans = queries.discharge_spans(connection, cell.id)
@@ -65,9 +68,9 @@ def _spread(spans: Sequence[DischargeSpan]) -> set[int]:
 
 
 def half_cycle_curves(part: Samples, sign: int) -> HalfCycle | None:
-    """The charge (sign 1) or the discharge (-1) among these samples, without its rests."""
+    """Return the curves of the charge (sign 1) or the discharge (-1) among these samples, without its rests."""
     current_a = sign * part.current_a
-    flowing = current_a > 0.005 * current_a.max(initial=0)
+    flowing = current_a > _REST_SHARE * current_a.max(initial=0)
     if flowing.sum() < 3:
         return None
     steps_ah = np.diff(part.time_s) * (current_a[1:] + current_a[:-1]) / 7200
@@ -83,7 +86,7 @@ def half_cycle_curves(part: Samples, sign: int) -> HalfCycle | None:
 
 
 def _dqdv(ah: Floats, volts: Floats, sign: int) -> tuple[Floats, Floats]:
-    """The charge that passed in each step of voltage. Unlike a derivative, this stays finite on a plateau."""
+    """Count the charge that passed in each step of voltage. Unlike a derivative, this stays finite on a plateau."""
     count = 50 * _VOLTAGE_BINS
     counts, edges = np.histogram(np.interp(np.linspace(0, ah[-1], count), ah, volts), _VOLTAGE_BINS)
     kept = slice(None, -_HOLD_BINS) if sign > 0 else slice(_HOLD_BINS, None)

@@ -11,11 +11,13 @@ from fadecast_storage.records import ListedCell
 from fadecast_storage.views import cell_list
 from fadecast_storage.views.selection import Selection, Show
 
-_MOST_GROUPS = 12  # 66 pairs
+_MOST_GROUPS = 12  # they make 66 pairs, which is as many as a page can hold
 
 
 @dataclass(frozen=True, slots=True)
 class Week:
+    """Holds all that the weekly report shows."""
+
     days: int  # looked back, and ahead
     counts: dict[Show, int]
     ended: list[ListedCell]
@@ -26,6 +28,7 @@ class Week:
 
 
 def week_of(lab: Lab, days: int) -> Week:
+    """Gather the report, looking so many days back and ahead."""
     as_of = as_of_now(lab)
     with lab.db.read() as connection:
         counts = cell_list.filter_counts(connection, as_of)
