@@ -34,7 +34,7 @@ def test_each_row_arrives_once_through_kills_and_a_broker_outage(make_site, tmp_
             try:
                 middle = (cuts[turn] + cuts[turn + 1]) // 2
                 append(path, content[cuts[turn] : middle])
-                wait_for(lambda: site.sample_count() == path.read_bytes().count(b"\n") - 2)
+                wait_for(lambda: site.sample_count() >= path.read_bytes().count(b"\n") - 2)
                 if turn == 5:
                     site.stop()  # and its broker with it
                 append(path, content[middle : cuts[turn + 1]])
@@ -69,8 +69,8 @@ def follow(daemon, tmp_path):
     """Starts a follower of the test's folder. They share `said` and the count of rows sent."""
     with CountingPublisher(daemon.settings.mqtt) as publisher:
 
-        def start(**more):
-            return Follower(tmp_path, ReadOptions(), publisher, "here", tmp_path / ".state", start.said.append, **more)
+        def start(quiet_s=3600):  # However slow the machine, no file comes to rest unless the test says so.
+            return Follower(tmp_path, ReadOptions(), publisher, "here", tmp_path / ".state", start.said.append, quiet_s)
 
         start.said, start.publisher = [], publisher
         yield start
@@ -103,6 +103,15 @@ def test_a_restart_sends_only_what_is_new(daemon, follow, tmp_path):
             pass
         assert follow.publisher.rows == rows
     expect(daemon, "resumed", test)
+
+
+def test_a_position_that_a_release_saved_still_holds(follow, tmp_path):
+    write(tmp_path / ".state", '{"old.csv": [48, "a160ac3a5ab7990f9c6c5225b56551fd5682ff630d67a219c700721e9e075184"]}')
+    write(tmp_path / "old.csv", "Date,Time/s,I/A,U/V\n2024-05-21 10:00:00,0,1,3.3\n2024-05-21 10:00:09,9,1,3.4\n")
+    follower = follow()
+    while follower.poll():
+        pass
+    assert follow.publisher.rows == 1
 
 
 @pytest.mark.parametrize("rows", [20, 30, 40])

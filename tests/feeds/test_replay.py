@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from fadecast.feeds.replay import replay_cells
 from fadecast.simulation.cycling import fleet, simulate, true_capacities, true_life_days
 from support.cycles import START_S, write_parquet
 from support.data import data_folder
+from support.exports import short_test
 from support.labs import LFP
 from support.processes import Site
 from support.recorded import Recorded, nearest, severson_and_attia
@@ -156,3 +158,20 @@ def test_import_until_a_day_gives_the_forecasts_that_the_full_history_had_then(m
     )
     part = site.sql(query, "part", 1000)
     assert len(part) == 24 and part[-1]["eol_day"] and part == site.sql(query, "whole", 12.3)
+
+
+def test_paced_cells_begin_together_and_no_sample_goes_early():
+    clock_s, sent = [0.0], []
+    tests = {"old": short_test(), "new": short_test(start_s=START_S - 1e7)}
+
+    def sleep(seconds):
+        clock_s[0] += seconds
+
+    streams = {name: iter([test[:25], test[25:]]) for name, test in tests.items()}
+    replay_cells(streams, lambda *message: sent.append((clock_s[0], *message)), 1000, lambda: clock_s[0], sleep)
+    for name, test in tests.items():
+        own = [(at_s, time_s) for at_s, cell, batch in sent if cell == name for time_s in batch.time_s]
+        at_s, time_s = np.array(own).T
+        assert time_s.tolist() == test.time_s.tolist()
+        late_s = at_s - (time_s - time_s[0]) / 1000
+        assert late_s.min() > -1e-9 and late_s.max() <= 0.1

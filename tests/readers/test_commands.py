@@ -2,10 +2,8 @@
 
 from operator import attrgetter
 
-import numpy as np
 import pytest
 
-from fadecast.feeds.replay import replay_cells
 from fadecast.readers import discovery
 from fadecast.readers.text import delimited
 from support.exports import START_S, assert_same, export_text, read, short_test, write
@@ -91,23 +89,6 @@ def test_export_then_import_stores_nothing_new(site, tmp_path):
 def test_a_wrong_call_exits_2_and_names_the_culprit(site, tmp_path, wrong):
     status, _, errors = site.call("replay", write(tmp_path / "a.csv", export_text("Arbin", TEST)), *wrong)
     assert status == 2 and wrong[0] in errors
-
-
-def test_paced_cells_begin_together_and_no_sample_goes_early():
-    clock_s, sent = [0.0], []
-    tests = {"old": TEST, "new": short_test(start_s=START_S + 1e7)}
-
-    def sleep(seconds):
-        clock_s[0] += seconds
-
-    streams = {name: iter([test[:25], test[25:]]) for name, test in tests.items()}
-    replay_cells(streams, lambda *message: sent.append((clock_s[0], *message)), 1000, lambda: clock_s[0], sleep)
-    for name, test in tests.items():
-        own = [(at_s, time_s) for at_s, cell, batch in sent if cell == name for time_s in batch.time_s]
-        at_s, time_s = np.array(own).T
-        assert time_s.tolist() == test.time_s.tolist()
-        late_s = at_s - (time_s - time_s[0]) / 1000
-        assert late_s.min() > -1e-9 and late_s.max() <= 0.1
 
 
 def test_a_command_that_needs_samples_points_a_capacity_table_to_import(site, tmp_path):

@@ -16,7 +16,7 @@ import pytest
 from fadecast.errors import FadecastError
 from fadecast.readers import ReadOptions
 from fadecast.readers.binary import isolation
-from fadecast.readers.discovery import discover, read_chunks, stop
+from fadecast.readers.discovery import discover, raise_error, read_chunks
 from fadecast.readers.recording import ReadReport
 from support.binaries import write_mpr, write_nasa_mat, write_struct_mat
 from support.data import data_folder
@@ -32,23 +32,8 @@ TABLES = [
     + "".join(f"sensor.x_{q},3.{n},2024-05-21T10:0{n}:00Z\n" for q in ("current_a", "voltage") for n in range(9)),
     "Date,CH1 I (A),CH1 U (V),CH2 I (A),CH2 U (V)\n" + "".join(f"21.05.2024 10:0{n},1,3.{n},1,3\n" for n in range(9)),
 ]
-ODD = [
-    "",
-    " ",
-    "nan",
-    "inf",
-    "-1e308",
-    "1e999",
-    "0",
-    "-1",
-    '"',
-    "1,234",
-    "9" * 400,
-    "99:99:99",
-    "\0",
-    "Total",
-    "31/31/31",
-]
+ODD = ["", " ", "nan", "inf", "-1e308", "1e999", "0", "-1", '"', "1,234", "9" * 400]
+ODD += ["99:99:99", "\0", "Total", "31/31/31"]
 BINARIES = {
     "mpr": lambda path: write_mpr(path, TEST),
     "mat": lambda path: write_struct_mat(path, TEST),
@@ -64,7 +49,7 @@ BINARIES = {
 
 def read_or_refuse(path):
     with suppress(FadecastError):
-        for cell in discover([path], ReadOptions(), stop).cells:
+        for cell in discover([path], ReadOptions(), raise_error).cells:
             for recording in cell.recordings:
                 list(read_chunks(recording, ReadReport()))
 

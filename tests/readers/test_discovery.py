@@ -4,19 +4,17 @@ import numpy as np
 import pytest
 
 from fadecast.errors import FadecastError
-from fadecast.readers import ReadOptions, read_cells
-from fadecast.readers.discovery import discover, stop
+from fadecast.readers import ReadOptions
+from fadecast.readers.discovery import discover, raise_error
 from fadecast.readers.recording import DEFAULT_START_S
-from fadecast.samples import join_samples
 from support.data import data_folder
-from support.exports import START_S, export_text, short_test, write
+from support.exports import START_S, cells_in, export_text, short_test, write
 
 TEST = short_test()
 
 
 def times_by_cell(path, **options):
-    cells = read_cells(path, ReadOptions(**options))
-    return {name: np.unique(join_samples(list(chunks)).time_s).tolist() for name, chunks in cells}
+    return {name: np.unique(samples.time_s).tolist() for name, samples in cells_in(path, **options).items()}
 
 
 def undated(samples, zero_s):
@@ -65,8 +63,7 @@ def test_an_undated_file_beside_a_dated_one_needs_its_start(tmp_path):
 def test_the_three_calce_workbooks_are_one_life(tmp_path):
     for path in data_folder("exports").glob("arbin/CS2_35*.xlsx"):
         write(tmp_path / path.name, path.read_bytes())
-    ((_, chunks),) = read_cells(tmp_path, ReadOptions(cell_id="CS2_35"))
-    time_s = join_samples(list(chunks)).time_s
+    (time_s,) = (samples.time_s for samples in cells_in(tmp_path, cell_id="CS2_35").values())
     assert len(time_s) == 1091 + 383 + 383
     assert (np.diff(time_s) >= 0).all()
     assert np.ptp(time_s) / 3600 == pytest.approx(48.8, abs=0.1)  # 16 August 13:45 to 18 August 14:35
@@ -94,12 +91,12 @@ def test_folders_are_searched_to_any_depth_passing_over_what_is_not_data(tmp_pat
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         write(tmp_path / name, content)
     (tmp_path / "rig1/up").symlink_to(tmp_path)
-    found = discover([tmp_path], ReadOptions(), stop)
+    found = discover([tmp_path], ReadOptions(), raise_error)
     cells = {cell.cell_id: len(cell.recordings) for cell in found.cells}
     assert cells == {"a": 2, "cell7": 1, "rig1-ch1": 1, "rig2-ch1": 1}
     assert all(name in str(found.passed_over) for name in ("README.txt", "cells.csv", "plot.png"))
     write(tmp_path / "rig1/odd.csv", "x,y,z\n" + "1,0.5,3.3\n" * 9)
-    assert "odd.csv" in str(discover([tmp_path], ReadOptions(), stop).passed_over)
+    assert "odd.csv" in str(discover([tmp_path], ReadOptions(), raise_error).passed_over)
     write(tmp_path / "rig1/odd.csv", "x,y,voltage\n" + "1,0.5,3.3\n" * 9)
     with pytest.raises(FadecastError, match=r"odd\.csv.*--column"):
-        discover([tmp_path], ReadOptions(), stop)
+        discover([tmp_path], ReadOptions(), raise_error)

@@ -1,6 +1,5 @@
 import gzip
 import io
-import re
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
@@ -9,11 +8,19 @@ import pandas as pd
 import pytest
 
 from fadecast.errors import FadecastError
-from fadecast.readers import read_cells
 from fadecast.readers.bdf import write_csv
-from fadecast.readers.text import delimited
-from fadecast.samples import Samples, join_samples
-from support.exports import CYCLERS, assert_same, export_text, read, read_with_report, short_test, write, write_workbook
+from fadecast.samples import Samples
+from support.exports import (
+    CYCLERS,
+    assert_same,
+    cells_in,
+    export_text,
+    read,
+    read_with_report,
+    short_test,
+    write,
+    write_workbook,
+)
 
 TEST = short_test()
 
@@ -24,51 +31,6 @@ def test_each_cycler_is_recognised_from_content_and_read_in_si_units(tmp_path, c
     assert_same(samples, TEST)
     assert report.format_name == cycler.split(",")[0]
     assert not any(line.startswith(("left out", "warning")) for line in report.lines())
-
-
-def _european(content):
-    return re.sub(r"(?<![.\d])(\d+)\.(\d+)(?![.\d])", r"\1,\2", content.replace(",", ";"))
-
-
-def _quoted(content):
-    return re.sub(r"[^,\t\n]+", r'"\g<0>"', content)
-
-
-WAYS_OF_SAVING = {
-    "byte-order mark": lambda content: content.encode("utf-8-sig"),
-    "UTF-16": lambda content: content.encode("utf-16"),
-    "UTF-16 with no mark": lambda content: content.encode("utf-16-be"),
-    "Windows": lambda content: content.replace("\n", "\r\n").encode("cp1252", "replace"),
-    "Chinese Windows": lambda content: content.encode("gb18030"),
-    "old Mac": lambda content: content.replace("\n", "\r"),
-    "gzip": lambda content: gzip.compress(content.encode()),
-    "semicolons and decimal commas": _european,
-    "tabs": lambda content: content.replace(",", "\t"),
-    "upper case": str.upper,
-    "lower case": str.lower,
-    "blank rows": lambda content: content.replace("\n", "\n\n,,\n  \n"),
-    "title": lambda content: "Voltage and current of cell 7, by time\n\n" + content,
-    "no last line break": str.rstrip,
-    "typographic minus": lambda content: re.sub(r"(?<=[,\t])-", "−", content),
-}
-
-
-@pytest.mark.parametrize("way", WAYS_OF_SAVING)
-def test_a_file_saved_another_way_gives_the_same_samples(tmp_path, way):
-    for cycler in CYCLERS:
-        assert_same(read(write(tmp_path / "a.csv", WAYS_OF_SAVING[way](export_text(cycler, TEST)))), TEST)
-
-
-def test_quoted_fields_may_hold_separators_and_line_breaks(tmp_path):
-    content = _quoted(export_text("Neware", TEST)).replace("Rest", "Rest, then\n1,2,3")
-    assert_same(read(write(tmp_path / "a.csv", content)), TEST)
-
-
-@pytest.mark.parametrize("cycler", ["Arbin", "Neware, layered", "Novonix"])
-def test_blocks_of_any_size_give_the_same_samples(tmp_path, monkeypatch, cycler):
-    long_test = short_test(700)
-    monkeypatch.setattr(delimited, "BLOCK_BYTES", 1001)  # odd, so that it splits UTF-16 characters too
-    assert_same(read(write(tmp_path / "a.csv", export_text(cycler, long_test).encode("utf-16"))), long_test)
 
 
 def _naive(time_s):
@@ -88,9 +50,7 @@ def test_a_workbook_joins_a_channels_sheets_and_keeps_channels_apart(tmp_path):
         "Statistics_1-008": _arbin_rows(TEST[::20]),
         "Channel_1-009": _arbin_rows(TEST[:5]),
     }
-    cells = {
-        name: join_samples(list(chunks)) for name, chunks in read_cells(write_workbook(tmp_path / "a.xlsx", sheets))
-    }
+    cells = cells_in(write_workbook(tmp_path / "a.xlsx", sheets))
     assert list(cells) == ["a-Channel_1-008", "a-Channel_1-009"]
     assert_same(cells["a-Channel_1-008"], TEST)
     assert_same(cells["a-Channel_1-009"], TEST[:5])
@@ -126,7 +86,7 @@ def test_written_csv_reads_back_the_same_even_with_odd_values(tmp_path):
 
 def test_battery_archive_names_keep_their_c_rates(tmp_path):
     path = write(tmp_path / "LFP_0.5-1C_a_timeseries.csv", export_text("Battery Archive", TEST))
-    assert [name for name, _ in read_cells(path)] == ["LFP_0.5-1C_a"]
+    assert list(cells_in(path)) == ["LFP_0.5-1C_a"]
 
 
 @pytest.mark.parametrize(

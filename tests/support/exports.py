@@ -7,7 +7,8 @@ import numpy as np
 import openpyxl
 
 from fadecast.readers import ReadOptions
-from fadecast.readers.files import open_recordings
+from fadecast.readers.discovery import discover, raise_error, read_chunks
+from fadecast.readers.files import open_file
 from fadecast.readers.recording import ReadReport
 from fadecast.samples import Samples, join_samples
 
@@ -184,8 +185,18 @@ def _matlab_columns(cycle):
     return {name: column[None] for name, column in zip("tIVT", columns, strict=True)}
 
 
+def read_cells(path, options=None):
+    """Each cell in a file or folder, with its samples in chunks. The first bad file raises FadecastError."""
+    for cell in discover([path], options or ReadOptions(), raise_error, only_samples=True).cells:
+        yield cell.cell_id, (chunk for part in cell.recordings for chunk in read_chunks(part, ReadReport()))
+
+
+def cells_in(path, **options):
+    return {name: join_samples(list(chunks)) for name, chunks in read_cells(path, ReadOptions(**options))}
+
+
 def read_with_report(path, **options):
-    (recording,) = open_recordings(path, ReadOptions(**options))
+    (recording,) = open_file(path, ReadOptions(**options), only_samples=True).recordings
     report = ReadReport()
     return join_samples(list(recording.read(report))), report
 

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from fadecast.readers import read_cells
 from fadecast.samples import join_samples
 from support.cycles import write_parquet
 from support.data import DATA, matr_folder
+from support.exports import read_cells
 
 TRAINING = [f"b{batch}c{n}" for batch, n in [(1, 7), (1, 20), (1, 32), (2, 5), (2, 19), (2, 33), (2, 40), (2, 46)]]
 TRAINING += [f"b{batch}c{n}" for batch, n in [(3, 3), (3, 8), (3, 20), (4, 10), (4, 22), (4, 23)]]

@@ -1,7 +1,9 @@
 """The options that every command which reads files shares."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import wraps
+from inspect import Signature, signature
 from math import isnan
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
     from fadecast.settings import FileOptions
 
 
+_DECIMALS = {"point": ".", "comma": ","}
 _ROLES_WITH_UNITS = ("time", "current", "voltage", "temperature", "capacity")
 _ROLES = (
     *("date", "time", "current", "voltage", "temperature", "state", "cell", "step"),
@@ -30,37 +33,61 @@ def _option(metavar: str, text: str) -> Any:
 
 
 Paths = Annotated[list[Path], typer.Argument(metavar="PATH...", help="Files, or folders of them.")]
-CellId = Annotated[str | None, _option("ID", "The cell. Default: the file's name up to the first dot.")]
-UntilDay = Annotated[float | None, _option("D", "Stop D days after each cell's first sample.")]
-Timezone = Annotated[str | None, _option("ZONE", "Of dates that name none, like Europe/Oslo. Default: UTC.")]
-Start = Annotated[str | None, _option("TIME", "When a file with no dates began. Default: 2000-01-01.")]
-DateOrder = Annotated[str | None, _option("dmy|mdy|ymd", "How to read a date like 05/03/21.")]
-Columns = Annotated[
-    list[str] | None,
-    _option("ROLE=HEADING", "The column for a role such as time, current or capacity. Repeatable."),
-]
-Units = Annotated[list[str] | None, _option("ROLE=UNIT", "A column's unit, like current=mA. Repeatable.")]
-Decimal = Annotated[str | None, _option("point|comma", "The decimal mark, where 1,234 could be either.")]
-Encoding = Annotated[str | None, _option("NAME", "The code page of text that is not Unicode, like cp1251.")]
-DischargePositive = Annotated[
-    bool, typer.Option("--discharge-positive", help="The file's current is positive on discharge.")
-]
-EndToEnd = Annotated[
-    bool, typer.Option("--end-to-end", help="Join a cell's files that have no dates, in the order given.")
-]
-AllCells = Annotated[bool, typer.Option("--all-cells", help="Keep the Severson cells that are known to be bad.")]
+Command = Callable[..., None]
 
 
-def read_options(context: typer.Context) -> "ReadOptions":
-    """Whichever of the options above the command has, checked, with those that the settings keep for patterns."""
-    given = context.params
-    if given.get("until_day") is not None and not given["until_day"] >= 0:
+@dataclass(frozen=True, slots=True)
+class FileArguments:
+    """The shared options as they were typed, in the order of --help."""
+
+    cell: Annotated[str | None, _option("ID", "The cell. Default: the file's name up to the first dot.")] = None
+    until_day: Annotated[float | None, _option("D", "Stop D days after each cell's first sample.")] = None
+    timezone: Annotated[str | None, _option("ZONE", "Of dates that name none, like Europe/Oslo. Default: UTC.")] = None
+    start: Annotated[str | None, _option("TIME", "When a file with no dates began. Default: 2000-01-01.")] = None
+    date_order: Annotated[str | None, _option("dmy|mdy|ymd", "How to read a date like 05/03/21.")] = None
+    column: Annotated[
+        list[str] | None,
+        _option("ROLE=HEADING", "The column for a role such as time, current or capacity. Repeatable."),
+    ] = None
+    unit: Annotated[list[str] | None, _option("ROLE=UNIT", "A column's unit, like current=mA. Repeatable.")] = None
+    decimal: Annotated[str | None, _option("point|comma", "The decimal mark, where 1,234 could be either.")] = None
+    encoding: Annotated[str | None, _option("NAME", "The code page of text that is not Unicode, like cp1251.")] = None
+    discharge_positive: Annotated[
+        bool, typer.Option("--discharge-positive", help="The file's current is positive on discharge.")
+    ] = False
+    end_to_end: Annotated[
+        bool, typer.Option("--end-to-end", help="Join a cell's files that have no dates, in the order given.")
+    ] = False
+    all_cells: Annotated[
+        bool, typer.Option("--all-cells", help="Keep the Severson cells that are known to be bad.")
+    ] = False
+
+
+def with_file_options(without: tuple[str, ...] = ()) -> Callable[[Command], Command]:
+    """Give a command an option for each field of FileArguments, in place of its parameter `given`, which gets them."""
+    shared = [one for one in signature(FileArguments).parameters.values() if one.name not in without]
+
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def run(**values: Any) -> None:
+            command(given=FileArguments(**{one.name: values.pop(one.name) for one in shared}), **values)
+
+        own = signature(command).parameters.values()
+        run.__signature__ = Signature([new for old in own for new in (shared if old.name == "given" else [old])])  # type: ignore[attr-defined]
+        return run
+
+    return decorate
+
+
+def read_options(context: typer.Context, given: FileArguments) -> "ReadOptions":
+    """Check a command's options, and add those that the settings keep for patterns of files."""
+    if given.until_day is not None and not given.until_day >= 0:
         raise UsageError("--until-day must be a number of days, 0 or more.")
-    pairs = {"columns": _pairs("--column", given["column"]), "units": _pairs("--unit", given["unit"])}
-    options, by_pattern = _checked(given | pairs), []
+    options, by_pattern = _checked(given, _pairs("--column", given.column), _pairs("--unit", given.unit)), []
     for number, kept in enumerate(_kept_options(context)):
         try:
-            by_pattern.append((kept.pattern, _checked(kept.model_dump(mode="json"))))
+            plain = FileArguments(**kept.model_dump(mode="json", exclude={"pattern", "columns", "units"}))
+            by_pattern.append((kept.pattern, _checked(plain, kept.columns, kept.units)))
         except UsageError as error:
             raise UsageError(f"files.{number} in the settings: {str(error).removeprefix('--')}") from None
     return replace(options, by_pattern=tuple(by_pattern))
@@ -77,37 +104,37 @@ def _kept_options(context: typer.Context) -> "list[FileOptions]":
         return []
 
 
-def _checked(given: Mapping[str, Any]) -> "ReadOptions":
+def _checked(given: FileArguments, columns: dict[str, str], unit_names: dict[str, str]) -> "ReadOptions":
     from fadecast.ingest.topics import cell_id_problem
     from fadecast.readers import ReadOptions
     from fadecast.readers.columns.unit_names import SCALES, unit_named
     from fadecast.readers.time.dates import ORDERS
 
-    if given["cell"] is not None and (problem := cell_id_problem(given["cell"])):
+    if given.cell is not None and (problem := cell_id_problem(given.cell)):
         raise UsageError(f"--cell: {problem}.")
-    for name, choices in (("date_order", tuple(ORDERS)), ("decimal", ("point", "comma"))):
-        if given[name] not in (None, *choices):
-            raise UsageError(f"--{name.replace('_', '-')} must be one of {', '.join(choices)}.")
-    for option, pairs, roles in (("--column", given["columns"], _ROLES), ("--unit", given["units"], _ROLES_WITH_UNITS)):
+    for option, value, choices in (("--date-order", given.date_order, ORDERS), ("--decimal", given.decimal, _DECIMALS)):
+        if value not in (None, *choices):
+            raise UsageError(f"{option} must be one of {', '.join(choices)}.")
+    for option, pairs, roles in (("--column", columns, _ROLES), ("--unit", unit_names, _ROLES_WITH_UNITS)):
         for role in set(pairs).difference(roles):
             raise UsageError(f"{option} {role}={pairs[role]}: the role must be one of {', '.join(roles)}.")
-    units = {role: unit_named(unit) or "" for role, unit in given["units"].items()}
+    units = {role: unit_named(unit) or "" for role, unit in unit_names.items()}
     for role, unit in units.items():
         if unit not in SCALES[role]:
-            raise UsageError(f"--unit {role}={given['units'][role]}: use one of {', '.join(SCALES[role])}.")
-    zone = _zone(given["timezone"])
+            raise UsageError(f"--unit {role}={unit_names[role]}: use one of {', '.join(SCALES[role])}.")
+    zone = _zone(given.timezone)
     return ReadOptions(
-        cell_id=given["cell"],
-        columns=given["columns"],
+        cell_id=given.cell,
+        columns=columns,
         units=units,
-        discharge_positive=given["discharge_positive"],
-        decimal={"point": ".", "comma": ","}.get(given["decimal"]),
-        encoding=_encoding(given["encoding"]),
-        date_order=given["date_order"],
+        discharge_positive=given.discharge_positive,
+        decimal=_DECIMALS.get(given.decimal or ""),
+        encoding=_encoding(given.encoding),
+        date_order=given.date_order,
         zone=zone,
-        start_s=_start_s(given["start"], zone),
-        end_to_end=given.get("end_to_end", False),
-        all_cells=given.get("all_cells", False),
+        start_s=_start_s(given.start, zone),
+        end_to_end=given.end_to_end,
+        all_cells=given.all_cells,
     )
 
 
@@ -139,13 +166,12 @@ def _zone(name: str | None) -> "ZoneInfo | None":
 
 
 def _start_s(text: str | None, zone: "ZoneInfo | None") -> float | None:
-    from fadecast.readers.discovery import REBOOTED_BEFORE_S
-    from fadecast.readers.recording import LATEST_TIME_S
-    from fadecast.readers.time.dates import read_stamps
+    from fadecast.readers.recording import EARLIEST_TIME_S, LATEST_TIME_S
+    from fadecast.readers.time.dates import read_dates
 
     if text is None:
         return None
-    start_s = float(read_stamps([text], "ymd", zone)[0])
-    if isnan(start_s) or not text[:4].isdigit() or not REBOOTED_BEFORE_S <= start_s < LATEST_TIME_S:
+    start_s = float(read_dates([text], "ymd", zone)[0])
+    if isnan(start_s) or not text[:4].isdigit() or not EARLIEST_TIME_S <= start_s < LATEST_TIME_S:
         raise UsageError(f"--start {text}: give a time from 1990 on, like 2024-05-31T14:30:00.")
     return start_s

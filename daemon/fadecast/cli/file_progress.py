@@ -3,47 +3,48 @@
 import sys
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
+from math import inf
 from pathlib import Path
 
 from rich.progress import Progress
 
 from fadecast.cli.console import console, printable
 from fadecast.errors import FadecastError
-from fadecast.readers.discovery import Cell, Found, discover, read_chunks, time_of_day_s
+from fadecast.readers.discovery import CellRecordings, Discovered, discover, read_chunks, time_at_day_s
 from fadecast.readers.recording import ReadOptions, ReadReport, Recording
 from fadecast.readers.tables.curves import CapacityCurve
 from fadecast.samples import DAY_S, Samples
 
 
-class Account:
+class FileProgress:
+    """Reads files under a progress bar. `verb` is what happens to their samples: stored, sent or written."""
+
     def __init__(self, bar: Progress, verb: str, lines_to_stderr: bool = False) -> None:
-        """`verb` is what happens to the samples: stored, sent or written."""
         self.bar, self.verb, self.failures = bar, verb, 0
         self.task = bar.add_task("Reading", total=None)
         # On a terminal, lines go through the bar's console so that they land above it.
         self.out = bar.console if lines_to_stderr or sys.stdout.isatty() else console()
 
     def say(self, line: str) -> None:
+        """Print a line without disturbing the bar."""
         self.out.print(_encodable(line, self.out.encoding), soft_wrap=True)
 
     def fail(self, source: str, error: FadecastError | str) -> None:
+        """Print why a file failed, and count it for `finish`."""
         self.failures += 1
         errors = self.bar.console
         errors.print(_encodable(f"fadecast: {source}: {error}", errors.encoding), soft_wrap=True)
 
-    def discover(self, paths: Sequence[Path], options: ReadOptions, only_samples: bool = False) -> Found:
+    def discover(self, paths: Sequence[Path], options: ReadOptions, only_samples: bool = False) -> Discovered:
+        """Find the cells in these files and folders, and say what was passed over and what each capacity table held."""
         found = discover(paths, options, self.fail, only_samples)
         for line in found.passed_over:
             self.say(line)
         self.bar.update(self.task, total=sum(len(cell.recordings) for cell in found.cells))
+        self._say_tables(found.curves)
         return found
 
-    def find(self, paths: Sequence[Path], options: ReadOptions) -> list[Cell]:
-        """The cells that have samples, for a command that can use nothing else."""
-        return self.discover(paths, options, only_samples=True).cells
-
-    def tell_curves(self, curves: Sequence[CapacityCurve]) -> None:
-        """What each capacity table held."""
+    def _say_tables(self, curves: Sequence[CapacityCurve]) -> None:
         by_source: dict[str, list[CapacityCurve]] = {}
         for curve in curves:
             by_source.setdefault(curve.source, []).append(curve)
@@ -53,13 +54,13 @@ class Account:
             for note in dict.fromkeys(note for curve in own for note in curve.notes):
                 self.say(f"  {note}")
 
-    def chunks(self, cell: Cell, until_day: float | None) -> Iterator[Samples]:
-        until_s = time_of_day_s(cell, until_day)
+    def chunks(self, cell: CellRecordings, until_day: float | None) -> Iterator[Samples]:
+        """Stream a cell's samples, with a report after each file. A fault ends that file, and not the command."""
+        until_s = inf if until_day is None else time_at_day_s(cell, until_day)
         for recording in cell.recordings:
             yield from self._read(recording, until_s)
 
     def _read(self, recording: Recording, until_s: float) -> Iterator[Samples]:
-        """The recording's chunks, then its report. A fault ends this recording, not the command."""
         report, given, shown = ReadReport(), 0, 0.0
         try:
             for chunk in read_chunks(recording, report, until_s):
@@ -78,6 +79,7 @@ class Account:
             self.say(f"  {line}")
 
     def finish(self) -> None:
+        """Fail the command if any file failed."""
         if self.failures:
             raise FadecastError(f"{self.failures} file{'s' * (self.failures > 1)} could not be read; see above.")
 
@@ -92,5 +94,5 @@ def _summary(report: ReadReport) -> str:
 
 
 def _encodable(line: str, encoding: str) -> str:
-    """Headings hold °, µ and worse, which a Windows code page or a C locale may lack."""
+    """Replace the characters of a heading, such as ° and µ, that a Windows code page or a C locale may lack."""
     return printable(line).encode(encoding, "replace").decode(encoding)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fadecast.cli import file_options as shared
 from fadecast.cli.console import console, opened, printable, progress_bar, settings_of, table_of
+from fadecast.cli.file_options import FileArguments, Paths, read_options, with_file_options
 from fadecast.errors import FadecastError
 
 if TYPE_CHECKING:
@@ -19,40 +19,30 @@ DryRun = Annotated[bool, typer.Option("--dry-run", help="Only say what would be 
 
 
 def say(line: str) -> None:
+    """Print a line at once, with the control characters of users' text spelt out."""
     print(printable(line), flush=True)
 
 
+@with_file_options()
 def import_files(
     context: typer.Context,
-    paths: shared.Paths,
-    cell: shared.CellId = None,
-    until_day: shared.UntilDay = None,
-    timezone: shared.Timezone = None,
-    start: shared.Start = None,
-    date_order: shared.DateOrder = None,
-    column: shared.Columns = None,
-    unit: shared.Units = None,
-    decimal: shared.Decimal = None,
-    encoding: shared.Encoding = None,
-    discharge_positive: shared.DischargePositive = False,
-    end_to_end: shared.EndToEnd = False,
-    all_cells: shared.AllCells = False,
+    paths: Paths,
+    given: FileArguments,
     force: Annotated[bool, typer.Option("--force", help="Store samples even if they conflict with others.")] = False,
 ) -> None:
     """Store cycler files and capacity tables, and forecast from them, with no broker.
 
     Example: fadecast import exports/ --timezone Europe/Oslo
     """
-    from fadecast.cli.file_progress import Account
+    from fadecast.cli.file_progress import FileProgress
     from fadecast.lab.imports.importer import Importer, RefusedError
     from fadecast.runtime.children import catching_up
     from fadecast.workspace import open_lab
 
-    settings, options, refused = settings_of(context), shared.read_options(context), 0
+    settings, options, refused = settings_of(context), read_options(context, given), 0
     with progress_bar() as bar:
-        account = Account(bar, "stored")
-        found = account.discover(paths, options)
-        account.tell_curves(found.curves)
+        progress = FileProgress(bar, "stored")
+        found = progress.discover(paths, options)
 
         def refuse(source: str, error: RefusedError) -> None:
             nonlocal refused
@@ -64,24 +54,24 @@ def import_files(
             for one in found.cells:
                 is_dated = any(part.is_dated for part in one.recordings)
                 try:
-                    count = importer.add_samples(one.cell_id, account.chunks(one, until_day), is_dated)
+                    count = importer.add_samples(one.cell_id, progress.chunks(one, given.until_day), is_dated)
                 except RefusedError as error:
                     refuse(", ".join(part.source for part in one.recordings), error)
                     continue
                 if count is not None:
                     catch_up(one.cell_id)
-                    account.say(f"{one.cell_id}: {count:,} new samples stored")
+                    progress.say(f"{one.cell_id}: {count:,} new samples stored")
             for curve in found.curves:
                 try:
-                    count = importer.add_table(curve, until_day)
+                    count = importer.add_table(curve, given.until_day)
                 except RefusedError as error:
                     refuse(curve.source, error)
                     continue
                 catch_up(curve.cell_id)
-                account.say(f"{curve.cell_id}: {count:,} new capacities stored")
+                progress.say(f"{curve.cell_id}: {count:,} new capacities stored")
             if importer.import_id is not None:
-                account.say(f"`fadecast imports undo {importer.import_id}` undoes this import.")
-    account.finish()
+                progress.say(f"`fadecast imports undo {importer.import_id}` undoes this import.")
+    progress.finish()
     if refused:
         raise FadecastError(f"{refused} cell{'s were' if refused > 1 else ' was'} refused; see above.")
 

@@ -1,7 +1,7 @@
-"""Cycler exports and data sets as samples or capacity curves. `read_cells` and `read_capacities` are the way in."""
+"""Cycler exports and data sets as samples or capacity curves. `discovery.discover` is the way in."""
 
-from fadecast.readers.discovery import read_capacities, read_cells
+from fadecast.readers.discovery import read_capacities
 from fadecast.readers.recording import ReadOptions
 from fadecast.readers.tables.curves import CapacityCurve
 
-__all__ = ["CapacityCurve", "ReadOptions", "read_capacities", "read_cells"]
+__all__ = ["CapacityCurve", "ReadOptions", "read_capacities"]

@@ -8,11 +8,12 @@ import numpy as np
 from fadecast.samples import Samples
 
 HEADER = "Test Time / s,Voltage / V,Current / A,Unix Time / s,Surface Temperature / degC"
+_DECIMALS = (6, 6, 9, 6, 3)  # of each of those columns, as storage keeps them
 _ROWS_AT_ONCE = 50_000
 
 
 def write_csv(chunks: Iterable[Samples], out: TextIO) -> None:
-    """Write at storage's resolution, so that importing the result stores the same samples.
+    """Write samples at storage's resolution, so that importing the result stores the same ones.
 
     Nothing is written before the first chunk arrives: a file that cannot be read leaves no output.
     """
@@ -23,15 +24,9 @@ def write_csv(chunks: Iterable[Samples], out: TextIO) -> None:
             if first_s is None:
                 first_s = part.time_s[0]
                 out.write(HEADER + "\n")
-            columns = (
-                (part.time_s - first_s, 6),
-                (part.voltage_v, 6),
-                (part.current_a, 9),
-                (part.time_s, 6),
-                (part.temperature_c, 3),
-            )
+            columns = part.time_s - first_s, part.voltage_v, part.current_a, part.time_s, part.temperature_c
             # Adding zero turns -0.0 into 0.0.
-            texts = [map(repr, (np.round(values, digits) + 0.0).tolist()) for values, digits in columns]
+            texts = [map(repr, (np.round(one, n) + 0.0).tolist()) for one, n in zip(columns, _DECIMALS, strict=True)]
             out.write("\n".join(map(",".join, zip(*texts, strict=True))).replace("nan", "") + "\n")
     if first_s is None:
         out.write(HEADER + "\n")

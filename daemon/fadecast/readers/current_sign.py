@@ -7,21 +7,29 @@ from itertools import pairwise
 import numpy as np
 
 from fadecast.errors import FadecastError
-from fadecast.readers.recording import ReadReport
+from fadecast.readers.recording import ReadOptions, ReadReport
 from fadecast.samples import Floats, Samples, join_samples
 
 SIGN_WARNING = "voltage falls when current rises; if the sign is reversed, {} --discharge-positive"
-_HELD_ROWS = 1_000_000
-_AT_REST = 0.005  # of the largest current
+_HELD_ROWS = 1_000_000  # bounds the memory that is spent in waiting for a negative current
+# These three are shares of the largest current.
+_AT_REST = 0.005  # less is no load
+_SENSOR_OFFSET = 0.02  # a smaller negative current may be a sensor's error at rest
+_LARGE_STEP = 0.2  # such a step of current shows the cell's resistance in its voltage
+_OUTVOTES = 3  # the steps at which voltage opposes current must outnumber the rest by this factor
 _TURN = 0.25  # of the range of voltage: more than it drops when a fast charge slows down
-_CLEAR_MOVE = 0.03  # of the voltage itself
-_CLEAR_ROWS = 10
+_HOLD = 0.02  # of a turn: a voltage that stays this near its peak is being held there
+# A clear charge or discharge moves voltage by a share of itself, over a net number and a net share of its rows.
+_CLEAR_MOVE, _CLEAR_ROWS, _CLEAR_ROW_SHARE = 0.03, 10, 0.2
 
-Sweep = tuple[slice, int, bool]  # rows under load, whether voltage rose (1) or fell (-1), and whether plainly so
+
+def may_add_signs(options: ReadOptions) -> bool:
+    """Tell whether the user has left the sign of current for the readers to judge."""
+    return not options.discharge_positive and options.columns.get("state") != ""
 
 
 def with_signs(chunks: Iterator[Samples], report: ReadReport) -> Iterator[Samples]:
-    """The same samples, but with discharges made negative if the file writes only the size of its current.
+    """Pass the samples on, with discharges made negative if the file writes only the size of its current.
 
     Rows are held back until a negative current shows that there is nothing to do, which is usually at once.
     """
@@ -40,38 +48,38 @@ def with_signs(chunks: Iterator[Samples], report: ReadReport) -> Iterator[Sample
             batch = join_samples(held)
             held = [_signed(batch, report) if is_unsigned or looks_unsigned(batch) else batch]
     except FadecastError:
-        yield from held  # the rows above a fault are still good
+        yield from held  # The rows above a fault are still good.
         raise
     yield from held
     yield from chunks
 
 
 def looks_unsigned(samples: Samples) -> bool:
-    """Current is never negative, yet there are plain charges and plain discharges."""
-    return not has_negative(samples.current_a) and _plain_moves(samples.current_a, samples.voltage_v) == {-1, 1}
+    """Tell whether current is never negative, although there are clear charges and clear discharges."""
+    return not has_negative(samples.current_a) and _clear_directions(samples.current_a, samples.voltage_v) == {-1, 1}
 
 
 def looks_reversed(current: Floats, voltage: Floats) -> bool:
-    """Voltage moves against the current. The units do not matter."""
+    """Tell whether voltage moves against the current. Their units do not matter."""
     known = np.isfinite(current) & np.isfinite(voltage)
     current, voltage = current[known], voltage[known]
     if len(current) < 2:
         return False
     steps = np.diff(current)
-    rows = np.flatnonzero(np.abs(steps) > 0.2 * np.abs(current).max())
+    rows = np.flatnonzero(np.abs(steps) > _LARGE_STEP * np.abs(current).max())
     together = steps[rows] * (voltage[rows + 1] - voltage[rows])
-    if len(rows) > 2 or has_negative(current):  # resistance shows at each large step of current
-        return bool((together < 0).sum() > max(1, 3 * (together > 0).sum()))
-    return _plain_moves(current, voltage) == {-1}
+    if len(rows) > 2 or has_negative(current):
+        return bool((together < 0).sum() > max(1, _OUTVOTES * (together > 0).sum()))
+    return _clear_directions(current, voltage) == {-1}
 
 
 def has_negative(current: Floats) -> bool:
-    """More than a sensor's offset at rest."""
-    return bool(current.min(initial=0) < -0.02 * current.max(initial=0))
+    """Tell whether any current is negative by more than a sensor's offset."""
+    return bool(current.min(initial=0) < -_SENSOR_OFFSET * current.max(initial=0))
 
 
-def _plain_moves(current: Floats, voltage: Floats) -> set[int]:
-    return {direction for _, direction, is_plain in _sweeps(current, voltage) if is_plain}
+def _clear_directions(current: Floats, voltage: Floats) -> set[int]:
+    return {direction for _, direction, is_clear in _sweeps(current, voltage) if is_clear}
 
 
 def _signed(samples: Samples, report: ReadReport) -> Samples:
@@ -85,8 +93,8 @@ def _signed(samples: Samples, report: ReadReport) -> Samples:
     return replace(samples, current_a=current_a)
 
 
-def _sweeps(current: Floats, voltage: Floats) -> Iterator[Sweep]:
-    """Each stretch under load, cut where the voltage turns round."""
+def _sweeps(current: Floats, voltage: Floats) -> Iterator[tuple[slice, int, bool]]:
+    """Cut the rows under load where voltage turns. Say if each part rises (1) or falls (-1), and if clearly."""
     loaded = current > _AT_REST * current.max(initial=0)
     if not loaded.any():
         return
@@ -97,15 +105,15 @@ def _sweeps(current: Floats, voltage: Floats) -> Iterator[Sweep]:
         for first, end in pairwise([start, *(start + turn for turn in turns), stop]):
             steps = np.sign(np.diff(voltage[first:end]))
             moved = voltage[end - 1] - voltage[first]
-            is_steady = abs(steps.sum()) >= max(_CLEAR_ROWS, 0.2 * np.abs(steps).sum()) and steps.sum() * moved > 0
-            is_plain = is_steady and abs(moved) > _CLEAR_MOVE * max(abs(low), abs(high))
-            if not is_plain:  # a pulse or a hold is told by its jump from the row before
+            is_steady = abs(steps.sum()) >= max(_CLEAR_ROWS, _CLEAR_ROW_SHARE * np.abs(steps).sum())
+            is_clear = is_steady and steps.sum() * moved > 0 and abs(moved) > _CLEAR_MOVE * max(abs(low), abs(high))
+            if not is_clear:  # A pulse or a hold is judged by its jump from the row before.
                 moved = voltage[end - 1] - voltage[max(first - 1, 0)]
-            yield slice(first, end), -1 if moved < 0 else 1, bool(is_plain)
+            yield slice(first, end), -1 if moved < 0 else 1, bool(is_clear)
 
 
 def _turns(voltage: Floats, swing: float) -> list[int]:
-    """The first row after each peak or trough that the voltage then leaves by more than `swing`."""
+    """Find the first row after each peak or trough that the voltage then leaves by more than `swing`."""
     if np.ptp(voltage) <= swing:
         return []
     turns: list[int] = []
@@ -116,7 +124,7 @@ def _turns(voltage: Floats, swing: float) -> list[int]:
         if not direction:
             if abs(value - extreme) > swing:
                 direction, extreme, last_near = 1 if value > extreme else -1, value, row
-        elif beyond > -0.02 * swing:  # a voltage hold belongs to the sweep that led to it
+        elif beyond > -_HOLD * swing:  # A voltage hold belongs to the sweep that led to it.
             extreme, last_near = value if beyond > 0 else extreme, row
         elif beyond < -swing:
             turns.append(last_near + 1)

@@ -1,78 +1,69 @@
-"""The cells in a set of files and folders, each with all its files."""
+"""Finding the cells in a set of files and folders, each with all its files, and streaming their samples."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from math import inf
 from pathlib import Path
 
 from fadecast.errors import FadecastError, UsageError
-from fadecast.readers.cell_ids import cell_id_in, core_of, summary_name_of
-from fadecast.readers.errors import NoSamplesError, is_stray, why_passed_over
-from fadecast.readers.files import NO_SAMPLES, Contents, open_file
+from fadecast.readers.cell_ids import cell_id_by_folder, name_of_test, table_name
+from fadecast.readers.errors import pass_over_note
+from fadecast.readers.files import FileContents, open_file
 from fadecast.readers.folders import files_under, is_data_file
 from fadecast.readers.join_files import OnError, join_recordings
-from fadecast.readers.recording import ReadOptions, ReadReport, Recording
-from fadecast.readers.tables.curves import CapacityCurve, disagree, join_curves
+from fadecast.readers.recording import EARLIEST_TIME_S, ReadOptions, ReadReport, Recording
+from fadecast.readers.tables.curves import CapacityCurve, curves_disagree, join_curves
 from fadecast.samples import DAY_S, Samples, join_samples
 
-CHUNK_ROWS = 400_000
-REBOOTED_BEFORE_S = 631_152_000.0  # 1990: such a time is not where a cell's life began
+CHUNK_ROWS = 400_000  # most files have fewer, and so are stored whole or not at all
 
 
-def stop(source: str, error: FadecastError) -> None:
+def raise_error(source: str, error: FadecastError) -> None:
+    """Stop at the first bad file, when given to `discover` as its `on_error`."""
     raise FadecastError(f"{source}: {error}") from None
 
 
 @dataclass(slots=True)
-class Cell:
+class CellRecordings:
+    """One cell's samples, as its parts of one or more files."""
+
     cell_id: str
-    recordings: list[Recording] = field(default_factory=list)
+    recordings: list[Recording]
 
 
 @dataclass(slots=True)
-class Found:
-    cells: list[Cell] = field(default_factory=list)
+class Discovered:
+    """What a set of files and folders holds."""
+
+    cells: list[CellRecordings] = field(default_factory=list)
     curves: list[CapacityCurve] = field(default_factory=list)  # one for each cell of a capacity table
     passed_over: list[str] = field(default_factory=list)  # lines for the user; these are no failures
 
 
-def read_cells(path: Path, options: ReadOptions | None = None) -> Iterator[tuple[str, Iterator[Samples]]]:
-    """Each cell in a file or folder, with its samples in chunks. The first bad file raises FadecastError.
-
-    >>> for cell_id, chunks in read_cells(Path("exports")):  # doctest: +SKIP
-    ...     print(cell_id, sum(map(len, chunks)))
-    """
-    for cell in discover([path], options or ReadOptions(), stop, only_samples=True).cells:
-        yield cell.cell_id, (chunk for part in cell.recordings for chunk in read_chunks(part, ReadReport()))
-
-
 def read_capacities(path: Path, options: ReadOptions | None = None) -> list[CapacityCurve]:
-    """Each cell of the capacity tables in a file or folder. The first bad file raises FadecastError."""
-    return discover([path], options or ReadOptions(), stop).curves
+    """Read each cell of the capacity tables in a file or folder. The first bad file raises FadecastError."""
+    return discover([path], options or ReadOptions(), raise_error).curves
 
 
-def discover(paths: Sequence[Path], options: ReadOptions, on_error: OnError, only_samples: bool = False) -> Found:
+def discover(paths: Sequence[Path], options: ReadOptions, on_error: OnError, only_samples: bool = False) -> Discovered:
     """Group the files by cell. Those that cannot be understood, or cannot be one cell, go to `on_error`.
 
     A file that holds nothing of use is passed over, unless nothing else was given: then it is an error too.
     """
-    found, opened = Found(), dict[Path, Contents]()
-    unused: list[tuple[Path, FadecastError]] = []
+    found, opened, unused = Discovered(), dict[Path, FileContents](), []
     depths = _list_files(paths, found)
     for file, depth in depths.items():
         try:
-            opened[file] = open_file(file, options.for_file(file), list(depths))
-            if only_samples and not opened[file].recordings:
-                del opened[file]
-                raise NoSamplesError(NO_SAMPLES)
+            opened[file] = open_file(file, options.for_file(file), list(depths), only_samples=only_samples)
         except FadecastError as error:
-            if is_stray(error, file, depth):
-                unused.append((file, error))
+            if note := pass_over_note(error, file, depth):
+                unused.append((file, error, note))
             else:
                 on_error(str(file), error)
-    for file, reason in unused:
+    for file, reason, note in unused:
         if opened:
-            found.passed_over.append(f"{file}: {why_passed_over(reason)}")
+            found.passed_over.append(f"{file}: {note}")
         else:
             on_error(str(file), reason)
     found.cells = _cells(opened, depths, options, on_error)
@@ -80,8 +71,8 @@ def discover(paths: Sequence[Path], options: ReadOptions, on_error: OnError, onl
     return found
 
 
-def _list_files(paths: Sequence[Path], found: Found) -> dict[Path, int]:
-    """The files to read, each with how many folders deep it was found: 0 for one that was named."""
+def _list_files(paths: Sequence[Path], found: Discovered) -> dict[Path, int]:
+    """List the files to read, each with how many folders deep it was found: 0 for one that was named."""
     depths: dict[Path, int] = {}
     for path in paths:
         if not path.exists():
@@ -103,12 +94,12 @@ def _list_files(paths: Sequence[Path], found: Found) -> dict[Path, int]:
 
 
 def _cells(
-    opened: dict[Path, Contents], depths: dict[Path, int], options: ReadOptions, on_error: OnError
-) -> list[Cell]:
+    opened: dict[Path, FileContents], depths: dict[Path, int], options: ReadOptions, on_error: OnError
+) -> list[CellRecordings]:
     namesakes: dict[str, list[tuple[Path, Recording]]] = {}
     for file, contents in opened.items():
         for part in contents.recordings:
-            cell_id = options.for_file(file).cell_id or cell_id_in(file, depths[file], part.cell_id)
+            cell_id = options.for_file(file).cell_id or cell_id_by_folder(file, depths[file], part.cell_id)
             namesakes.setdefault(cell_id, []).append((file, part))
     cells = []
     for cell_id, parts in namesakes.items():
@@ -117,7 +108,7 @@ def _cells(
         faults: list[tuple[str, FadecastError]] = []
         cell = _cell(cell_id, [part for _, part in parts], own, lambda *fault: faults.append(fault))  # noqa: B023
         if faults and len(folders) > 1 and not own.cell_id and any(depths[file] > 1 for file, _ in parts):
-            for folder in folders:  # they are not of one cell, so their folders tell them apart
+            for folder in folders:  # They are not of one cell, so their folders tell them apart.
                 here = [(file, part) for file, part in parts if file.parent == folder]
                 name = "-".join([*here[0][0].parts[-max(depths[here[0][0]], 1) : -1], cell_id])
                 cells.append(_cell(name, [part for _, part in here], own, on_error))
@@ -128,19 +119,19 @@ def _cells(
     return [cell for cell in cells if cell.recordings]
 
 
-def _cell(cell_id: str, parts: list[Recording], options: ReadOptions, on_error: OnError) -> Cell:
+def _cell(cell_id: str, parts: list[Recording], options: ReadOptions, on_error: OnError) -> CellRecordings:
     parts = [replace(part, cell_id=cell_id) for part in parts]
-    return Cell(cell_id, join_recordings(parts, options, on_error) if len(parts) > 1 else parts)
+    return CellRecordings(cell_id, join_recordings(parts, options, on_error) if len(parts) > 1 else parts)
 
 
-def _curves(opened: dict[Path, Contents], found: Found) -> list[CapacityCurve]:
+def _curves(opened: dict[Path, FileContents], found: Discovered) -> list[CapacityCurve]:
     sampled = {cell.cell_id for cell in found.cells}
-    tests = {(file.parent, core_of(summary_name_of(file))) for file, one in opened.items() if one.recordings}
-    cores = {core for _, core in tests} - {""}
+    tests = {(file.parent, name_of_test(table_name(file))) for file, one in opened.items() if one.recordings}
+    test_names = {test for _, test in tests} - {""}
     namesakes: dict[str, list[tuple[Path, CapacityCurve]]] = {}
     for file, contents in opened.items():
-        core = core_of(summary_name_of(file))
-        is_summary = core in cores or (file.parent, core) in tests or any(c.cell_id in sampled for c in contents.curves)
+        test, is_sampled = name_of_test(table_name(file)), any(curve.cell_id in sampled for curve in contents.curves)
+        is_summary = test in test_names or (file.parent, test) in tests or is_sampled
         if contents.curves and is_summary and not contents.names_its_cells:
             found.passed_over.append(f"{file}: passed over: it sums up a test whose samples are read instead.")
             continue
@@ -150,7 +141,7 @@ def _curves(opened: dict[Path, Contents], found: Found) -> list[CapacityCurve]:
     for cell_id, parts in namesakes.items():
         whole = parts[0][1]
         for _, part in parts[1:]:
-            if disagree(whole, part):
+            if curves_disagree(whole, part):
                 curves += _told_apart(cell_id, parts)
                 break
             whole = join_curves(whole, part)
@@ -160,9 +151,9 @@ def _curves(opened: dict[Path, Contents], found: Found) -> list[CapacityCurve]:
 
 
 def _told_apart(cell_id: str, parts: list[tuple[Path, CapacityCurve]]) -> list[CapacityCurve]:
-    """Labs number the cells of each batch from 1."""
+    """Rename curves that share a name but disagree, as when a lab numbers each batch's cells from 1."""
     choices = (
-        [summary_name_of(file) for file, _ in parts],
+        [table_name(file) for file, _ in parts],
         [file.parent.name for file, _ in parts],
         [curve.source.rpartition("[")[2].rstrip("]") if curve.source.endswith("]") else "" for _, curve in parts],
         [str(number) for number in range(1, len(parts) + 1)],
@@ -176,7 +167,7 @@ def _told_apart(cell_id: str, parts: list[tuple[Path, CapacityCurve]]) -> list[C
 
 
 def read_chunks(recording: Recording, report: ReadReport, until_s: float = inf) -> Iterator[Samples]:
-    """The recording in chunks large enough that most files are stored whole or not at all."""
+    """Stream a recording in chunks of about CHUNK_ROWS, leaving out the samples after `until_s`."""
     held: list[Samples] = []
     for part in recording.read(report):
         if until_s < inf:
@@ -191,17 +182,11 @@ def read_chunks(recording: Recording, report: ReadReport, until_s: float = inf) 
         yield join_samples(held)
 
 
-def _first_time_s(recording: Recording) -> float:
-    """When it begins. Rows may be in any order, so this reads it all."""
+def time_at_day_s(cell: CellRecordings, day: float) -> float:
+    """Find the Unix time `day` days after a cell's first sample. Rows may be in any order, so this reads them all."""
     first_s = inf
-    try:
-        for part in recording.read(ReadReport()):
-            first_s = min(first_s, part.time_s.min(where=part.time_s >= REBOOTED_BEFORE_S, initial=inf))
-    except FadecastError:
-        pass  # the pass that uses the samples meets the same fault, and reports it
-    return float(first_s)
-
-
-def time_of_day_s(cell: Cell, day: float | None) -> float:
-    """The Unix time `day` days after the cell's first sample; no day is the end of time."""
-    return inf if day is None else min(map(_first_time_s, cell.recordings), default=inf) + day * DAY_S
+    for recording in cell.recordings:
+        with suppress(FadecastError):  # The pass that uses the samples meets the same fault, and reports it.
+            for part in recording.read(ReadReport()):
+                first_s = min(first_s, part.time_s.min(where=part.time_s >= EARLIEST_TIME_S, initial=inf))
+    return float(first_s) + day * DAY_S

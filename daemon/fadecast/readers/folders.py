@@ -9,15 +9,16 @@ _SUFFIX = re.compile(r"\.(csv|tsv|txt|dat|dta|mpt|bdf|\d{3}|gz|parquet|pq|xls[xm
 
 
 def is_data_file(path: Path) -> bool:
+    """Tell by its name whether a file could hold data, and is neither hidden nor a spreadsheet's lock file."""
     return bool(_SUFFIX.fullmatch(path.suffix)) and not path.name.startswith((".", "~$")) and path.is_file()
 
 
 def files_under(folder: Path) -> Iterator[Path]:
-    """Every entry at any depth that is neither hidden nor a folder that could be listed, with 2 before 10."""
+    """List the files at any depth that are not hidden, with 2 before 10, and any subfolder that cannot be listed."""
     waiting, seen = [folder], set[Path]()
     while waiting:
         here = waiting.pop()
-        if here.resolve() in seen:  # a link may lead back up
+        if here.resolve() in seen:  # A link may lead back up.
             continue
         seen.add(here.resolve())
         try:

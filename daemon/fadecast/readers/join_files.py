@@ -1,7 +1,7 @@
 """Joining the files of one cell, and refusing those that cannot be of one cell."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import combinations
 
@@ -11,7 +11,8 @@ from fadecast.errors import FadecastError
 from fadecast.readers.recording import ReadOptions, ReadReport, Recording
 from fadecast.samples import Samples, join_samples
 
-_ROWS_COMPARED = 20_000
+_ROWS_COMPARED = 20_000  # the start of an overlap is enough to tell two cells apart
+_SHORTEST_OVERLAP_S = 2  # files that only meet end to end may seem to overlap by a tick of the clock
 _SAME_CELL_V = 0.02  # dates vouch for an overlap, so only another cell's voltage is refused
 _SAME_TEST_V = 1e-4  # without dates, the next test of the same cell would pass that
 _CLASH_FIXES = {
@@ -22,21 +23,21 @@ _CLASH_FIXES = {
 OnError = Callable[[str, FadecastError], None]  # given the file's name and its fault
 
 
-def _span(part: Recording) -> ReadReport:
+def _read_through(part: Recording) -> ReadReport:
     report = ReadReport()
     deque(part.read(report), maxlen=0)
     return report
 
 
 def join_recordings(parts: list[Recording], options: ReadOptions, on_error: OnError) -> list[Recording]:
-    """Files may overlap, but only if they agree there: interleaving two tests would ruin both."""
+    """Keep those of a cell's recordings that agree where they overlap, since interleaving two tests would ruin both."""
     dated = next((part for part in parts if part.is_dated), None)
     placed: list[tuple[Recording, ReadReport]] = []
     for part in parts:
         try:
             if dated and not part.is_dated and options.start_s is None:
                 raise FadecastError(f"it has no dates, but {dated.source} has. Say when it began with --start.")
-            span = _span(part)
+            span = _read_through(part)
         except FadecastError as error:
             on_error(part.source, error)
             continue
@@ -48,23 +49,19 @@ def join_recordings(parts: list[Recording], options: ReadOptions, on_error: OnEr
         placed.append((part, span))
     clashes: dict[str, str] = {}
     for (a, span_a), (b, span_b) in combinations(placed, 2):
-        both = ReadReport(first_s=max(span_a.first_s, span_b.first_s), last_s=min(span_a.last_s, span_b.last_s))
-        tolerance_v = _SAME_CELL_V if a.is_dated and b.is_dated else _SAME_TEST_V
-        if both.last_s - both.first_s > 2 and _differ(a.read(ReadReport()), b.read(ReadReport()), both, tolerance_v):
+        from_s, to_s = max(span_a.first_s, span_b.first_s), min(span_a.last_s, span_b.last_s)
+        if to_s - from_s > _SHORTEST_OVERLAP_S and _differ(a, b, from_s, to_s):
             clashes |= {a.source: b.source, b.source: a.source}
     for part, _ in placed:
         if other := clashes.get(part.source):
-            fix = _CLASH_FIXES[part.is_dated]
-            on_error(
-                part.source,
-                FadecastError(f"{other} has other values for cell {part.cell_id} at the same times. {fix}"),
-            )
+            clash = f"{other} has other values for cell {part.cell_id} at the same times."
+            on_error(part.source, FadecastError(f"{clash} {_CLASH_FIXES[part.is_dated]}"))
     return [part for part, _ in placed if part.source not in clashes]
 
 
-def _differ(ours: Iterable[Samples], theirs: Iterable[Samples], span: ReadReport, tolerance_v: float) -> bool:
-    """Whether two records of the same span tell different stories."""
-    a, b = (_first_rows(chunks, span.first_s, span.last_s) for chunks in (ours, theirs))
+def _differ(ours: Recording, theirs: Recording, from_s: float, to_s: float) -> bool:
+    """Tell whether two recordings have different voltages at most of the times that they share."""
+    a, b = _first_rows(ours, from_s, to_s), _first_rows(theirs, from_s, to_s)
     if min(len(a), len(b)) < 2:
         return False
     from_s, to_s = max(a.time_s[0], b.time_s[0]), min(a.time_s[-1], b.time_s[-1])
@@ -73,12 +70,12 @@ def _differ(ours: Iterable[Samples], theirs: Iterable[Samples], span: ReadReport
     if len(sparse) < 2:
         return False
     apart_v = np.abs(np.interp(sparse.time_s, dense.time_s, dense.voltage_v) - sparse.voltage_v)
-    return bool((apart_v > tolerance_v).mean() > 0.5)
+    return bool((apart_v > (_SAME_CELL_V if ours.is_dated and theirs.is_dated else _SAME_TEST_V)).mean() > 0.5)
 
 
-def _first_rows(chunks: Iterable[Samples], from_s: float, to_s: float) -> Samples:
+def _first_rows(part: Recording, from_s: float, to_s: float) -> Samples:
     rows = join_samples([])
-    for chunk in chunks:
+    for chunk in part.read(ReadReport()):
         rows = join_samples([rows, chunk[(chunk.time_s >= from_s) & (chunk.time_s <= to_s)]])
         if len(rows) >= _ROWS_COMPARED:
             break
@@ -93,4 +90,4 @@ def _delayed(part: Recording, delay_s: float, after: str) -> Recording:
         report.last_s += delay_s
         report.say(f"corrected: moved to begin one second after {after}")
 
-    return replace(part, read=read)
+    return replace(part, stream=read)

@@ -1,25 +1,29 @@
-"""What every reader takes and gives: the user's options, a cell's part of a file, and an account of it."""
+"""What every reader takes and gives: the user's options, a cell's part of a file, and a report on it."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from math import inf
 from pathlib import Path, PurePath
-from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from fadecast.readers.errors import plain_errors
 from fadecast.samples import Samples
 
 DEFAULT_START_S = 946_684_800.0  # 2000-01-01 00:00 UTC, for a file with no date anywhere
-LARGEST_VALUE = 1e6  # in A or V: what storage can hold
-LATEST_TIME_S = 7_258_118_400.0  # 2200-01-01
+LARGEST_VALUE = 1e6  # in A, V, Ah or °C: what storage can hold
+EARLIEST_TIME_S = 631_152_000.0  # 1990-01-01: an earlier date is from a clock that was reset
+LATEST_TIME_S = 7_258_118_400.0  # 2200-01-01: a later one is no date at all
 
 
 @dataclass(frozen=True, slots=True)
 class ReadOptions:
-    """What a user can say where a file does not. docs/files.md explains each."""
+    """What a user can say where a file does not. docs/files.md explains each.
+
+    The positions that `follow` saves depend on this class's repr: if it changes, every followed file is sent again.
+    """
 
     cell_id: str | None = None
     columns: Mapping[str, str] = field(default_factory=dict)  # role: the column's name
@@ -35,15 +39,11 @@ class ReadOptions:
     by_pattern: Sequence[tuple[str, "ReadOptions"]] = ()  # from the settings
 
     def for_file(self, path: Path) -> "ReadOptions":
-        """These options, filled in from each pattern that the file matches. The first to give a value wins."""
+        """Fill these options in from each pattern that the file matches. The first to give a value wins."""
         merged, lower = replace(self, by_pattern=()), PurePath(str(path.absolute()).lower())
         for kept in (options for pattern, options in self.by_pattern if lower.match(pattern.lower())):
-            given: dict[str, Any] = {f.name: value for f in fields(merged) if (value := getattr(merged, f.name))}
-            both: dict[str, Any] = {
-                "columns": {**kept.columns, **merged.columns},
-                "units": {**kept.units, **merged.units},
-            }
-            merged = replace(kept, **(given | both))
+            first = ReadOptions(**{f.name: getattr(merged, f.name) or getattr(kept, f.name) for f in fields(merged)})
+            merged = replace(first, columns={**kept.columns, **merged.columns}, units={**kept.units, **merged.units})
         return merged
 
 
@@ -58,18 +58,21 @@ class ReadReport:
     last_s: float = -inf
     notes: Counter[str] = field(default_factory=Counter)  # text: the rows it concerns, or 0 for the file
 
-    def say(self, note: str) -> None:
-        self.notes[note] += 0
+    def say(self, *notes: str) -> None:
+        """Add notes on the file as a whole. Each is kept once."""
+        self.notes.update(dict.fromkeys(notes, 0))
 
     def count(self, note: str, rows: int | np.integer) -> None:
+        """Add to the number of rows that a note concerns. A note on no rows is left out."""
         if rows:
             self.notes[note] += int(rows)
 
     def lines(self) -> list[str]:
+        """Write the notes for the user, each with its number of rows."""
         return [f"{note} ({n:,} row{'s' * (n > 1)})" if n else note for note, n in self.notes.items()]
 
     def keep_usable(self, samples: Samples) -> Samples:
-        """The rows that have a time, a current and a voltage, all of them accounted for."""
+        """Keep the rows that have a time, a current and a voltage, and count both them and the others."""
         usable = (
             (np.abs(samples.time_s) < LATEST_TIME_S)
             & (np.abs(samples.current_a) <= LARGEST_VALUE)
@@ -87,9 +90,14 @@ class ReadReport:
 
 @dataclass(frozen=True, slots=True)
 class Recording:
-    """One cell's part of one file. `read` streams it from the start, as often as it is called."""
+    """One cell's part of one file."""
 
     cell_id: str
     source: str
-    read: Callable[[ReadReport], Iterator[Samples]]
+    stream: Callable[[ReadReport], Iterator[Samples]]
     is_dated: bool = True  # false: its times count from an assumed or given start
+
+    def read(self, report: ReadReport) -> Iterator[Samples]:
+        """Stream the samples from the start, as often as it is called, and fill in `report` on the way."""
+        with plain_errors():
+            yield from self.stream(report)

@@ -10,9 +10,10 @@ import pytest
 from fadecast.errors import FadecastError
 from fadecast.lab.imports.importer import Importer
 from fadecast.lab.queries import export
-from fadecast.readers.discovery import read_capacities, read_cells
+from fadecast.readers.discovery import read_capacities
 from fadecast.readers.tables.curves import CapacityCurve
 from support.cycles import START_S, draw, fading
+from support.exports import read_cells
 from support.labs import store_samples
 
 CELL = draw(fading(1.05, 1.0, 30), step_s=120)

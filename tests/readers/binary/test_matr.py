@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from fadecast.errors import FadecastError
-from fadecast.readers import ReadOptions, read_cells
+from fadecast.readers import ReadOptions
 from fadecast.readers.binary.matr_download import batch_path, download_batch
 from fadecast.samples import join_samples
-from support.exports import assert_same, short_test, write, write_batch
+from support.exports import assert_same, read_cells, short_test, write, write_batch
 from support.processes import free_port
 
 FIRST_DAY, FIRST_DAY_S = "2017-05-12", 1_494_547_200.0

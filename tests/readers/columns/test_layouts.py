@@ -6,10 +6,19 @@ import numpy as np
 import pytest
 
 from fadecast.errors import FadecastError
-from fadecast.readers import ReadOptions, read_cells
-from fadecast.samples import Samples, join_samples
+from fadecast.samples import Samples
 from support.binaries import write_mpr, write_nasa_mat, write_struct_mat
-from support.exports import START_S, assert_same, export_text, read, read_with_report, short_test, stamp, write
+from support.exports import (
+    START_S,
+    assert_same,
+    cells_in,
+    export_text,
+    read,
+    read_with_report,
+    short_test,
+    stamp,
+    write,
+)
 
 TEST = short_test()
 ROWS = np.array(TEST.columns).T.tolist()
@@ -18,10 +27,6 @@ ROWS = np.array(TEST.columns).T.tolist()
 @pytest.fixture
 def table(tmp_path):
     return lambda *lines: write(tmp_path / "a.csv", "\n".join(lines) + "\n")
-
-
-def cells_in(path, **options):
-    return {name: join_samples(list(chunks)) for name, chunks in read_cells(path, ReadOptions(**options))}
 
 
 def cycling(rest_rows, step_s=30.0):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fadecast.errors import FadecastError
-from fadecast.readers.columns.numbers import duration_s
+from fadecast.readers.time.dates import duration_s
 from support.exports import assert_same, export_text, read, read_with_report, short_test, write
 
 

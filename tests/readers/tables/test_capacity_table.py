@@ -8,7 +8,7 @@ import pytest
 
 from fadecast.errors import FadecastError
 from fadecast.readers import ReadOptions, read_capacities
-from fadecast.readers.discovery import discover, stop
+from fadecast.readers.discovery import discover, raise_error
 from support.data import data_folder
 from support.exports import START_S, US, export_text, read, short_test, stamp, write, write_workbook
 
@@ -160,7 +160,7 @@ def test_summaries_beside_their_samples_make_no_second_cell(tmp_path, cell_id):
     write(tmp_path / "t_Channel_7_StatisticByCycle.CSV", BY_CYCLE)
     write(tmp_path / "t_Channel_7_StatisticByStep.CSV", BY_STEP)
     write(tmp_path / "t_Channel_8_StatisticByCycle.CSV", BY_CYCLE)
-    found = discover([tmp_path], ReadOptions(cell_id), stop)
+    found = discover([tmp_path], ReadOptions(cell_id), raise_error)
     assert [len(cell.recordings) for cell in found.cells] == [2]
     assert [curve.cell_id for curve in found.curves] == ["t_Channel_8"] * (not cell_id)
     assert len(found.passed_over) == 3 - len(found.curves)
@@ -173,7 +173,7 @@ def test_a_workbooks_cycle_sheet_counts_only_without_its_records(tmp_path):
     }
     assert [c.capacity_ah.tolist() for c in read_capacities(write_workbook(tmp_path / "a.xlsx", sheets))] == [FADE]
     sheets["record"] = [line.split(",") for line in export_text("Neware", short_test()).splitlines()]
-    found = discover([write_workbook(tmp_path / "b.xlsx", sheets)], ReadOptions(), stop)
+    found = discover([write_workbook(tmp_path / "b.xlsx", sheets)], ReadOptions(), raise_error)
     assert [cell.cell_id for cell in found.cells] == ["b"] and not found.curves
 
 

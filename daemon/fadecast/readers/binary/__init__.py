@@ -1,1 +1,1 @@
-"""Files that a library must open. Each module is imported only for a file that needs it."""
+"""Files that a library must open, each module imported only when needed, and the download of the Severson batches."""

@@ -7,7 +7,6 @@ import numpy as np
 
 from fadecast.errors import FadecastError
 from fadecast.readers.binary.isolation import BinaryFormat
-from fadecast.readers.columns.numbers import Column
 from fadecast.readers.columns.sheet import Grid
 from fadecast.readers.errors import UnfinishedError
 from fadecast.readers.recording import ReadOptions
@@ -29,10 +28,11 @@ _HEADINGS = {
     "Voltage": "Voltage(V)",
 }
 _TEMPERATURE = 1  # among the types of auxiliary data
+_LEAST_RECORDS = 0.99  # of the stated count, which may be a little out while the test runs
 
 
 def _read(path: Path, _options: ReadOptions) -> list[Grid]:
-    """A grid for each channel. A test that was resumed has several ids on one channel."""
+    """Read a grid for each channel. A test that was resumed has several ids on one channel."""
     database = AccessParser(str(path))
     if _RECORDS not in database.catalog:
         raise FadecastError(f"it is an Access database, but has no {_RECORDS}, so it is not Arbin's.")
@@ -47,9 +47,7 @@ def _read(path: Path, _options: ReadOptions) -> list[Grid]:
     order, grids = np.lexsort((records["Data_Point"], records["Test_ID"])), []
     for channel in np.unique(channels):
         own = order[channels[order] == channel]
-        grids.append(
-            Grid(list(columns), list[Column](c[own] for c in columns.values()), f"Channel_{channel:.0f}", notes=notes)
-        )
+        grids.append(Grid(list(columns), [c[own] for c in columns.values()], f"Channel_{channel:.0f}", notes=notes))
     return grids
 
 
@@ -64,9 +62,9 @@ def _table(database: Any, name: str, *headings: str) -> dict[str, Floats]:
 
 
 def _check_whole(database: Any, found: int) -> list[str]:
-    """The library passes over missing pages in silence. While a test runs, its count may be a little out."""
+    """Refuse or warn of missing records, since the library passes over missing pages in silence."""
     stated = database.get_table(_RECORDS).table_header.number_of_rows
-    if found < 0.99 * stated:
+    if found < _LEAST_RECORDS * stated:
         raise FadecastError(f"it is damaged or cut short: it has {found:,} of its {stated:,} records. Copy it again.")
     return [f"warning: {stated - found:,} of its {stated:,} records are missing"] * (found < stated)
 
@@ -76,13 +74,11 @@ def _probes(database: Any, records: dict[str, Floats]) -> dict[str, Floats]:
     is_probe, probes = readings["Data_Type"] == _TEMPERATURE, {}
     for index in np.unique(readings["Auxiliary_Index"][is_probe]):
         own = is_probe & (readings["Auxiliary_Index"] == index)
-        at = dict(zip(_places(readings, own), readings["X"][own].tolist(), strict=True))
-        probes[f"Aux_Temperature_{index + 1:.0f}(C)"] = np.array([at.get(p, np.nan) for p in _places(records, ...)])
+        tests, points, values = (readings[name][own].tolist() for name in ("Test_ID", "Data_Point", "X"))
+        at = dict(zip(zip(tests, points, strict=True), values, strict=True))
+        rows = zip(records["Test_ID"].tolist(), records["Data_Point"].tolist(), strict=True)
+        probes[f"Aux_Temperature_{index + 1:.0f}(C)"] = np.array([at.get(row, np.nan) for row in rows])
     return probes
-
-
-def _places(table: dict[str, Floats], rows: Any) -> list[tuple[float, float]]:
-    return list(zip(table["Test_ID"][rows].tolist(), table["Data_Point"][rows].tolist(), strict=True))
 
 
 FORMAT = BinaryFormat("an Arbin res file", _read)

@@ -9,7 +9,6 @@ import numpy as np
 
 from fadecast.errors import FadecastError
 from fadecast.readers.binary.isolation import BinaryFormat
-from fadecast.readers.columns.numbers import Column
 from fadecast.readers.columns.sheet import Grid
 from fadecast.readers.errors import UnfinishedError
 from fadecast.readers.recording import ReadOptions
@@ -35,7 +34,7 @@ def _read(path: Path, _options: ReadOptions) -> list[Grid]:
         raise UnfinishedError("it has no records.")
     columns = {name: _as_printed(mpr.data[name]) for name in mpr.data.dtype.names}
     notes = []
-    if {"Ewe/V", "Ece/V"} <= columns.keys():  # with a reference electrode, the cell's voltage is their difference
+    if {"Ewe/V", "Ece/V"} <= columns.keys():  # With a reference electrode, the cell has their difference.
         columns.setdefault("Ewe-Ece/V", _as_printed(mpr.data["Ewe/V"] - mpr.data["Ece/V"]))
     if "time/s" in columns and not {"I/mA", "<I>/mA"} & columns.keys():
         mode = mpr.get_flag("mode") if "mode" in mpr.flags_dict else np.zeros(len(mpr.data))
@@ -44,11 +43,11 @@ def _read(path: Path, _options: ReadOptions) -> list[Grid]:
             notes.append("read: current from the charge passed between rows, as EC-Lab's export does")
     start = getattr(mpr, "timestamp", None) or _start_in_log(path.with_suffix(".mpl"), mpr.startdate)
     preamble = f"Acquisition started on : {start}" if start else ""
-    return [Grid(list(columns), list[Column](columns.values()), preamble=preamble, notes=notes)]
+    return [Grid(list(columns), list(columns.values()), preamble=preamble, notes=notes)]
 
 
 def _as_printed(values: Any) -> Floats:
-    """EC-Lab exports single precision with eight digits. The same here, so that a file and its export store alike."""
+    """Round single precision to EC-Lab's eight digits, so that a file and its text export give the same samples."""
     if values.dtype != np.float32:
         return np.asarray(values, float)
     scale = 10.0 ** (7 - np.floor(np.log10(np.abs(values).clip(1e-30).astype(float))))
@@ -56,7 +55,7 @@ def _as_printed(values: Any) -> Floats:
 
 
 def _start_in_log(log: Path, day: date) -> str | None:
-    """Until the technique ends, its log is a file of its own."""
+    """Read the start from the log, which is a file of its own until the technique ends."""
     text = log.read_text("latin-1") if log.is_file() else ""
     found = re.search(r"Acquisition started on : \S+ (\d+:\d+:[\d.]+)", text)
     return f"{day} {found[1]}" if found else None

@@ -20,22 +20,28 @@ from fadecast.readers.columns.sheet import Grid, Sheet, sheet_of
 from fadecast.readers.recording import ReadOptions
 
 MB = 1_000_000
-LARGEST_FILE_MB = 500
+LARGEST_FILE_MB = 500  # the libraries hold a whole file in memory
 MEMORY_MB, MEMORY_PER_FILE_MB = 400, 400  # a Neware file unpacks to more than a hundred times its size
-CPU_S, CPU_S_PER_FILE_MB = 10, 60
+CPU_S, CPU_S_PER_FILE_MB = 10, 60  # generous, since they are only to stop an endless loop
+_WAIT_PER_CPU_S = 30  # a child that waits for ever uses no processor time, so the clock limits it too
 
 
 @dataclass(frozen=True, slots=True)
 class BinaryFormat:
+    """How one kind of file is read whole, and what messages say of it."""
+
     name: str  # with its article
     read: Callable[[Path, ReadOptions], list[Grid]]
     advice: str = "Copy it again, or export the test as text."  # for a file that cannot be read
 
 
+_Outcome = list[Grid] | FadecastError | None  # None if the reading crashed or passed a limit
 _latest: dict[tuple[object, ...], list[Grid]] = {}  # one file's grids: a folder of them would not fit in memory
 
 
 def binary_sheets(form: BinaryFormat, path: Path, options: ReadOptions) -> list[Sheet]:
+    """Open a file's sheets within limits on memory and time. It is read again if another was opened in between."""
+
     def grid(name: str) -> Grid:
         if found := next((grid for grid in _grids(form, path, options) if grid.name == name), None):
             return found
@@ -51,21 +57,27 @@ def _grids(form: BinaryFormat, path: Path, options: ReadOptions) -> list[Grid]:
     key = path, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns, repr(options)
     if (grids := _latest.get(key)) is None:
         _latest.clear()
-        read = partial(_read_plainly, form, path, options)
-        result = _in_child(read, form, status.st_size / MB) if sys.platform != "win32" else read()
+        read, size_mb = partial(_read_or_error, form, path, options), status.st_size / MB
+        memory_mb, cpu_s = round(MEMORY_MB + MEMORY_PER_FILE_MB * size_mb), round(CPU_S + CPU_S_PER_FILE_MB * size_mb)
+        result = _in_child(read, memory_mb, cpu_s) if sys.platform != "win32" else read()
+        if result is None:
+            raise FadecastError(
+                f"it is damaged, or is past the limit for {form.name} of its size: {memory_mb:,} MB of memory and "
+                f"{cpu_s} s to open. {form.advice}"
+            )
         if isinstance(result, FadecastError):
             raise result
         grids = _latest[key] = result
     return grids
 
 
-def _read_plainly(form: BinaryFormat, path: Path, options: ReadOptions) -> list[Grid] | FadecastError:
+def _read_or_error(form: BinaryFormat, path: Path, options: ReadOptions) -> _Outcome:
     try:
         return form.read(path, options)
     except FadecastError as error:
         return error
     except MemoryError:
-        return _past_limit(form, path.stat().st_size / MB)
+        return None
     except KeyboardInterrupt:
         raise
     except BaseException as error:  # anything from a failed assertion to a panic in Rust
@@ -73,30 +85,16 @@ def _read_plainly(form: BinaryFormat, path: Path, options: ReadOptions) -> list[
         return FadecastError(f"it is damaged or cut short, or is not {form.name} ({cause}). {form.advice}")
 
 
-def _past_limit(form: BinaryFormat, size_mb: float) -> FadecastError:
-    memory_mb, cpu_s = _allowance(size_mb)
-    return FadecastError(
-        f"it is damaged, or is past the limit for {form.name} of its size: {memory_mb:,} MB of memory and {cpu_s} s "
-        f"to open. {form.advice}"
-    )
-
-
-def _allowance(size_mb: float) -> tuple[int, int]:
-    return round(MEMORY_MB + MEMORY_PER_FILE_MB * size_mb), round(CPU_S + CPU_S_PER_FILE_MB * size_mb)
-
-
-def _in_child(
-    read: Callable[[], list[Grid] | FadecastError], form: BinaryFormat, size_mb: float
-) -> list[Grid] | FadecastError:
-    """Forked, since a fresh interpreter would take longer to start than most files take to read."""
+def _in_child(read: Callable[[], _Outcome], memory_mb: int, cpu_s: int) -> _Outcome:
+    """Read in a forked process, since a fresh interpreter would take longer to start than most files take to read."""
     receiving, sending = os.pipe()
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # about threads: the child uses none of their locks
+        warnings.simplefilter("ignore", DeprecationWarning)  # It is about threads, whose locks the child never uses.
         child = os.fork()
     if not child:
         try:
             os.close(receiving)
-            _confine(*_allowance(size_mb))
+            _confine(memory_mb, cpu_s)
             with os.fdopen(sending, "wb") as pipe:
                 pickle.dump(read(), pipe, pickle.HIGHEST_PROTOCOL)
         finally:
@@ -104,10 +102,10 @@ def _in_child(
     os.close(sending)
     try:
         with os.fdopen(receiving, "rb") as pipe:
-            result: list[Grid] | FadecastError = pickle.load(pipe)
+            result: _Outcome = pickle.load(pipe)
         return result
     except (EOFError, pickle.UnpicklingError, MemoryError):
-        return _past_limit(form, size_mb)
+        return None
     finally:
         with suppress(ProcessLookupError, ChildProcessError):
             os.kill(child, signal.SIGKILL)
@@ -122,9 +120,9 @@ def _confine(memory_mb: int, cpu_s: int) -> None:
     for stream in (1, 2):
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
-    signal.alarm(30 * cpu_s)  # in case it waits for ever instead of working
+    signal.alarm(_WAIT_PER_CPU_S * cpu_s)
     limits = {resource.RLIMIT_CORE: 0, resource.RLIMIT_CPU: cpu_s}
-    with suppress(OSError):  # only Linux says how much is in use already
+    with suppress(OSError):  # Only Linux says how much is in use already.
         pages = int(Path("/proc/self/statm").read_text().split()[5])
         limits[resource.RLIMIT_DATA] = pages * resource.getpagesize() + memory_mb * MB
     for kind, limit in limits.items():

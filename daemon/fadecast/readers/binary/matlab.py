@@ -11,11 +11,11 @@ from scipy.io import loadmat
 
 from fadecast.errors import FadecastError
 from fadecast.readers.binary.isolation import BinaryFormat
-from fadecast.readers.columns.numbers import Column
+from fadecast.readers.columns.numbers import Values
 from fadecast.readers.columns.sheet import Grid
 from fadecast.readers.recording import ReadOptions
 
-_DEEPEST = 4
+_DEEPEST = 4  # levels of structs within structs that are searched for columns
 _NASA_COLUMNS = {
     "Current_measured": "Current_measured (A)",
     "Voltage_measured": "Voltage_measured (V)",
@@ -49,12 +49,12 @@ def _grids(struct: dict[str, Any], names: tuple[str, ...]) -> Iterator[Grid]:
             yield from _grids(value, (*names, name))
 
 
-def _column(values: Any) -> Column:
+def _column(values: Any) -> Values:
     return values.astype(float) if values.dtype.kind in "fiub" else [str(v) if np.size(v) else "" for v in values]
 
 
 def _nasa_grid(runs: list[dict[str, Any]], name: str) -> Grid:
-    """Each charge and discharge has its own start, and counts seconds from it. Impedance sweeps have no time."""
+    """Join the charges and discharges, which each count seconds from their own start. Impedance has no time."""
     dates: list[str] = []
     parts = []
     for run in runs:

@@ -2,34 +2,19 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 
 from fadecast.errors import FadecastError
-from fadecast.readers.recording import DEFAULT_START_S, ReadOptions, ReadReport, Recording
-from fadecast.samples import Samples
+from fadecast.readers.recording import DEFAULT_START_S, LARGEST_VALUE, ReadOptions, ReadReport, Recording
+from fadecast.samples import Floats, Samples
 
 NOMINAL_AH = 1.1  # current is written as a C-rate
-
-
-@dataclass(frozen=True, slots=True)
-class Batch:
-    name: str
-    file_id: str  # at data.matr.io
-
-
-BATCHES = {
-    "2017-05-12": Batch("b1", "5c86c0b5fa2ede00015ddf66"),
-    "2017-06-30": Batch("b2", "5c86bf13fa2ede00015ddd82"),
-    "2018-04-12": Batch("b3", "5c86bd64fa2ede00015ddbb2"),
-    "2019-01-24": Batch("b4", "5dcef152110002c7215b2c90"),
-}
+BATCHES = {"2017-05-12": "b1", "2017-06-30": "b2", "2018-04-12": "b3", "2019-01-24": "b4"}  # by their first days
 # Five cells of the first batch went on under new numbers in the second.
 _CONTINUES = {"b2c7": 0, "b2c8": 1, "b2c9": 2, "b2c15": 3, "b2c16": 4}
 _LEFT_OUT = {
@@ -39,7 +24,7 @@ _LEFT_OUT = {
 
 
 def batch_recordings(path: Path, options: ReadOptions, beside: Sequence[Path]) -> list[Recording]:
-    """A recording for each cell, named like b1c0. Nothing of a cell is read until it is asked for."""
+    """Make a recording for each cell, named like b1c0. Nothing of a cell is read until it is asked for."""
     with h5py.File(path) as file:
         if not isinstance(file.get("batch"), h5py.Group) or "cycles" not in file["batch"]:
             raise FadecastError("it has no batch.cycles, so it is not a Severson or Attia batch file.")
@@ -47,7 +32,7 @@ def batch_recordings(path: Path, options: ReadOptions, beside: Sequence[Path]) -
     if options.cell_id and count > 1:
         raise FadecastError(f"it holds {count} cells, which --cell would merge. Leave --cell out.")
     day = _batch_date(path)
-    prefix = BATCHES[day].name if day in BATCHES else path.name.split(".")[0] + "-"
+    prefix = BATCHES[day] if day in BATCHES else path.name.split(".")[0] + "-"
     start_s = _midnight_s(day) if day else DEFAULT_START_S
     others = [*beside, *sorted(path.parent.iterdir())] if prefix == "b2" else []
     first_batch = next((other for other in others if _is_first_batch(other)), None)
@@ -67,7 +52,7 @@ def batch_recordings(path: Path, options: ReadOptions, beside: Sequence[Path]) -
 
 
 def _batch_date(path: Path) -> str | None:
-    """From the file's batch_date variable, else from the name that it is published under."""
+    """Read the day from the file's batch_date variable, else from the name that it is published under."""
     with h5py.File(path) as file:
         written = file.get("batch_date")
         is_text = isinstance(written, h5py.Dataset) and written.dtype == np.uint16
@@ -110,15 +95,15 @@ def _read_cell(path: Path, index: int, start_s: float, report: ReadReport) -> It
             if len(temperature_c) != len(minutes):
                 temperature_c = np.full(len(minutes), np.nan)
             if len(voltage_v) == len(c_rate) == len(minutes):
-                temperature_c[~(np.abs(temperature_c) < 1e6)] = np.nan
+                temperature_c[~(np.abs(temperature_c) < LARGEST_VALUE)] = np.nan
                 yield report.keep_usable(Samples(start_s + minutes * 60, c_rate * NOMINAL_AH, voltage_v, temperature_c))
             else:
                 report.count("left out: a cycle whose columns differ in length", len(minutes))
-            start_s += _length_s(minutes)  # the files have no clock, so each cycle follows the last at once
+            start_s += _length_s(minutes)  # The files have no clock, so each cycle follows the last at once.
 
 
-def _cycles(file: Any, index: int, *names: str) -> Iterator[list[Any]]:
-    """The named columns of each cycle that has data. The first two must be t and V."""
+def _cycles(file: h5py.File, index: int, *names: str) -> Iterator[list[Floats]]:
+    """Read the named columns of each cycle that has data. The first two must be t and V."""
     cycles = file[file["batch"]["cycles"][()].ravel()[index]]
     if not isinstance(cycles, h5py.Group):  # MATLAB's empty array, for a channel that recorded nothing
         return
@@ -131,5 +116,5 @@ def _cycles(file: Any, index: int, *names: str) -> Iterator[list[Any]]:
             yield columns
 
 
-def _length_s(minutes: Any) -> float:
+def _length_s(minutes: Floats) -> float:
     return float(minutes.max(where=np.isfinite(minutes), initial=0.0)) * 60

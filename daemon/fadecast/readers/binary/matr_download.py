@@ -10,8 +10,13 @@ from urllib.request import Request, urlopen
 import h5py
 
 from fadecast.errors import FadecastError
-from fadecast.readers.binary.matr import BATCHES
 
+_FILE_IDS = {  # at data.matr.io, by the batch's first day
+    "2017-05-12": "5c86c0b5fa2ede00015ddf66",
+    "2017-06-30": "5c86bf13fa2ede00015ddd82",
+    "2018-04-12": "5c86bd64fa2ede00015ddbb2",
+    "2019-01-24": "5dcef152110002c7215b2c90",
+}
 _TIMEOUT_S = 30.0
 _BLOCK_BYTES = 1 << 16
 
@@ -19,6 +24,7 @@ OnProgress = Callable[[int, int | None], None]  # bytes so far, and in all if th
 
 
 def batch_path(folder: Path, day: str) -> Path:
+    """Give the path of a batch file under the name that it is published with."""
     return folder / f"{day}_batchdata_updated_struct_errorcorrect.mat"
 
 
@@ -26,7 +32,7 @@ def download_batch(site: str, day: str, folder: Path, on_progress: OnProgress) -
     """Fetch one batch, going on from any earlier attempt. The file gets its name only once it is whole."""
     target = batch_path(folder, day)
     partial = target.with_name(target.name + ".part")
-    url = f"{site.rstrip('/')}/1/api/v1/file/{BATCHES[day].file_id}/download"
+    url = f"{site.rstrip('/')}/1/api/v1/file/{_FILE_IDS[day]}/download"
     try:
         folder.mkdir(parents=True, exist_ok=True)
         _fetch(url, partial, on_progress)
@@ -58,10 +64,10 @@ def _fetch(url: str, partial: Path, on_progress: OnProgress) -> None:
         response = urlopen(request, timeout=_TIMEOUT_S)
     except HTTPError as error:
         if done and error.code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
-            return  # nothing was left to fetch
+            return  # Nothing was left to fetch.
         raise
     if response.status != HTTPStatus.PARTIAL_CONTENT:
-        done = 0  # this server cannot resume
+        done = 0  # This server cannot resume.
     total = None if response.length is None else done + response.length
     with response, partial.open("ab" if done else "wb") as file:
         while data := response.read1(_BLOCK_BYTES):
@@ -72,7 +78,7 @@ def _fetch(url: str, partial: Path, on_progress: OnProgress) -> None:
 
 
 def _opens(path: Path) -> bool:
-    """HDF5 records its own length, so this also catches a file that is cut short."""
+    """Tell whether it is a whole HDF5 file. HDF5 records its own length, so one that is cut short fails."""
     try:
         h5py.File(path).close()
     except OSError:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fadecast.errors import FadecastError
 from fadecast.readers.binary.isolation import BinaryFormat
-from fadecast.readers.columns.numbers import Column
+from fadecast.readers.columns.numbers import Values
 from fadecast.readers.columns.sheet import Grid
 from fadecast.readers.recording import ReadOptions
 
@@ -26,7 +26,7 @@ def _read(path: Path, _options: ReadOptions) -> list[Grid]:
     if frame.empty:
         raise FadecastError("it has no records.")
     # Older files hold the local clock's reading, and newer ones an instant.
-    columns: dict[str, Column] = {
+    columns: dict[str, Values] = {
         "Date": [stamp.isoformat() for stamp in frame["Timestamp"]],
         "Relative Time(s)": frame["Time"].to_numpy(float).round(3),
         "Current(mA)": frame["Current(mA)"].to_numpy(float),

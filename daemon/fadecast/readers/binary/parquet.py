@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from fadecast.errors import FadecastError
-from fadecast.readers.columns.numbers import Column
+from fadecast.readers.columns.numbers import Values
 from fadecast.readers.columns.sheet import EXAMPLE_ROWS, Block, Grid, Sheet
 from fadecast.readers.recording import ReadReport
 
@@ -17,6 +17,7 @@ _BATCH_ROWS = 200_000
 
 
 def parquet_sheet(path: Path) -> Sheet:
+    """Open a Parquet file as a sheet, with time stamps and durations in seconds."""
     with pq.ParquetFile(path) as file:
         names, rows = file.schema_arrow.names, file.metadata.num_rows
         if (head := next(file.iter_batches(EXAMPLE_ROWS, use_threads=False), None)) is None:
@@ -31,11 +32,11 @@ def parquet_sheet(path: Path) -> Sheet:
                 report.share_done = done / max(rows, done, 1)
                 yield {index: _values(batch.column(names[index])) for index in indexes}
 
-    fields = Grid(names, list(map(_values, head.columns)), units=units).fields
-    return Sheet(fields, blocks, modified_s=path.stat().st_mtime)
+    columns = Grid(names, list(map(_values, head.columns)), units=units).columns()
+    return Sheet(columns, blocks, modified_s=path.stat().st_mtime)
 
 
-def _values(column: Any) -> Column:
+def _values(column: Any) -> Values:
     kind, scale = column.type, 1.0
     if pa.types.is_duration(kind) or (pa.types.is_timestamp(kind) and kind.tz):
         column, scale = column.view(pa.int64()), {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}[kind.unit]
@@ -43,7 +44,7 @@ def _values(column: Any) -> Column:
         return ["" if value is None else str(value) for value in column.to_pylist()]
     if column.type != pa.float64():
         column = column.cast(pa.float64(), safe=False)
-    # Straight from the buffers, because pyarrow's own to_numpy spends half a second importing pandas.
+    # The buffers are read directly, because pyarrow's own to_numpy spends half a second importing pandas.
     validity, data = column.buffers()
     rows = slice(column.offset, column.offset + len(column))
     values = np.frombuffer(data, np.float64, rows.stop)[rows] / scale

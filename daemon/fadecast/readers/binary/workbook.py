@@ -2,30 +2,32 @@
 
 import re
 import zipfile
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date, datetime, time, timedelta
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from python_calamine import CalamineWorkbook
 
 from fadecast.errors import FadecastError
 from fadecast.readers.binary.isolation import MB, BinaryFormat
-from fadecast.readers.columns.numbers import Column
-from fadecast.readers.columns.roles import fields_of, first_named, format_of
-from fadecast.readers.columns.sheet import EXAMPLE_ROWS, Grid, join_columns, texts_of
+from fadecast.readers.columns.numbers import Values
+from fadecast.readers.columns.roles import Roles, columns_of
+from fadecast.readers.columns.sheet import EXAMPLE_ROWS, Grid, join_values, texts_of
 from fadecast.readers.errors import UnfinishedError
 from fadecast.readers.recording import ReadOptions, ReadReport
 from fadecast.readers.text.header import HEADER_WITHIN_ROWS, MOST_COLUMNS, find_header, read_header
+from fadecast.readers.time.dates import LAST_EPOCH_YEAR
 
 # Arbin and Neware go on in Channel_1-008_1, Detail_1_1_8_1 or record_1 when a sheet is full.
 _CHANNEL = re.compile(r"channel[_ ]?\d+(-\d+)?|detail_\d+_\d+_\d+|record", re.I)
 _PROBES = re.compile("(aux|detail)temp", re.I)
-_STAMP_KEYS = ("date", "realtime", "absolutetime", "datetime")
+_UNPACKS_BY = 100  # measurements pack about ten to one
+_DATE_KEYS = ("date", "realtime", "absolutetime", "datetime")
 
-Rows = list[list[Any]]
+_SheetRows = Sequence[Sequence[object]]  # texts, numbers, dates and durations, as the library gives them
 
 
 def _read(path: Path, options: ReadOptions) -> list[Grid]:
@@ -38,7 +40,7 @@ def _read(path: Path, options: ReadOptions) -> list[Grid]:
     for name in book.sheet_names:
         sheet = book.get_sheet_by_name(name)
         rows = [row for row in sheet.iter_rows() if row.count("") < len(row)] if sheet.height else []
-        if sheet.width > MOST_COLUMNS:  # a stray value far to the right must not hide the table
+        if sheet.width > MOST_COLUMNS:  # One value far to the right must not hide the table.
             kept = [column for column in zip(*rows, strict=True) if column.count("") < len(column) - 1]
             rows = list(map(list, zip(*kept, strict=True)))
         if _PROBES.match(name):
@@ -51,8 +53,8 @@ def _read(path: Path, options: ReadOptions) -> list[Grid]:
             continue
         channel = match[0] if (match := _CHANNEL.match(name)) else name
         if (before := grids.get(channel)) and before.headings == grid.headings:
-            columns = [join_columns(pair) for pair in zip(before.columns, grid.columns, strict=True)]
-            grids[channel] = replace(before, columns=columns, notes=[*before.notes, *grid.notes])
+            columns = [join_values(pair) for pair in zip(before.values, grid.values, strict=True)]
+            grids[channel] = replace(before, values=columns, notes=[*before.notes, *grid.notes])
         else:
             channel = name if before else channel
             grids[channel] = replace(grid, name=channel)
@@ -64,18 +66,18 @@ def _read(path: Path, options: ReadOptions) -> list[Grid]:
 
 
 def _check_unpacked_size(path: Path) -> None:
-    """Measurements pack about ten to one. This refuses at once what the limit on memory would refuse in the end."""
+    """Refuse at once what the limit on memory would refuse in the end."""
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             unpacked = sum(entry.file_size for entry in archive.infolist())
-        if unpacked > 100 * (MB + path.stat().st_size):
+        if unpacked > _UNPACKS_BY * (MB + path.stat().st_size):
             raise FadecastError(
-                f"it unpacks to {unpacked / MB:,.0f} MB, past the limit of 100 MB and 100 times its size. "
-                "Save the sheet as CSV."
+                f"it unpacks to {unpacked / MB:,.0f} MB, past the limit of {_UNPACKS_BY} MB and {_UNPACKS_BY} times "
+                "its size. Save the sheet as CSV."
             )
 
 
-def _grid(name: str, rows: Rows, options: ReadOptions) -> Grid:
+def _grid(name: str, rows: _SheetRows, options: ReadOptions) -> Grid:
     position, _ = find_header(([list(map(_text, row))] for row in islice(rows, HEADER_WITHIN_ROWS)), options)
     header = read_header(position, [list(map(_text, row)) for row in rows[position : position + EXAMPLE_ROWS]])
     report = ReadReport()
@@ -84,7 +86,7 @@ def _grid(name: str, rows: Rows, options: ReadOptions) -> Grid:
     return Grid(header.headings, columns, name, header.units, preamble, [f"read: sheet {name}", *report.lines()])
 
 
-def _column(values: tuple[Any, ...]) -> Column:
+def _column(values: tuple[object, ...]) -> Values:
     kinds = set(map(type, values))
     if kinds <= {float, int}:
         return np.array(values, float)
@@ -97,28 +99,27 @@ def _text(value: object) -> str:
     if isinstance(value, timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    if isinstance(value, date) and not isinstance(value, datetime) and value.year <= 1904:
+    if isinstance(value, date) and not isinstance(value, datetime) and value.year <= LAST_EPOCH_YEAR:
         return f"{value} {time()}"  # a duration of whole days
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
-def _read_probe(rows: Rows, readings: dict[str, str]) -> str | None:
-    """Neware keeps its probes on a sheet of their own. Adds the first one's readings by date, and gives its heading."""
+def _read_probe(rows: _SheetRows, readings: dict[str, str]) -> str | None:
+    """Add the first probe on Neware's sheet of probes to `readings`, by date, and return its heading."""
     for position, row in enumerate(rows[:3]):
-        fields = fields_of(list(map(_text, row)))
-        probes = (first_named(role, fields, format_of(fields), ReadOptions()) for role in ("own_probe", "temperature"))
-        stamp = next((field for field in fields if field.key in _STAMP_KEYS), None)
-        if stamp and (probe := next(filter(None, probes), None)):
+        columns = columns_of(list(map(_text, row)))
+        stamp = next((column for column in columns if column.key in _DATE_KEYS), None)
+        if stamp and (probe := Roles(columns, ReadOptions()).first("own_probe", "temperature")):
             readings |= {_text(record[stamp.index]): _text(record[probe.index]) for record in rows[position + 1 :]}
             return probe.heading
     return None
 
 
 def _with_probe(grid: Grid, heading: str, readings: dict[str, str]) -> Grid:
-    if not (stamp := next((field for field in fields_of(grid.headings) if field.key in _STAMP_KEYS), None)):
+    if not (stamp := next((column for column in columns_of(grid.headings) if column.key in _DATE_KEYS), None)):
         return grid
-    column = [readings.get(text, "") for text in texts_of(grid.columns[stamp.index])]
-    return replace(grid, headings=[*grid.headings, heading], columns=[*grid.columns, column])
+    column = [readings.get(text, "") for text in texts_of(grid.values[stamp.index])]
+    return replace(grid, headings=[*grid.headings, heading], values=[*grid.values, column])
 
 
 FORMAT = BinaryFormat(

@@ -2,7 +2,7 @@
 
 Names are patterns for a heading's key: lower case, with its unit, spaces and punctuation removed, so that
 `Test_Time(s)` and `TEST TIME [s]` are both `testtime`. Earlier names win. A format's own names are tried
-before the COMMON ones. A table is of the format whose marks it has most of.
+before the COMMON ones. A sheet is of the format whose typical keys it has most of.
 """
 
 from collections.abc import Mapping
@@ -53,35 +53,37 @@ COMMON = {
 
 @dataclass(frozen=True, slots=True)
 class Format:
+    """How one cycler's exports are recognised, and how they differ from the common case."""
+
     name: str
-    marks: str  # keys of headings that are typical of it
-    names: Mapping[str, str] = field(default_factory=dict)
+    typical: str  # of its headings; none for a sheet from no known cycler
+    names: Mapping[str, str] = field(default_factory=dict)  # by role
     units: Mapping[str, str] = field(default_factory=dict)  # where a heading gives none
-    fewest_marks: int = 1  # more, where each of them is common
+    fewest_keys: int = 1  # of the typical ones; more, where each of them is common
     plain_keys: str = "-"  # keys that would be too vague without a unit, but not here
     month_first: bool = False  # its software writes 05/03/2021 for 3 May, in any country
     start_label: str | None = None  # the line above the table that dates elapsed time zero
     id_pattern: str = r"[^.]*"  # the part of the file's name that is the cell id
 
 
-WEAK_MARKS = {"totaltime", "realtime", "datapoint", "chargecapacity", "rec"}  # several cyclers use these
+SHARED_KEYS = {"totaltime", "realtime", "datapoint", "chargecapacity", "rec"}  # several cyclers use these
 _AMPS_AND_SECONDS = {"current": "A", "time": "s", "step_time": "s"}
 
 FORMATS = (
     Format(
         "Battery Archive",
-        marks="environmenttemperature",
+        typical="environmenttemperature",
         id_pattern=r".*(?=_timeseries)|[^.]*",  # its names hold C-rates such as 0.5-1C
     ),
     Format(
         "Landt",
-        marks="datetimeisostring channelindex",
+        typical="datetimeisostring channelindex",
         names={"date": "datetimeisostring"},
         month_first=True,
     ),
     Format(
         "Maccor",  # Landt's text export copies this layout
-        marks="dpttime rec amphr mamphr ahout",
+        typical="dpttime rec amphr mamphr ahout",
         names={
             "date": "dpttime",
             "time": "testtime test",
@@ -97,7 +99,7 @@ FORMATS = (
     ),
     Format(
         "Bitrode",
-        marks="loopcounter1 loopcounter2 loopcounter3 dataacquisitionflag amphourscharge amphoursdischarge",
+        typical="loopcounter1 loopcounter2 loopcounter3 dataacquisitionflag amphourscharge amphoursdischarge",
         names={"temperature": r"temperaturea\d+"},
         units=_AMPS_AND_SECONDS | {"capacity": "Ah"},
         month_first=True,
@@ -105,13 +107,13 @@ FORMATS = (
     ),
     Format(
         "PEC",
-        marks="reasoncode loadontime positionstarttime cyclechargetime cycledischargetime",
+        typical="reasoncode loadontime positionstarttime cyclechargetime cycledischargetime",
         month_first=True,
         start_label="start time",
     ),
     Format(
         "Neware",
-        marks="cumulativetime chgcap dchgcap relativetime recordid realtime totaltime 数据序号 记录序号 工步类型",
+        typical="cumulativetime chgcap dchgcap relativetime recordid realtime totaltime 数据序号 记录序号 工步类型",
         names={
             "date": "date absolutetime realtime 绝对时间 日期",
             "time": "totaltime cumulativetime 总时间 测试时间",
@@ -125,28 +127,28 @@ FORMATS = (
     ),
     Format(
         "Arbin",
-        marks="datapoint chargecapacity vmaxoncycle",
+        typical="datapoint chargecapacity vmaxoncycle",
         names={"temperature": r"auxtemperature\d* temperature\d*"},
         units=_AMPS_AND_SECONDS | {"capacity": "Ah"},
         month_first=True,
     ),
     Format(
         "BioLogic",
-        marks="ecell ewe ewece eweece nschanges controlchanges counterinc qqo",
+        typical="ecell ewe ewece eweece nschanges controlchanges counterinc qqo",
         names={"voltage": "ecell eweece ewe"},
         month_first=True,
         start_label="acquisition started on",
     ),
-    Format("Novonix", marks="circuittemperature stepposition", start_label="started"),
+    Format("Novonix", typical="circuittemperature stepposition", start_label="started"),
     Format(
         "Basytec",
-        marks="dataset tstep tset",
+        typical="dataset tstep tset",
         names={"step_time": "tstep", "state": "command"},
         start_label="start of test",
     ),
     Format(
         "Gamry",
-        marks="vf ierange",
+        typical="vf ierange",
         names={"current": "im", "voltage": "vf"},
         plain_keys="t",
         units=_AMPS_AND_SECONDS,
@@ -155,11 +157,11 @@ FORMATS = (
     ),
     Format(
         "Digatron",  # as its tests are published for MATLAB
-        marks="timestamp ah wh power batterytemp chambertemp",
-        fewest_marks=5,
+        typical="timestamp ah wh power batterytemp chambertemp",
+        fewest_keys=5,
         month_first=True,
     ),
-    Format("NASA", marks="currentload voltageload currentcharge voltagecharge", units=_AMPS_AND_SECONDS),
+    Format("NASA", typical="currentload voltageload currentcharge voltagecharge", units=_AMPS_AND_SECONDS),
 )
-BATTERY_DATA_FORMAT = Format("Battery Data Format", marks="")  # known by how it writes its units
-OTHER = Format("table", marks="")
+BATTERY_DATA_FORMAT = Format("Battery Data Format", typical="")  # known by how it writes its units
+OTHER = Format("table", typical="")

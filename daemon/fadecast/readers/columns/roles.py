@@ -1,4 +1,4 @@
-"""A table's columns as named fields: which cycler they point to, and which could have a given role."""
+"""Finding which cycler wrote a sheet, and which of its columns has a role such as current or cycle."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -8,11 +8,12 @@ from itertools import zip_longest
 from operator import itemgetter
 
 from fadecast.errors import FadecastError
-from fadecast.readers.columns.formats import BATTERY_DATA_FORMAT, COMMON, FORMATS, OTHER, WEAK_MARKS, Format
+from fadecast.readers.columns.formats import BATTERY_DATA_FORMAT, COMMON, FORMATS, OTHER, SHARED_KEYS, Format
 from fadecast.readers.columns.numbers import unit_beside
 from fadecast.readers.columns.unit_names import SCALES, split_heading
 from fadecast.readers.recording import ReadOptions
 
+_SHARED_KEY_DISCOUNT = 0.6  # a heading that several cyclers use says less about which one this is
 _BDF_VOLTAGE = re.compile(r"\s*voltage( / v|[_ ]volt)\s*", re.I)
 _DIGIT = re.compile(r"\d")
 # Alone, T may be time or temperature, Step a number or a time, and Aux anything. Only a unit can tell.
@@ -28,79 +29,93 @@ _ALL_UNITS = {unit for scales in SCALES.values() for unit in scales}
 
 
 @dataclass(frozen=True, slots=True)
-class Field:
+class Column:
+    """What the heading and the first rows show of one column."""
+
     index: int
     heading: str
-    key: str  # see formats.py
+    key: str  # the heading in lower case, without its unit, spaces and punctuation
     unit: str | None
     values: tuple[str, ...] = ()  # those of the first rows
     example: str = ""  # the first of them that has a digit
 
 
-def fields_of(headings: Sequence[str], units: Sequence[str] = (), rows: Sequence[Sequence[str]] = ()) -> list[Field]:
-    """From the headings, any row of units under them, and the first rows."""
-    columns, fields = list(zip_longest(headings, *rows, fillvalue="")), []
+def columns_of(headings: Sequence[str], units: Sequence[str] = (), rows: Sequence[Sequence[str]] = ()) -> list[Column]:
+    """Describe each column, given the headings, any row of units under them, and the first rows."""
+    texts, columns = list(zip_longest(headings, *rows, fillvalue="")), []
     for index, heading in enumerate(headings):
-        values = tuple(map(str.strip, columns[index][1:]))
+        values = tuple(map(str.strip, texts[index][1:]))
         example = next(filter(_DIGIT.search, values), "")
         written = units[index].lower().strip("()[] -#") if index < len(units) else ""
         below = split_heading(f"({written.partition(' vs')[0]})")[1]  # Gamry writes "V vs. Ref."
         if rows and [h.strip().lower() for h in headings[index + 1 : index + 2]] == ["units"]:  # Maccor's probes
-            below = split_heading(f"({columns[index + 1][1]})")[1] or "none"
+            below = split_heading(f"({texts[index + 1][1]})")[1] or "none"
         key, unit = split_heading(heading)
-        fields.append(Field(index, heading.strip(), key, unit or below or unit_beside(example), values, example))
-    return fields
+        columns.append(Column(index, heading.strip(), key, unit or below or unit_beside(example), values, example))
+    return columns
 
 
-def format_of(fields: Sequence[Field]) -> Format:
-    if any(_BDF_VOLTAGE.fullmatch(field.heading) for field in fields):
+def format_of(columns: Sequence[Column]) -> Format:
+    """Find the format that has the most of its typical headings among these columns."""
+    if any(_BDF_VOLTAGE.fullmatch(column.heading) for column in columns):
         return BATTERY_DATA_FORMAT
-    keys = {field.key for field in fields}
-    found = [(keys.intersection(form.marks.split()), form) for form in FORMATS]
+    keys = {column.key for column in columns}
     scores = [
-        (len(marks) - 0.6 * len(marks & WEAK_MARKS), form) for marks, form in found if len(marks) >= form.fewest_marks
+        (len(found) - _SHARED_KEY_DISCOUNT * len(found & SHARED_KEYS), form)
+        for form in FORMATS
+        if len(found := keys.intersection(form.typical.split())) >= form.fewest_keys
     ]
     return max(scores, key=itemgetter(0), default=(0, OTHER))[1]
 
 
-def named(role: str, fields: Sequence[Field], form: Format, options: ReadOptions) -> Iterator[Field]:
-    """The columns that could have this role, best first."""
-    if role in options.columns:
-        wanted = options.columns[role].strip().casefold()
-        exact = [field for field in fields if wanted and field.heading.casefold() == wanted]
-        yield from exact or [field for field in fields if wanted and field.key == split_heading(wanted)[0]]
-        return
-    if role == "step_time" and "time" in options.columns:
-        return
-    own_units = SCALES.get(_QUANTITY_OF.get(role, role), {})
-    taken = {name.strip().casefold() for name in options.columns.values()}
-    any_name, patterns = _patterns(f"{form.names.get(role, '')} {COMMON[role]}")
-    fields = [field for field in fields if any_name.fullmatch(field.key)]
-    if _QUANTITY_OF.get(role, role) == "temperature":  # probe 1 comes first, wherever its column is
-        fields.sort(key=lambda field: re.sub(r"\D", "", field.key).zfill(9))
-    for pattern in patterns if fields else ():
-        for field in fields:
-            if not pattern.fullmatch(field.key) or field.heading.casefold() in taken:
-                continue
-            is_vague = own_units and _VAGUE.fullmatch(field.key) and not re.fullmatch(form.plain_keys, field.key)
-            is_name = role in ("cell", "group") and field.unit not in split_heading(field.heading)[1:]  # like 25C
-            if is_name or field.unit in own_units or not (is_vague or field.unit in _ALL_UNITS):
-                taken.add(field.heading.casefold())
-                yield field
+class Roles:
+    """Looks up columns by role: by the user's --column, or else by the format's own headings and the common ones."""
+
+    def __init__(self, columns: Sequence[Column], options: ReadOptions, form: Format | None = None) -> None:
+        self.columns, self.options, self.format = columns, options, form or format_of(columns)
+
+    def every(self, *roles: str) -> list[Column]:
+        """List the columns that could have these roles, the likeliest first."""
+        return [column for role in roles for column in self._matches(role)]
+
+    def first(self, *roles: str) -> Column | None:
+        """Find the likeliest column for the first of these roles that has one."""
+        return next((column for role in roles for column in self._matches(role)), None)
+
+    def list_headings(self) -> str:
+        """List the headings for a message."""
+        return ", ".join(column.heading for column in self.columns if column.heading)
+
+    def check_chosen(self) -> None:
+        """Refuse a --column that names no column, since it is probably mistyped."""
+        for role, name in self.options.columns.items():
+            if name and not self.first(role):
+                raise FadecastError(f"--column {role}={name}: its columns are {self.list_headings()}.")
+
+    def _matches(self, role: str) -> Iterator[Column]:
+        chosen, form, quantity = self.options.columns, self.format, _QUANTITY_OF.get(role, role)
+        if role in chosen:
+            if wanted := chosen[role].strip().casefold():
+                exact = [column for column in self.columns if column.heading.casefold() == wanted]
+                yield from exact or [column for column in self.columns if column.key == split_heading(wanted)[0]]
+            return
+        if role == "step_time" and "time" in chosen:
+            return
+        own_units, taken = SCALES.get(quantity, {}), {name.strip().casefold() for name in chosen.values()}
+        any_name, patterns = _patterns(f"{form.names.get(role, '')} {COMMON[role]}")
+        columns = [column for column in self.columns if any_name.fullmatch(column.key)]
+        if quantity == "temperature":  # Probe 1 comes first, wherever its column is.
+            columns.sort(key=lambda column: re.sub(r"\D", "", column.key).zfill(9))
+        for column in (column for pattern in patterns for column in columns if pattern.fullmatch(column.key)):
+            is_vague = own_units and _VAGUE.fullmatch(column.key) and not re.fullmatch(form.plain_keys, column.key)
+            # A name such as 25C only looks as if it had a unit.
+            is_name = role in ("cell", "group") and column.unit not in split_heading(column.heading)[1:]
+            unit_fits = is_name or column.unit in own_units or not (is_vague or column.unit in _ALL_UNITS)
+            if unit_fits and column.heading.casefold() not in taken:
+                taken.add(column.heading.casefold())
+                yield column
 
 
 @cache
 def _patterns(names: str) -> tuple[re.Pattern[str], list[re.Pattern[str]]]:
     return re.compile("|".join(names.split())), list(map(re.compile, names.split()))
-
-
-def first_named(role: str, fields: Sequence[Field], form: Format, options: ReadOptions) -> Field | None:
-    return next(named(role, fields, form, options), None)
-
-
-def check_chosen(fields: Sequence[Field], options: ReadOptions) -> None:
-    """Refuse a --column that names no column, since it is probably mistyped."""
-    for role, name in options.columns.items():
-        if name and not first_named(role, fields, OTHER, options):
-            headings = ", ".join(field.heading for field in fields if field.heading)
-            raise FadecastError(f"--column {role}={name}: its columns are {headings}.")

@@ -7,34 +7,36 @@ from itertools import chain
 import numpy as np
 
 from fadecast.errors import FadecastError
-from fadecast.readers.columns.numbers import Column
-from fadecast.readers.columns.roles import Field, fields_of
+from fadecast.readers.columns.numbers import Values
+from fadecast.readers.columns.roles import Column, columns_of
 from fadecast.readers.recording import ReadReport
 
-EXAMPLE_ROWS = 100
+EXAMPLE_ROWS = 100  # a column's role and unit are judged by this many of its first values
 
-Block = dict[int, Column]  # by the column's position
+Block = dict[int, Values]  # a run of rows, by the column's index
 
 
 @dataclass(frozen=True, slots=True)
 class Sheet:
-    fields: list[Field]
-    blocks: Callable[[Sequence[int], ReadReport], Iterator[Block]]  # streams the columns at these positions
+    """The columns of a text file, or of one sheet or channel of a binary file, and a way to stream their values."""
+
+    columns: list[Column]
+    blocks: Callable[[Sequence[int], ReadReport], Iterator[Block]]  # streams the columns with these indexes
     name: str = ""  # within its file
     preamble: str = ""  # the text above the header
-    is_resaved: bool = False  # a spreadsheet has rewritten it, so the cycler's habits prove nothing
+    has_semicolons: bool = False  # then a European spreadsheet may have rewritten the cycler's numbers and dates
     modified_s: float = 0.0
     code_page: str | None = None  # the guess, for text that is not Unicode
 
-    def whole(self, fields: Sequence[Field | None], report: ReadReport, most_rows: int) -> Block:
-        """These columns from first row to last."""
-        indexes = sorted({field.index for field in fields if field})
+    def read_whole(self, columns: Sequence[Column | None], report: ReadReport, most_rows: int) -> Block:
+        """Read these columns from the first row to the last, or refuse if there are over `most_rows`."""
+        indexes = sorted({column.index for column in columns if column})
         blocks, rows = [], 0
         for block in self.blocks(indexes, report):
             blocks.append(block)
             if (rows := rows + len(block[indexes[0]])) > most_rows:
                 raise FadecastError(f"it has over {most_rows:,} rows, the limit for such a table. Split it.")
-        return {index: join_columns([block[index] for block in blocks]) for index in indexes}
+        return {index: join_values([block[index] for block in blocks]) for index in indexes}
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,39 +44,39 @@ class Grid:
     """A sheet held in memory, as the readers of binary files give it."""
 
     headings: list[str]
-    columns: list[Column]
+    values: Sequence[Values]  # of each column
     name: str = ""
     units: Sequence[str] = ()
     preamble: str = ""
     notes: Sequence[str] = ()
 
-    @property
-    def fields(self) -> list[Field]:
-        rows = list(zip(*(texts_of(column[:EXAMPLE_ROWS]) for column in self.columns), strict=True))
-        return fields_of(self.headings, self.units, rows)
+    def columns(self) -> list[Column]:
+        """Describe each column by its heading and first values."""
+        rows = list(zip(*(texts_of(values[:EXAMPLE_ROWS]) for values in self.values), strict=True))
+        return columns_of(self.headings, self.units, rows)
 
 
 def sheet_of(load: Callable[[], Grid], modified_s: float) -> Sheet:
-    """The grid is loaded for each pass, not kept: a folder of them would not fit in memory."""
+    """Make a sheet that loads its grid again for each pass, since a folder of grids would not fit in memory."""
 
     def blocks(indexes: Sequence[int], report: ReadReport) -> Iterator[Block]:
         grid, report.share_done = load(), 1.0
-        for note in grid.notes:
-            report.say(note)
-        yield {index: grid.columns[index] for index in indexes}
+        report.say(*grid.notes)
+        yield {index: grid.values[index] for index in indexes}
 
     grid = load()
-    return Sheet(grid.fields, blocks, grid.name, grid.preamble, modified_s=modified_s)
+    return Sheet(grid.columns(), blocks, grid.name, grid.preamble, modified_s=modified_s)
 
 
-def texts_of(column: Column) -> list[str]:
-    """Numbers as a spreadsheet shows them, so that cell 7 is not cell 7.0."""
-    if isinstance(column, list):
-        return column
-    return ["" if value != value else repr(value).removesuffix(".0") for value in column.tolist()]
+def texts_of(values: Values) -> list[str]:
+    """Write numbers as a spreadsheet shows them, so that cell 7 is not cell 7.0. NaN becomes blank."""
+    if isinstance(values, list):
+        return values
+    return ["" if value != value else repr(value).removesuffix(".0") for value in values.tolist()]
 
 
-def join_columns(parts: Sequence[Column]) -> Column:
+def join_values(parts: Sequence[Values]) -> Values:
+    """Join the parts of a column end to end, as text if any of them is text."""
     if any(isinstance(part, list) for part in parts):
         return list(chain.from_iterable(map(texts_of, parts)))
     return np.concatenate(parts)

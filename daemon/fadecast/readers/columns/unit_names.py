@@ -1,4 +1,4 @@
-"""Headings split into a name and a unit, and what each unit is worth."""
+"""How units are spelt in headings, and what each is worth. A unit that is not stated is left to guess_units.py."""
 
 import re
 import unicodedata
@@ -47,14 +47,14 @@ _SUFFIXED = re.compile(r"(.+?)[_ ,]+((?:deg(?:rees?)?[_ ]|(?:milli)?amp(?:ere)?[
 
 @lru_cache(maxsize=4096)
 def unit_named(text: str) -> str | None:
-    """`mA` for `milliamps`, and so on."""
+    """Find the symbol of a unit however it is spelt, such as `mA` for `milliamps`."""
     plain = _plain(text).strip("()[] ").replace(" ", "")
     return next((unit for unit, pattern in _SPELLINGS.items() if re.fullmatch(pattern, plain)), None)
 
 
 @lru_cache(maxsize=4096)
 def split_heading(heading: str) -> tuple[str, str | None]:
-    """A heading's key and unit. A unit that means nothing here is returned as written.
+    """Split a heading into its key and its unit. A unit that means nothing here is returned as written.
 
     >>> split_heading("Test_Time(s)"), split_heading("<I>/mA"), split_heading("I[A/kg]")
     (('testtime', 's'), ('i', 'mA'), ('i', 'a/kg'))
@@ -74,7 +74,7 @@ def split_heading(heading: str) -> tuple[str, str | None]:
 
 
 def unit_options(role: str) -> str:
-    """The choices that a message offers."""
+    """Write the choices of --unit that a message offers for a role, leaving out the rare micro and nano."""
     return " or ".join(f"--unit {role}={unit}" for unit in SCALES[role] if unit[0] not in "nu")
 
 

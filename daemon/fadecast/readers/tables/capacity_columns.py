@@ -9,10 +9,12 @@ import numpy as np
 from fadecast.readers.columns.date_column import holds_dates, time_of_day_beside
 from fadecast.readers.columns.formats import COMMON, OTHER
 from fadecast.readers.columns.numbers import rough_numbers
-from fadecast.readers.columns.roles import Field, first_named, format_of, named
+from fadecast.readers.columns.roles import Column, Roles, format_of
 from fadecast.readers.columns.unit_names import SCALES, unit_named
 from fadecast.readers.recording import ReadOptions
 
+_SIZE_RATIO = 5  # the cells of one table are not further apart in capacity
+_JUMP, _JUMPING_ROWS = 0.2, 0.25  # capacity seldom jumps by this share from one row to the next
 _AXES = ("cycle", "day", "time", "date", "row_date", "throughput")
 _NO_CELL = re.compile(
     r"^(mean|average|avg|median|std|stdev|sd|min|max|total|sum|index|unnamed|notes?|comments?|ce|ir|soc|dod)\d*$"
@@ -25,115 +27,113 @@ _AROUND_A_NAME = re.compile(
 
 @dataclass(frozen=True, slots=True)
 class Axes:
-    cycle: Field | None
-    day: Field | None  # any elapsed time
-    date: Field | None
-    time_of_day: Field | None
-    throughput: Field | None
+    """The columns that say how old a cell was at each capacity."""
+
+    cycle: Column | None
+    day: Column | None  # any elapsed time
+    date: Column | None
+    time_of_day: Column | None
+    throughput: Column | None
 
     @property
-    def fields(self) -> list[Field]:
-        return [field for field in (self.cycle, self.day, self.date, self.time_of_day, self.throughput) if field]
+    def columns(self) -> list[Column]:
+        """List those that the table has."""
+        return [one for one in (self.cycle, self.day, self.date, self.time_of_day, self.throughput) if one]
 
 
 @dataclass(frozen=True, slots=True)
 class CapacityColumn:
-    capacity: Field
+    """A column of capacities, with the axes that belong to it."""
+
+    capacity: Column
     axes: Axes
     name: str = ""  # of its cell, where each has a column
 
 
-def could_hold_capacities(fields: Sequence[Field], options: ReadOptions) -> bool | None:
-    """From headings alone: True for an axis and a capacity, False for an axis and what might be cells, else None."""
-    form = format_of(fields)
-    if not any(first_named(role, fields, form, options) for role in _AXES):
+def names_a_capacity(columns: Sequence[Column], options: ReadOptions) -> bool | None:
+    """Judge headings alone: True for an axis and a capacity, False for an axis and what might be cells, else None."""
+    roles = Roles(columns, options)
+    if not roles.first(*_AXES):
         return None
-    if first_named("capacity", fields, form, options):
+    if roles.first("capacity"):
         return True
-    return (
-        False
-        if len(fields) > 2 or "capacity" in fields[-1].key or first_named("cycle", fields, form, options)
-        else None
-    )
+    return False if len(columns) > 2 or "capacity" in columns[-1].key or roles.first("cycle") else None
 
 
-def capacity_columns(fields: Sequence[Field], above: Sequence[str], options: ReadOptions) -> list[CapacityColumn]:
-    """None, one, or one for each cell. `above` is the row above the header, which may name the cells."""
-    form = format_of(fields)
-    found = [field for field in named("capacity", fields, form, options) if field.example]
+def capacity_columns(columns: Sequence[Column], above: Sequence[str], options: ReadOptions) -> list[CapacityColumn]:
+    """Find no capacity column, one, or one for each cell. `above` is the row above the header, which may name cells."""
+    found = [column for column in Roles(columns, options).every("capacity") if column.example]
     # A specific capacity or a percentage is the last resort, and the documented heading the first.
-    found.sort(key=lambda f: (f.unit not in (None, *SCALES["capacity"]), f.heading.casefold() != "capacity_ah"))
+    found.sort(key=lambda one: (one.unit not in (None, *SCALES["capacity"]), one.heading.casefold() != "capacity_ah"))
     if not found:
-        columns = [(field, _cell_name(field)) for field in fields if _could_be_a_cell(field, options)]
-        if cell_column(fields, options) or not _are_capacities([field for field, _ in columns]):
+        named = [(column, _cell_name(column)) for column in columns if _could_be_a_cell(column, options)]
+        if cell_column(columns, options) or not _are_capacities([column for column, _ in named]):
             return []
-    elif len(twins := [field for field in fields if field.heading == found[0].heading]) > 1:
-        columns = list(zip(twins, _names_above(twins, above), strict=True))
+    elif len(twins := [column for column in columns if column.heading == found[0].heading]) > 1:
+        named = list(zip(twins, _names_above(twins, above), strict=True))
     else:
-        columns = [(found[0], "")]
-    chosen = [CapacityColumn(_with_unit(field), _axes(fields, field, options), name) for field, name in columns]
-    return [column for column in chosen if column.axes.fields]
+        named = [(found[0], "")]
+    chosen = [CapacityColumn(_with_unit(column), _axes(columns, column, options), name) for column, name in named]
+    return [column for column in chosen if column.axes.columns]
 
 
-def cell_column(fields: Sequence[Field], options: ReadOptions) -> Field | None:
-    """A vaguer heading than `cell` counts only if its values repeat, since it may be a count of rows."""
-    if (cell := first_named("cell", fields, OTHER, options)) or "cell" in options.columns:
+def cell_column(columns: Sequence[Column], options: ReadOptions) -> Column | None:
+    """Find the column that names the cells. One with a vague heading must repeat its values, or it may count rows."""
+    roles = Roles(columns, options, OTHER)
+    if (cell := roles.first("cell")) or "cell" in options.columns:
         return cell
-    return next((f for f in named("specimen", fields, OTHER, options) if len(set(f.values)) < len(f.values)), None)
+    return next((one for one in roles.every("specimen") if len(set(one.values)) < len(one.values)), None)
 
 
-def _axes(fields: Sequence[Field], capacity: Field, options: ReadOptions) -> Axes:
+def _axes(columns: Sequence[Column], capacity: Column, options: ReadOptions) -> Axes:
     # Where headings repeat, each cell's own axis is the nearest one on its left.
-    nearest = [*reversed(fields[: capacity.index]), *fields[capacity.index + 1 :]]
-    form = format_of(fields)
+    roles = Roles([*reversed(columns[: capacity.index]), *columns[capacity.index + 1 :]], options, format_of(columns))
 
-    def found(*roles: str) -> list[Field]:
-        return [field for role in roles for field in named(role, nearest, form, options) if field.example]
+    def found(*wanted: str) -> list[Column]:
+        return [column for column in roles.every(*wanted) if column.example]
 
     dated = found("date", "row_date")
     counts = found("day") if "day" in options.columns else found("day", "time")
-    date = next((field for field in dated + counts if holds_dates(field, field in dated, options)), None)
-    time_of_day = date and time_of_day_beside(date, fields)
-    day = next((f for f in counts if f != time_of_day and not holds_dates(f, False, options)), None)
+    date = next((column for column in dated + counts if holds_dates(column, column in dated, options)), None)
+    time_of_day = date and time_of_day_beside(date, columns)
+    day = next((one for one in counts if one != time_of_day and not holds_dates(one, False, options)), None)
     return Axes(next(iter(found("cycle")), None), day, date, time_of_day, next(iter(found("throughput")), None))
 
 
-def _could_be_a_cell(field: Field, options: ReadOptions) -> bool:
-    if not field.key or _NO_CELL.search(field.key) or field.unit in ("%", "ohm", "mohm", "wh", "w"):
+def _could_be_a_cell(column: Column, options: ReadOptions) -> bool:
+    if not column.key or _NO_CELL.search(column.key) or column.unit in ("%", "ohm", "mohm", "wh", "w"):
         return False
     # A cell may be called A, V or T1, but nothing longer that has a role, and has no other quantity's unit.
-    has_role = len(field.key) > 3 and any(first_named(role, [field], OTHER, options) for role in COMMON)
-    has_unit = field.heading.endswith((")", "]")) and unit_named(field.unit or "") not in (None, *SCALES["capacity"])
-    is_axis = any(first_named(role, [field], OTHER, options) for role in _AXES)
-    is_bare_cell = re.fullmatch(r"(cell|battery|channel)\W*_?[a-z]", field.heading, re.I)
-    return (
-        bool(is_bare_cell or not (has_role or has_unit or is_axis)) and (rough_numbers(field.values) > 0).any().item()
-    )
+    has_role = Roles([column], options, OTHER).first(*(COMMON if len(column.key) > 3 else _AXES))
+    has_unit = column.heading.endswith((")", "]")) and unit_named(column.unit or "") not in (None, *SCALES["capacity"])
+    is_bare_cell = re.fullmatch(r"(cell|battery|channel)\W*_?[a-z]", column.heading, re.I)
+    return bool((is_bare_cell or not (has_role or has_unit)) and (rough_numbers(column.values) > 0).any())
 
 
-def _are_capacities(fields: Sequence[Field]) -> bool:
+def _are_capacities(columns: Sequence[Column]) -> bool:
     """Columns that do not say so count as capacities only if they are several, of one size, and slow to change."""
-    if fields and all(_with_unit(field).unit in SCALES["capacity"] or "capacity" in field.key for field in fields):
+    if columns and all(_with_unit(column).unit in SCALES["capacity"] or "capacity" in column.key for column in columns):
         return True
-    columns = [values[np.isfinite(values)] for values in (rough_numbers(field.values) for field in fields)]
-    sizes = [np.median(values) for values in columns]
-    steps = np.concatenate([[], *(np.abs(np.diff(values)) / np.abs(values).max() for values in columns)])
-    return bool(len(fields) > 1 and max(sizes) < 5 * min(sizes) and (steps > 0.2).sum() <= len(steps) / 4)
+    series = [values[np.isfinite(values)] for values in (rough_numbers(column.values) for column in columns)]
+    sizes = [np.median(values) for values in series]
+    steps = np.concatenate([[], *(np.abs(np.diff(values)) / np.abs(values).max() for values in series)])
+    is_smooth = (steps > _JUMP).sum() <= _JUMPING_ROWS * len(steps)
+    return bool(len(columns) > 1 and max(sizes) < _SIZE_RATIO * min(sizes) and is_smooth)
 
 
-def _with_unit(field: Field) -> Field:
-    """Also finds a unit that is run together with the name, as in CapacityAh."""
-    if field.unit is None and (match := re.search(r"(?:capacity|cap|^q?)(m?ah)", field.key)):
-        return replace(field, unit=unit_named(match[1]))
-    is_part_of_name = field.unit not in SCALES["capacity"] and re.search(r"[_ #]\w+$", field.heading)
-    return replace(field, unit=None) if is_part_of_name else field
+def _with_unit(column: Column) -> Column:
+    """Find a unit that is run together with the name, as in CapacityAh, and drop one that is part of a cell's name."""
+    if column.unit is None and (match := re.search(r"(?:capacity|cap|^q?)(m?ah)", column.key)):
+        return replace(column, unit=unit_named(match[1]))
+    is_part_of_name = column.unit not in SCALES["capacity"] and re.search(r"[_ #]\w+$", column.heading)
+    return replace(column, unit=None) if is_part_of_name else column
 
 
-def _cell_name(field: Field) -> str:
-    name = _AROUND_A_NAME.sub("", field.heading.replace("（", "(").replace("）", ")")).strip(" _-/,:")
-    return name or field.heading
+def _cell_name(column: Column) -> str:
+    name = _AROUND_A_NAME.sub("", column.heading.replace("（", "(").replace("）", ")")).strip(" _-/,:")
+    return name or column.heading
 
 
-def _names_above(twins: Sequence[Field], above: Sequence[str]) -> list[str]:
+def _names_above(twins: Sequence[Column], above: Sequence[str]) -> list[str]:
     names = [text.strip() for text in above if text.strip()]
     return names if len(set(names)) == len(names) == len(twins) else [f"\0{n}" for n in range(1, len(twins) + 1)]

@@ -2,42 +2,47 @@
 
 import re
 from dataclasses import replace
-from math import nan
 
 import numpy as np
 
 from fadecast.errors import FadecastError
 from fadecast.readers.columns.formats import OTHER
-from fadecast.readers.columns.roles import Field, check_chosen, first_named, format_of
-from fadecast.readers.columns.sample_columns import missing_columns
+from fadecast.readers.columns.roles import Column, Roles
+from fadecast.readers.columns.sample_columns import missing_roles_message
 from fadecast.readers.columns.sheet import EXAMPLE_ROWS, Sheet, texts_of
-from fadecast.readers.errors import NoHeaderError, NotDataError, ask_all
+from fadecast.readers.errors import NoHeaderError, NotDataError, combine_errors
 from fadecast.readers.recording import LARGEST_VALUE, ReadOptions, ReadReport
 from fadecast.readers.tables.capacity_columns import capacity_columns, cell_column
 from fadecast.readers.tables.capacity_values import CapacityValues
-from fadecast.readers.tables.curves import CapacityCurve, in_order
+from fadecast.readers.tables.curves import CapacityCurve, sort_curve
 from fadecast.samples import DAY_S, Ints
 
-MOST_ROWS = 2_000_000
+_MOST_ROWS = 2_000_000  # all of them are held in memory
 _YES = {"true", "t", "yes", "y", "1", "1.0", "x", "wahr", "vrai", "ja", "oui", "checkup", "rpt"}
-_SHORTEST_CYCLE_DAYS = 0.01  # a quarter of an hour
+
+# These tell a row for each test from records, or from the rows of several cells.
+_CHECKUP_GAP_DAYS, _SHORTEST_CYCLE_DAYS = 0.5, 0.01  # half a day, and a quarter of an hour
+_MOST_GAPS = 0.6  # this share of the gaps between rows must be that long
+_REPEATED_CYCLES, _FALLING_CYCLES = 0.4, 0.2  # on more of the rows, the cycle repeats or falls too often for one cell
+_RAMP_LOW, _RAMP_TURNS = 0.4, 0.2  # a running count of charge dips below this share of its peak, and seldom turns
+# These find what must be corrected in a curve.
+_FALLING_DAYS = 0.25  # if elapsed time falls at this share of the cycles, it is not the cell's age
+_GAIN_SPREAD, _STEADY_GAINS = 0.5, 0.7  # a capacity that adds up gains about the same amount in most cycles
+_FIRST_GAINS = 3  # and it begins below this many such gains
+_UNFINISHED = 0.9  # a last cycle with less than this share of the two before it was still running at the export
 
 
 def read_curves(sheet: Sheet, options: ReadOptions) -> list[CapacityCurve]:
-    """A curve for each cell. Where the table does not name it, its id is empty, or NUL and its place among several."""
-    fields, form, report = sheet.fields, format_of(sheet.fields), ReadReport()
+    """Read a curve for each cell. An unnamed cell's id is empty or, among several, NUL followed by its number."""
+    roles, report = Roles(sheet.columns, options), ReadReport()
     above = re.split(r"[\t;,|]", sheet.preamble.rpartition("\n")[2].replace('"', ""))
-    has_samples = any(first_named(role, fields, form, options) for role in ("current", "voltage"))
-    if not (columns := capacity_columns(fields, above, options)):
-        raise _no_capacities(fields, options)
-    check_chosen(fields, options)
-    labels = [
-        cell_column(fields, options),
-        *(first_named(role, fields, form, options) for role in ("group", "checkup")),
-    ]
-    used = [part for column in columns for part in (column.capacity, *column.axes.fields)]
-    values = CapacityValues(sheet, options, sheet.whole([*used, *labels], report, MOST_ROWS), report)
-    values.learn_mark(used)
+    if not (columns := capacity_columns(sheet.columns, above, options)):
+        raise _no_capacities(sheet.columns, options)
+    roles.check_chosen()
+    labels = [cell_column(sheet.columns, options), roles.first("group"), roles.first("checkup")]
+    used = [part for column in columns for part in (column.capacity, *column.axes.columns)]
+    values = CapacityValues(sheet, options, sheet.read_whole([*used, *labels], report, _MOST_ROWS), report)
+    values.learn_decimal(used)
     cells, groups, checkups = map(values.names, labels)
     is_checkup = np.array([text.casefold().rstrip(".") in _YES for text in checkups]) if any(checkups) else None
     curves = []
@@ -51,41 +56,37 @@ def read_curves(sheet: Sheet, options: ReadOptions) -> list[CapacityCurve]:
             if len(own := rows[usable[rows]]):
                 group = next((groups[row] for row in rows if groups and groups[row]), None)
                 curves.append(replace(whole[own], cell_id=own_name or name, group=group))
-    if curves and sum(_is_a_row_a_test(curve, has_samples) for curve in curves) < len(curves) / 2:
-        error = missing_columns(fields, options)
-        if not has_samples:
-            error = NoHeaderError(
-                "it has too many rows for each cycle or day to be a capacity table. If they are of several cells, "
-                f"name their column with --column cell=HEADING. If they are samples, {error}"
-            )
-        error.has_records = has_samples
-        raise error
-    if values.questions:
-        raise ask_all(values.questions)
+    has_samples = bool(roles.first("current", "voltage"))
+    if curves and sum(_has_one_row_a_test(curve, has_samples) for curve in curves) < len(curves) / 2:
+        too_many = (
+            "it has too many rows for each cycle or day to be a capacity table. If they are of several cells, "
+            "name their column with --column cell=HEADING. If they are samples, "
+        )
+        raise NoHeaderError(too_many * (not has_samples) + missing_roles_message(sheet.columns, options), has_samples)
+    if values.errors:
+        raise combine_errors(values.errors)
     if not curves:
         raise FadecastError("no row has a capacity above zero, with a cycle, day or date that can be read.")
-    curves = [_tidy(curve, bool(form.marks), report) for curve in curves]
+    curves = [_correct(curve, bool(roles.format.typical), report) for curve in curves]
     read = "a column for each cell" if columns[0].name else columns[0].capacity.heading
-    notes = (f"read: capacity from {read}, by {', '.join(f.heading for f in columns[0].axes.fields)}", *report.lines())
+    notes = (f"read: capacity from {read}, by {', '.join(f.heading for f in columns[0].axes.columns)}", *report.lines())
     return [replace(curve, notes=notes) for curve in curves]
 
 
-def _no_capacities(fields: list[Field], options: ReadOptions) -> NoHeaderError:
-    """The error for a table with some of the headings, put in the terms of what it seems to be."""
-    capacity, cycle, date, current, voltage = (
-        first_named(role, fields, OTHER, options) for role in ("capacity", "cycle", "date", "current", "voltage")
-    )
-    if current or voltage or not (capacity or cycle):
-        error = missing_columns(fields, options)
-        error.has_records = bool(current or voltage) and len(fields[0].values) > EXAMPLE_ROWS / 2
-        if current or voltage or (fields[0].values and all(text[:1].isdigit() for text in fields[0].values)):
-            return error
-        return NotDataError(str(error), is_table=True)  # such as a list of cells with the date on which each began
+def _no_capacities(columns: list[Column], options: ReadOptions) -> NoHeaderError:
+    """Make the error for a sheet with only some of the headings, in the terms of what it seems to be."""
+    roles, firsts = Roles(columns, options, OTHER), columns[0].values
+    capacity, cycle, date = map(roles.first, ("capacity", "cycle", "date"))
+    if roles.first("current", "voltage"):
+        return NoHeaderError(missing_roles_message(columns, options), has_records=len(firsts) > EXAMPLE_ROWS / 2)
+    if not (capacity or cycle):
+        text = missing_roles_message(columns, options)
+        is_series = firsts and all(first[:1].isdigit() for first in firsts)  # unlike a list of cells and their dates
+        return NoHeaderError(text) if is_series else NotDataError(text, is_table=True)
     if not capacity:
-        headings = ", ".join(field.heading for field in fields if field.heading)
         return NoHeaderError(
-            f"no column of discharge capacity was found among {headings[:300]!r}. A capacity table needs a column "
-            "capacity_ah, or another named with --column capacity=HEADING."
+            f"no column of discharge capacity was found among {roles.list_headings()[:300]!r}. A capacity table needs "
+            "a column capacity_ah, or another named with --column capacity=HEADING."
         )
     if not capacity.example:
         return NoHeaderError(f"its column {capacity.heading!r} begins with no capacities.")
@@ -94,7 +95,7 @@ def _no_capacities(fields: list[Field], options: ReadOptions) -> NoHeaderError:
 
 
 def _rows_by_cell(names: list[str], count: int) -> dict[str, Ints]:
-    """A blank name, as under merged cells of a spreadsheet, is that of the row above."""
+    """Group the rows by name. A blank name, as under merged cells of a spreadsheet, is that of the row above."""
     if not any(names):
         return {"": np.arange(count)}
     rows: dict[str, list[int]] = {}
@@ -105,33 +106,29 @@ def _rows_by_cell(names: list[str], count: int) -> dict[str, Ints]:
     return {name: np.array(own) for name, own in rows.items()}
 
 
-def _is_a_row_a_test(curve: CapacityCurve, has_samples: bool) -> bool:
-    """Records whose other headings are not understood look much like one curve, and so do several cells' rows."""
-    curve = in_order(curve)
+def _has_one_row_a_test(curve: CapacityCurve, has_samples: bool) -> bool:
+    """Tell a true curve from records whose other headings are not understood, and from several cells' rows."""
+    curve = sort_curve(curve)
     if curve.is_checkup is not None and not curve.is_checkup.all():
-        curve = curve[~curve.is_checkup]  # a check-up may share its cycle with an ordinary row
+        curve = curve[~curve.is_checkup]  # A check-up may share its cycle with an ordinary row.
     days = curve.time_s / DAY_S if np.isfinite(curve.time_s).any() else curve.day
     gaps, cycles = np.diff(np.sort(days[np.isfinite(days)])), np.diff(curve.cycle[np.isfinite(curve.cycle)])
-    if len(gaps) and (gaps >= 0.5).mean() > 0.6:
-        return not (np.isfinite(curve.time_s).all() and (cycles < 0).sum() > max(2, len(cycles) / 5))
+    if len(gaps) and (gaps >= _CHECKUP_GAP_DAYS).mean() > _MOST_GAPS:
+        return not (np.isfinite(curve.time_s).all() and (cycles < 0).sum() > max(2, _FALLING_CYCLES * len(cycles)))
     if len(cycles):
-        return bool((cycles == 0).sum() < max(2, 0.4 * len(cycles)))
-    # A running count of charge sweeps a wide range, and seldom turns.
+        return bool((cycles == 0).sum() < max(2, _REPEATED_CYCLES * len(cycles)))
     turns = (np.diff(np.sign(np.diff(curve.capacity_ah))) != 0).sum()
-    is_ramp = curve.capacity_ah.min() < 0.4 * curve.capacity_ah.max() and turns < len(curve) / 5
-    return not len(gaps) or bool((gaps >= _SHORTEST_CYCLE_DAYS).mean() > 0.6 and not (has_samples or is_ramp))
+    is_ramp = curve.capacity_ah.min() < _RAMP_LOW * curve.capacity_ah.max() and turns < _RAMP_TURNS * len(curve)
+    return not len(gaps) or bool((gaps >= _SHORTEST_CYCLE_DAYS).mean() > _MOST_GAPS and not (has_samples or is_ramp))
 
 
-def _tidy(curve: CapacityCurve, is_cyclers: bool, report: ReadReport) -> CapacityCurve:
+def _correct(curve: CapacityCurve, is_from_cycler: bool, report: ReadReport) -> CapacityCurve:
     days = np.diff(curve.day[np.argsort(curve.cycle, kind="stable")])
-    if (
-        np.isfinite(curve.cycle).all()
-        and len(np.unique(curve.cycle)) == len(curve)
-        and (days < 0).sum() > len(days) / 4
-    ):
+    has_cycles = np.isfinite(curve.cycle).all()
+    if has_cycles and len(np.unique(curve.cycle)) == len(curve) and (days < 0).sum() > _FALLING_DAYS * len(days):
         report.say("ignored: elapsed time, which does not grow with the cycles")
-        curve = replace(curve, day=np.full(len(curve), nan))
-    curve = in_order(curve)
+        curve = replace(curve, day=np.full(len(curve), np.nan))
+    curve = sort_curve(curve)
     if not np.isfinite(curve.day).any() and np.isfinite(curve.time_s).any():
         curve = replace(curve, day=(curve.time_s - np.nanmin(curve.time_s)) / DAY_S)
     if (restarts := np.diff(curve.cycle, prepend=-np.inf) < 0).any():
@@ -139,16 +136,12 @@ def _tidy(curve: CapacityCurve, is_cyclers: bool, report: ReadReport) -> Capacit
         carried = np.where(restarts, np.roll(curve.cycle, 1) - curve.cycle + 1, 0)
         curve = replace(curve, cycle=curve.cycle + np.cumsum(carried))
     gains = np.diff(curve.capacity_ah, prepend=0)
-    is_steady = len(gains) > 2 and (np.abs(gains - np.median(gains)) < 0.5 * np.median(gains)).mean() > 0.7
-    if (
-        is_steady
-        and np.isfinite(curve.cycle).all()
-        and (gains >= 0).all()
-        and curve.capacity_ah[0] < 3 * np.median(gains)
-    ):
+    usual = np.median(gains)
+    is_steady = len(gains) > 2 and (np.abs(gains - usual) < _GAIN_SPREAD * usual).mean() > _STEADY_GAINS
+    if is_steady and has_cycles and (gains >= 0).all() and gains[0] < _FIRST_GAINS * usual:
         report.say("corrected: capacity adds up over the cycles, so each cycle's own was taken")
         curve = replace(curve, capacity_ah=gains)[gains > 0]
-    if is_cyclers and len(curve) > 2 and curve.capacity_ah[-1] < 0.9 * curve.capacity_ah[-3:-1].min():
+    if is_from_cycler and len(curve) > 2 and curve.capacity_ah[-1] < _UNFINISHED * curve.capacity_ah[-3:-1].min():
         report.count("left out: the last cycle, which looks unfinished", 1)
         curve = curve[:-1]
     return curve

@@ -4,14 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fadecast.samples import Bools, Floats, Ints
+from fadecast.samples import DAY_S, Bools, Floats, Ints
 
-_SAME_CELL = 0.005  # two exports of one test differ only by rounding
+_SAME_CELL = 0.005  # of the capacity: two exports of one test differ only by rounding
+_DIFFERING_ROWS = 0.25  # of their overlap: a few rows may have been corrected between two exports
 
 
 @dataclass(frozen=True, slots=True)
 class CapacityCurve:
-    """Equal-length columns in the order of testing. NaN stands where the table has no value.
+    """One cell's capacities, as equal-length columns in the order of testing. NaN stands where the table has no value.
 
     Each row has a capacity above zero and a place on at least one axis.
     """
@@ -31,66 +32,59 @@ class CapacityCurve:
         return len(self.capacity_ah)
 
     def __getitem__(self, rows: slice | Bools | Ints) -> "CapacityCurve":
-        return self._with([column[rows] for column in self.columns], self.is_checkup, rows)
+        flags = None if self.is_checkup is None else self.is_checkup[rows]
+        return _with_columns(self, [column[rows] for column in self.columns], flags)
 
     @property
     def axes(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """The most trustworthy first: a cycler's count of cycles begins again with each test."""
+        """List the axes, the most trustworthy first: a cycler's count of cycles begins again with each test."""
         return self.time_s, self.day, self.cycle, self.throughput_ah
 
     @property
     def columns(self) -> tuple[Floats, ...]:
+        """List the axes, and then the capacities."""
         return *self.axes, self.capacity_ah
 
-    def _with(self, columns: list[Floats], flags: Bools | None, rows: slice | Bools | Ints) -> "CapacityCurve":
-        time_s, day, cycle, throughput_ah, capacity_ah = columns
-        return replace(
-            self,
-            time_s=time_s,
-            day=day,
-            cycle=cycle,
-            throughput_ah=throughput_ah,
-            capacity_ah=capacity_ah,
-            is_checkup=None if flags is None else flags[rows],
-        )
+
+def _with_columns(curve: CapacityCurve, columns: list[Floats], flags: Bools | None) -> CapacityCurve:
+    time_s, day, cycle, throughput_ah, capacity_ah = columns
+    curve = replace(curve, time_s=time_s, day=day, cycle=cycle, throughput_ah=throughput_ah)
+    return replace(curve, capacity_ah=capacity_ah, is_checkup=flags)
 
 
-def in_order(curve: CapacityCurve) -> CapacityCurve:
-    """Sorted by the axes that every row has, with each repeated row once."""
+def sort_curve(curve: CapacityCurve) -> CapacityCurve:
+    """Sort a curve by the axes that every row has, and keep each repeated row once."""
     _, firsts = np.unique(np.nan_to_num(np.column_stack(curve.columns), nan=-1.0), axis=0, return_index=True)
-    if curve.is_checkup is not None:  # a check-up may repeat a cycle's own row
+    if curve.is_checkup is not None:  # A check-up may repeat a cycle's own row.
         firsts = np.union1d(firsts, np.flatnonzero(curve.is_checkup))
     curve = curve[np.sort(firsts)]
     whole = [axis for axis in curve.axes if np.isfinite(axis).all()]
     return curve[np.lexsort(whole[::-1])] if whole else curve
 
 
-def disagree(ours: CapacityCurve, theirs: CapacityCurve) -> bool:
-    """Whether they cannot be parts of one cell's life, or share no axis by which to tell."""
+def curves_disagree(ours: CapacityCurve, theirs: CapacityCurve) -> bool:
+    """Tell whether two curves cannot be parts of one cell's life, or share no axis by which to tell."""
     for a, b in zip(ours.axes, theirs.axes, strict=True):
         if np.isfinite(a).all() and np.isfinite(b).all():
             within = (a >= b.min()) & (a <= b.max())
             apart = np.abs(np.interp(a[within], b, theirs.capacity_ah) / ours.capacity_ah[within] - 1)
-            return bool((apart > _SAME_CELL).sum() > within.sum() / 4)
+            return bool((apart > _SAME_CELL).sum() > _DIFFERING_ROWS * within.sum())
     return True
 
 
 def join_curves(first: CapacityCurve, second: CapacityCurve) -> CapacityCurve:
-    """One life from two parts that agree. Counts that begin again in the later part are carried on."""
-    axis = next(
-        n for n, both in enumerate(zip(first.axes, second.axes, strict=True)) if np.isfinite(np.hstack(both)).all()
-    )
+    """Join two parts that agree into one life. Counts that begin again in the later part are carried on."""
+    axis = int(np.flatnonzero(np.isfinite(np.hstack([first.axes, second.axes])).all(axis=1))[0])
     first, second = sorted((first, second), key=lambda curve: curve.axes[axis][0])
     second = second[second.axes[axis] > first.axes[axis][-1]]
     if len(second) and second.cycle[0] <= first.cycle[-1]:
         second = replace(second, cycle=second.cycle - second.cycle[0] + first.cycle[-1] + 1)
     if axis == 0:
-        second = replace(second, day=first.day[-1] + (second.time_s - first.time_s[-1]) / 86_400)
+        second = replace(second, day=first.day[-1] + (second.time_s - first.time_s[-1]) / DAY_S)
     flags = [np.zeros(len(part), bool) if part.is_checkup is None else part.is_checkup for part in (first, second)]
-    has_flags = first.is_checkup is not None or second.is_checkup is not None
-    columns = [np.concatenate(pair) for pair in zip(first.columns, second.columns, strict=True)]
+    is_checkup = None if first.is_checkup is None and second.is_checkup is None else np.concatenate(flags)
     return replace(
-        first._with(columns, np.concatenate(flags) if has_flags else None, slice(None)),
+        _with_columns(first, list(np.hstack([first.columns, second.columns])), is_checkup),
         group=first.group or second.group,
         source=f"{first.source}, {second.source}",
         notes=tuple(dict.fromkeys(first.notes + second.notes)),

@@ -1,11 +1,11 @@
 """Delimited text in any encoding, read a block at a time from where the last read stopped."""
 
-import codecs
 import csv
 import gzip
 import re
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE, BOM_UTF32_BE, BOM_UTF32_LE, getincrementaldecoder
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import repeat
 from pathlib import Path
 from typing import BinaryIO
@@ -16,87 +16,80 @@ from fadecast.readers.columns.sheet import EXAMPLE_ROWS, Block, Sheet
 from fadecast.readers.columns.unit_names import unit_named
 from fadecast.readers.errors import NoHeaderError, UnfinishedError
 from fadecast.readers.recording import ReadOptions, ReadReport
-from fadecast.readers.text.header import Header, Row, find_header, is_record, read_header
+from fadecast.readers.text.header import Fields, Header, find_header, is_record, read_header
 
 BLOCK_BYTES = 1 << 20
+_LONGEST_LINE = 8 * BLOCK_BYTES  # without a limit, a file with no line breaks would fill the memory
 GZIP_MAGIC = b"\x1f\x8b"
 _SEPARATORS = "\t;,| "
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_BYTE_ORDER_MARKS = {"utf-32": (BOM_UTF32_LE, BOM_UTF32_BE), "utf-16": (BOM_UTF16_LE, BOM_UTF16_BE)}
 _NOT_BLANK = re.compile(r"[^\s,;|\"`\x00\x1a]")
 _OPEN_QUOTE = re.compile(r'(^|[\t;,|])"([^"]|"")*$')
 _NO_NUMBER_FIRST = re.compile(r"^(?![ \t]*\d)", re.M)
-_LINES_IN_A_FIELD = 4
+_LINES_IN_A_FIELD = 4  # a quote that is not closed within this many lines is taken for an ordinary character
+_UTF16_ZEROS = 0.4  # in UTF-16, nearly half of the bytes of Latin text are zero
 _SPACES_OUTSIDE_STAMPS = re.compile(r"\s+(?!\d\d?:\d\d|[AP]M\b|\s)")
 _SPACES_OUTSIDE_HEADINGS = re.compile(r"(?<![/\s])\s+(?![(\[/\s])")
 
 
 @dataclass(frozen=True, slots=True)
 class Dialect:
+    """How a text file is written, and what stands above its records."""
+
     encoding: str
     separator: str
     header: Header
     preamble: str
 
 
-@dataclass(slots=True)
-class Cursor:
-    """A place in a text file. A line that has no end yet is held back."""
+class LineReader:
+    """Turns a text file's bytes into blocks of the columns at `indexes`. A line that has no end yet is held back."""
 
-    dialect: Dialect
-    indexes: Sequence[int]  # the columns in use
-    lines_seen: int = 0
-    held: str = ""
-    last_row: Row = field(default_factory=list)
-    decoder: codecs.IncrementalDecoder = field(init=False)
-
-    def __post_init__(self) -> None:
-        self.decoder = codecs.getincrementaldecoder(self.dialect.encoding)(errors="replace")
+    def __init__(self, dialect: Dialect, indexes: Sequence[int]) -> None:
+        self.header, self.separator, self.indexes = dialect.header, dialect.separator, indexes
+        self.width = len(dialect.header.headings)
+        self.decoder = getincrementaldecoder(dialect.encoding)(errors="replace")
+        self.lines_seen, self.held, self.last_row = 0, "", Fields()
 
     def feed(self, data: bytes, report: ReadReport) -> Block:
+        """Take the file's next bytes, and return the records that they complete."""
         lines, self.held = _lines(self.held + self.decoder.decode(data))
-        if len(self.held) > 8 * BLOCK_BYTES:
+        if len(self.held) > _LONGEST_LINE:
             raise FadecastError("it has a line of several megabytes, so it is damaged or is not a table.")
-        above = max(0, self.dialect.header.rows_above_data - self.lines_seen)
+        above = max(0, self.header.rows_above_data - self.lines_seen)
         self.lines_seen += len(lines)
         if block := self._regular_block(lines[above:]):
             return block
-        rows = self._split(lines[above:])
+        rows = [_split_record(line, self.separator, self.width) for line in lines[above:]]
         self.last_row = rows[-1] if rows else self.last_row
         return self._block(rows, report)
 
-    def held_row(self, report: ReadReport, surely_whole: bool = False) -> Block:
-        """The last line of a file that does not end in a line break, unless it was cut short."""
-        rows = self._split([self.held]) if _NOT_BLANK.search(self.held) else []
-        header = self.dialect.header
-        if rows:
-            row, width = rows[0], min(len(self.last_row), len(header.headings)) or len(header.headings)
-            # Only a value in the last field can be cut short without a field going missing.
-            may_be_cut = len(row) - 1 in self.indexes and len(row[-1]) < len("".join(self.last_row[-1:]))
-            if len(row) < width or (surely_whole and may_be_cut):
-                report.count("left out: the last line is cut short", 1)
-                rows = []
-        return self._block(rows, report)
+    def read_unended_line(self, report: ReadReport, may_still_grow: bool = False) -> Block:
+        """Read the last line of a file that does not end in a line break, unless that line was cut short."""
+        if not _NOT_BLANK.search(self.held):
+            return self._block([], report)
+        row = _split_record(self.held, self.separator, self.width)
+        # Only a value in the last field can be cut short without a field going missing.
+        may_be_cut = len(row) - 1 in self.indexes and len(row[-1]) < len("".join(self.last_row[-1:]))
+        is_cut = len(row) < (min(len(self.last_row), self.width) or self.width) or (may_still_grow and may_be_cut)
+        report.count("left out: the last line is cut short", is_cut)
+        return self._block([] if is_cut else [row], report)
 
     def _regular_block(self, lines: list[str]) -> Block | None:
-        """The quick way, for lines that are all plain records of one width: one split, and a slice a column."""
-        separator, header = self.dialect.separator, self.dialect.header
+        """Read quickly, with one split for all the lines, if they are all plain records of one width."""
+        separator, header = self.separator, self.header
         counts = set(map(str.count, lines, repeat(separator)))
         if separator == " " or header.is_indented or len(counts) != 1 or '"' in (text := separator.join(lines)):
             return None
         width, values = counts.pop() + 1, text.split(separator)
-        spare = (values[index::width] for index in range(len(header.headings), width))
+        spare = (values[index::width] for index in range(self.width, width))
         if width <= max(self.indexes) or any(map(any, spare)) or _NO_NUMBER_FIRST.search("\n".join(values[::width])):
             return None
         self.last_row = values[-width:]
         return {index: values[index::width] for index in self.indexes}
 
-    def _block(self, rows: list[Row], report: ReadReport) -> Block:
-        records, width = self.dialect.header.records(rows, report), len(self.dialect.header.headings)
+    def _block(self, rows: list[Fields], report: ReadReport) -> Block:
+        records, width = self.header.records(rows, report), self.width
         # With a field too many, nothing says which values have slipped into the wrong column.
         fitting = [row for row in records if len(row) <= width or not "".join(row[width:]).strip()]
         report.count("left out: more fields than the header has", len(records) - len(fitting))
@@ -104,12 +97,8 @@ class Cursor:
             fitting = [row + [""] * (width - len(row)) for row in fitting]
         return {index: [row[index] for row in fitting] for index in self.indexes}
 
-    def _split(self, lines: list[str]) -> list[Row]:
-        separator, width = self.dialect.separator, len(self.dialect.header.headings)
-        return [_split(line, separator, width) for line in lines]
 
-
-def split_line(line: str, separator: str) -> Row:
+def _split_line(line: str, separator: str) -> Fields:
     if '"' not in line:
         return line.split(separator) if separator != " " else line.split() or [""]
     try:
@@ -117,11 +106,11 @@ def split_line(line: str, separator: str) -> Row:
     except csv.Error:
         return [line]
     is_quoted_whole = separator in row[0] and not any(row[1:])  # as Novonix does, and Excel to a pasted line
-    return split_line(row[0], separator) if is_quoted_whole and len(row[0]) < len(line) else row
+    return _split_line(row[0], separator) if is_quoted_whole and len(row[0]) < len(line) else row
 
 
-def read_dialect(head: bytes, is_whole: bool, options: ReadOptions) -> Dialect:
-    """How the file is written, from its first bytes. `is_whole` says that nothing follows them."""
+def _read_dialect(head: bytes, is_whole: bool, options: ReadOptions) -> Dialect:
+    """Find how the file is written, from its first bytes. `is_whole` says that nothing follows them."""
     if not head.strip():
         raise UnfinishedError("it is empty.")
     dialects, errors = [], []
@@ -134,9 +123,9 @@ def read_dialect(head: bytes, is_whole: bool, options: ReadOptions) -> Dialect:
         except NoHeaderError as error:
             errors.append(error)
             dialect = None
-        if dialect and not missing_roles(dialect.header.fields, options):
+        if dialect and not missing_roles(dialect.header.columns, options):
             return dialect
-        if "\ufffd" not in text[:-1]:  # a table may name its cells, so their letters must come out right
+        if "\ufffd" not in text[:-1]:  # A table may name its cells, so their letters must come out right.
             if dialect:
                 return dialect
             if encoding.startswith("utf"):
@@ -149,21 +138,25 @@ def read_dialect(head: bytes, is_whole: bool, options: ReadOptions) -> Dialect:
 
 
 def _dialect_of(lines: list[str], encoding: str, options: ReadOptions) -> Dialect:
-    ways = (
-        [*(split_line(line, separator) for separator in _SEPARATORS[:-1]), _at_spaces(lines, position)]
+    splits = (
+        [*(_split_line(line, separator) for separator in _SEPARATORS[:-1]), _at_spaces(lines, position)]
         for position, line in enumerate(lines)
     )
-    position, way = find_header(ways, options)
+    position, split = find_header(splits, options)
     below = lines[position + 1 : position + EXAMPLE_ROWS]
-    headings = _at_spaces(lines, position) if _SEPARATORS[way] == " " else split_line(lines[position], _SEPARATORS[way])
-    header = read_header(position, [headings, *(_split(line, _SEPARATORS[way], len(headings)) for line in below)])
-    return Dialect(encoding, _SEPARATORS[way], header, "\n".join(lines[:position]))
+    headings = (
+        _at_spaces(lines, position) if _SEPARATORS[split] == " " else _split_line(lines[position], _SEPARATORS[split])
+    )
+    header = read_header(
+        position, [headings, *(_split_record(line, _SEPARATORS[split], len(headings)) for line in below)]
+    )
+    return Dialect(encoding, _SEPARATORS[split], header, "\n".join(lines[:position]))
 
 
-def _at_spaces(lines: list[str], position: int) -> Row:
-    """A line split at spaces. Words are taken for headings only if numbers follow that are set apart the same way."""
+def _at_spaces(lines: list[str], position: int) -> Fields:
+    """Split a line at spaces. Words are taken for headings only if numbers follow that are set apart likewise."""
     line = lines[position]
-    row = split_line(line, " ")
+    row = _split_line(line, " ")
     if is_record(row, 0):
         return row
     if '"' not in line:
@@ -174,32 +167,33 @@ def _at_spaces(lines: list[str], position: int) -> Row:
     if not below:
         return row if not re.search("[\t;,]", line) else [line]
     is_delimited = any(0 < line.count(mark) == below[0].count(mark) for mark in "\t;")
-    return row if is_record(split_line(below[0], " "), 0) and not is_delimited else [line]
+    return row if is_record(_split_line(below[0], " "), 0) and not is_delimited else [line]
 
 
-def _split(line: str, separator: str, width: int) -> Row:
-    row = split_line(line, separator)
+def _split_record(line: str, separator: str, width: int) -> Fields:
+    row = _split_line(line, separator)
     return _SPACES_OUTSIDE_STAMPS.split(line.strip()) if separator == " " and len(row) > width else row
 
 
 def text_sheet(path: Path, options: ReadOptions, is_growing: bool = False) -> tuple[Sheet, Dialect]:
+    """Open a text file, which may be gzipped. If it `is_growing`, a last line with no line break is left unread."""
     with path.open("rb") as raw:
         head = _unzipped(raw).read(BLOCK_BYTES)
-    dialect = read_dialect(head, len(head) < BLOCK_BYTES and not is_growing, options)
+    dialect = _read_dialect(head, len(head) < BLOCK_BYTES and not is_growing, options)
 
     def blocks(indexes: Sequence[int], report: ReadReport) -> Iterator[Block]:
-        cursor, size = Cursor(dialect, indexes), max(1, path.stat().st_size)
+        reader, size = LineReader(dialect, indexes), max(1, path.stat().st_size)
         with path.open("rb") as raw:
             file = _unzipped(raw)
             while data := file.read(BLOCK_BYTES):
                 report.share_done = min(1.0, raw.tell() / size)
-                yield cursor.feed(data, report)
+                yield reader.feed(data, report)
         if not is_growing:
-            yield cursor.held_row(report)
+            yield reader.read_unended_line(report)
 
-    is_resaved, modified_s = dialect.separator == ";", path.stat().st_mtime
+    has_semicolons, modified_s = dialect.separator == ";", path.stat().st_mtime
     code_page = None if options.encoding or dialect.encoding.startswith("utf") else dialect.encoding
-    return Sheet(dialect.header.fields, blocks, "", dialect.preamble, is_resaved, modified_s, code_page), dialect
+    return Sheet(dialect.header.columns, blocks, "", dialect.preamble, has_semicolons, modified_s, code_page), dialect
 
 
 def _unzipped(raw: BinaryIO) -> BinaryIO | gzip.GzipFile:
@@ -209,7 +203,7 @@ def _unzipped(raw: BinaryIO) -> BinaryIO | gzip.GzipFile:
 
 
 def _lines(text: str) -> tuple[list[str], str]:
-    """The finished lines that hold anything, and the unfinished rest."""
+    """Split text into the finished lines that hold anything, and the unfinished rest."""
     *lines, rest = text.replace("\r", "\n").split("\n")
     lines = list(filter(_NOT_BLANK.search, lines))
     if '"' not in text:
@@ -230,12 +224,12 @@ def _lines(text: str) -> tuple[list[str], str]:
 
 
 def _encodings(head: bytes) -> list[str]:
-    """Those worth trying. Only the headings depend on the choice: numbers are the same in every code page."""
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
+    """List the encodings that are worth trying. Numbers are the same in every code page, so only words differ."""
+    for encoding, marks in _BYTE_ORDER_MARKS.items():
+        if head.startswith(marks):
             return [encoding]
     for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if head[start:400:2].count(0) > len(head[:400]) * 0.4:
+        if head[start:400:2].count(0) > len(head[:400]) * _UTF16_ZEROS:
             return [encoding]
     text = head.decode(errors="replace")
     is_damaged_utf8 = len(re.findall(r"[\xa0-\xff]", text)) > 2 * text.count("\ufffd")

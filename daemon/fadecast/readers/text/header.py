@@ -1,22 +1,22 @@
-"""Finding a table's header among titles and settings, and telling its records from the other rows."""
+"""Finding a sheet's header among titles and settings, and telling its records from the other rows."""
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import TypeVar
 
 from fadecast.errors import FadecastError
 from fadecast.readers.columns.long_form import is_long_form
-from fadecast.readers.columns.roles import Field, fields_of
-from fadecast.readers.columns.sample_columns import missing_columns, missing_roles
+from fadecast.readers.columns.roles import Column, columns_of
+from fadecast.readers.columns.sample_columns import missing_roles, missing_roles_message
 from fadecast.readers.columns.unit_names import split_heading, unit_named
 from fadecast.readers.errors import NoHeaderError, NotDataError, UnfinishedError
 from fadecast.readers.recording import ReadOptions, ReadReport
-from fadecast.readers.tables.capacity_columns import could_hold_capacities
+from fadecast.readers.tables.capacity_columns import names_a_capacity
 
-HEADER_WITHIN_ROWS = 2_000
-MOST_COLUMNS = 2_000
+HEADER_WITHIN_ROWS, MOST_COLUMNS = 2_000, 2_000  # these bound the search in a file that holds no sheet at all
+_LONGEST_HEADING = 200  # a longer text is prose
 _SURE_RECORDS = 50  # more than a table of settings has
 _STARTS_AS_NUMBER = re.compile(r"\s*[-+−(]?[.,]?\d")
 _FRACTION = re.compile(r"\s*[-+]?\d*[.,]\d+(e[-+]?\d+)?\s*", re.I)
@@ -26,37 +26,36 @@ _SUM_LABEL = re.compile(
     re.I,
 )
 
-Row = list[str]
-AnyRow = TypeVar("AnyRow", bound=Sequence[object])
+Fields = list[str]  # the texts of one row
+_Row = TypeVar("_Row", bound=Sequence[object])
 
 
 @dataclass(frozen=True, slots=True)
 class Header:
-    headings: Row
-    units: Row
+    """A sheet's headings, with any row of units under them, and the columns that they describe."""
+
+    headings: Fields
+    units: Fields
     rows_above_data: int
-    fields: list[Field]
+    columns: list[Column]
 
     @property
     def is_indented(self) -> bool:
-        """Neware indents its records by two fields, under rows that sum up each cycle and step."""
+        """Tell whether this is Neware's layout, which indents records under rows that sum up each cycle and step."""
         keys = {split_heading(heading)[0] for heading in self.headings}
         return not "".join(self.headings[:2]).strip() and not keys.isdisjoint(("datapoint", "recordid"))
 
-    def records(self, rows: list[AnyRow], report: ReadReport | None = None) -> list[AnyRow]:
-        """Without repeats of the header, and without rows that sum up others."""
+    def records(self, rows: Sequence[_Row], report: ReadReport | None = None) -> list[_Row]:
+        """Leave out the repeats of the header, and the rows that sum up others."""
         if self.is_indented:
             return [row for row in rows if not "".join(map(str, row[:2])).strip() and row != self.headings]
         rows = [row for row in rows if row != self.headings and row != self.units]
         labels = ["", *map(_label, rows), ""]
         # Row after row that begins with Max is a cell of that name.
-        is_sum = [
-            label and label not in (above, below)
-            for above, label, below in zip(labels, labels[1:], labels[2:], strict=False)
-        ]
+        kept = [row for n, row in enumerate(rows, 1) if labels[n] in ("", labels[n - 1], labels[n + 1])]
         if report:
-            report.count("left out: a row of totals or means", sum(map(bool, is_sum)))
-        return [row for row, drop in zip(rows, is_sum, strict=True) if not drop]
+            report.count("left out: a row of totals or means", len(rows) - len(kept))
+        return kept
 
 
 def _label(row: Sequence[object]) -> str:
@@ -66,53 +65,53 @@ def _label(row: Sequence[object]) -> str:
 
 @dataclass(order=True, slots=True)
 class _Candidate:
-    """In order of merit."""
+    """A row that could be the header. Candidates compare by these fields in turn, and the greatest wins."""
 
     has_records: bool
     is_of_samples: bool
     is_complete: bool  # false if it is only an axis with other columns, which might be cells
     records: int
     position: int
-    way: int = field(compare=False)
-    row: Row = field(compare=False)
+    split: int = field(compare=False)
+    row: Fields = field(compare=False)
 
 
-def find_header(rows: Iterable[Sequence[Row]], options: ReadOptions) -> tuple[int, int]:
-    """The row that names the data's columns. A title or a table of settings may name them too, but has fewer records.
+def find_header(rows: Iterable[Sequence[Fields]], options: ReadOptions) -> tuple[int, int]:
+    """Find the row that names the columns. A title or a table of settings may name them too, but has fewer records.
 
-    Each row comes split in several ways. Returns the row's position, and which way of splitting it worked.
+    Each row comes split in several ways. Returns the row's position, and the index of the split that worked.
     """
     candidates: list[_Candidate] = []
     latest: dict[tuple[bool, bool], _Candidate] = {}
-    seen: list[Sequence[Row]] = []
-    for position, ways in enumerate(islice(rows, HEADER_WITHIN_ROWS)):
-        seen.append(ways)
-        counted = [one for one in latest.values() if is_record(ways[one.way], len(one.row))]
+    seen: list[Sequence[Fields]] = []
+    for position, splits in enumerate(islice(rows, HEADER_WITHIN_ROWS)):
+        seen.append(splits)
+        counted = [one for one in latest.values() if is_record(splits[one.split], len(one.row))]
         for one in counted:
             one.has_records, one.records = True, one.records + 1
         if any(one.is_of_samples and one.records >= _SURE_RECORDS for one in counted):
             break
-        found = list(filter(None, (_candidate(row, position, way, options) for way, row in enumerate(ways))))
-        best = max(found) if found else None
+        found = filter(None, (_candidate(row, position, split, options) for split, row in enumerate(splits)))
+        best = max(found, default=None)
         if best and not any(one.has_records and one.row == best.row for one in latest.values()):
             candidates.append(best)
             latest[best.is_of_samples, best.is_complete] = best
     if not candidates:
         raise _no_header(seen, options)
-    return max(candidates).position, max(candidates).way
+    return max(candidates).position, max(candidates).split
 
 
-def _candidate(row: Row, position: int, way: int, options: ReadOptions) -> _Candidate | None:
+def _candidate(row: Fields, position: int, split: int, options: ReadOptions) -> _Candidate | None:
     if not _could_be_headings(row):
         return None
-    fields = fields_of(row)
-    if not _is_mostly_numbers(row) and not missing_roles(fields, options):
-        return _Candidate(False, True, True, 0, position, way, row)
-    is_complete = is_long_form(fields) or could_hold_capacities(fields, options)
-    return None if is_complete is None else _Candidate(False, False, is_complete, 0, position, way, row)
+    columns = columns_of(row)
+    if not _is_mostly_numbers(row) and not missing_roles(columns, options):
+        return _Candidate(False, True, True, 0, position, split, row)
+    is_complete = is_long_form(columns) or names_a_capacity(columns, options)
+    return None if is_complete is None else _Candidate(False, False, is_complete, 0, position, split, row)
 
 
-def read_header(position: int, rows: list[Row]) -> Header:
+def read_header(position: int, rows: list[Fields]) -> Header:
     """Make sense of the header at `position`, given it and the rows after it."""
     headings, rows = rows[0], rows[1:]
     has_units = bool(rows) and any(map(unit_named, rows[0])) and not any(map(_STARTS_AS_NUMBER.match, rows[0]))
@@ -125,48 +124,46 @@ def read_header(position: int, rows: list[Row]) -> Header:
             f"its rows have {len(examples[0])} fields under {len(headings)} headings. If commas are both its "
             "separator and its decimal mark, export it again with semicolons or tabs."
         )
-    return Header(headings, bare.units, bare.rows_above_data, fields_of(headings, bare.units, examples))
+    return replace(bare, columns=columns_of(headings, bare.units, examples))
 
 
-def _no_header(seen: list[Sequence[Row]], options: ReadOptions) -> NoHeaderError:
-    """Quotes the row that came nearest: one directly above numbers, if there is one."""
-    nearest, best = None, (False, -4, 0)
-    for ways, following in zip(seen, [*seen[1:], None], strict=False):
-        for way, row in enumerate(ways):
+def _no_header(seen: list[Sequence[Fields]], options: ReadOptions) -> NoHeaderError:
+    """Make the error, quoting the row that came nearest to a header: one directly above numbers, if there is one."""
+    nearest, best = list[str](), (False, -4, False)  # Any row is nearer: it lacks three roles at most.
+    for splits, following in zip(seen, [*seen[1:], None], strict=False):
+        for split, row in enumerate(splits):
             if _could_be_headings(row) and not _is_mostly_numbers(row):
-                heads_rows = following is not None and len(following[way]) == len(row)
-                heads_numbers = following is not None and heads_rows and is_record(following[way], len(row))
-                merit = heads_numbers, -len(missing_roles(fields_of(row), options)), int(heads_rows)
-                if merit > best:
+                heads_rows = following is not None and len(following[split]) == len(row)
+                heads_numbers = following is not None and heads_rows and is_record(following[split], len(row))
+                if (merit := (heads_numbers, -len(missing_roles(columns_of(row), options)), heads_rows)) > best:
                     nearest, best = row, merit
-    series = sum(any(_is_series_row(row) for row in ways) for ways in seen)
-    missing = missing_roles(fields_of(nearest or []), options)
-    if nearest and (best[0] or series or len(missing) < 3):
-        text = str(missing_columns(fields_of(nearest), options))
-    else:
-        text = "it has no row of column headings, with time, current and voltage among them."
-    error = NoHeaderError(text)
-    error.has_records = best[0] and not {"current", "voltage"} <= set(missing)
-    if error.has_records or series > len(seen) / 2:
-        return error
-    return NotDataError(text, is_table=bool(best[2]))
+    (heads_numbers, _, heads_rows), missing = best, missing_roles(columns_of(nearest), options)
+    series = sum(any(map(_is_series_row, splits)) for splits in seen)
+    text = "it has no row of column headings, with time, current and voltage among them."
+    if nearest and (heads_numbers or series or len(missing) < 3):
+        text = missing_roles_message(columns_of(nearest), options)
+    has_records = heads_numbers and not {"current", "voltage"} <= set(missing)
+    if has_records or series > len(seen) / 2:
+        return NoHeaderError(text, has_records)
+    return NotDataError(text, is_table=heads_rows)
 
 
-def is_record(row: Row, width: int) -> bool:
+def is_record(row: Fields, width: int) -> bool:
+    """Tell whether a row could be data under `width` headings."""
     numbers = sum(map(bool, map(_STARTS_AS_NUMBER.match, row)))
     return numbers >= 2 and (len(row) == width or numbers > len(row) / 2)
 
 
-def _could_be_headings(row: Row) -> bool:
+def _could_be_headings(row: Fields) -> bool:
     if not 2 <= len(row) <= MOST_COLUMNS or any(map(_FRACTION.fullmatch, row)):
         return False
-    return max(map(len, row)) <= 200 and not all(_STARTS_AS_NUMBER.match(text) for text in row if text)
+    return max(map(len, row)) <= _LONGEST_HEADING and not all(_STARTS_AS_NUMBER.match(text) for text in row if text)
 
 
-def _is_mostly_numbers(row: Row) -> bool:
+def _is_mostly_numbers(row: Fields) -> bool:
     return sum(map(bool, map(_STARTS_AS_NUMBER.match, row))) > len(row) / 2
 
 
-def _is_series_row(row: Row) -> bool:
-    """A list of cells or of settings begins each row with a name instead."""
+def _is_series_row(row: Fields) -> bool:
+    """Tell a row of measurements from one of a list of cells or settings, which begins with a name."""
     return len(row) >= 2 and bool(_STARTS_AS_NUMBER.match(row[0])) and _is_mostly_numbers(row)

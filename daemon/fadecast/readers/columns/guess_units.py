@@ -1,0 +1,156 @@
+"""Guessing a column's unit where neither its heading nor --unit states it.
+
+The cycler's habit comes first. Failing that, time must keep pace with the dates, current must add up to the file's
+count of charge, and voltage, temperature and capacity are judged by size. What stays ambiguous is refused.
+"""
+
+import re
+
+import numpy as np
+
+from fadecast.errors import FadecastError
+from fadecast.readers.columns.numbers import rough_numbers, thousands_mark
+from fadecast.readers.columns.read_plan import ReadPlan
+from fadecast.readers.columns.roles import Column, format_of
+from fadecast.readers.columns.sheet import Block, Sheet
+from fadecast.readers.columns.unit_names import SCALES, SECONDS, ZERO_CELSIUS, unit_named, unit_options
+from fadecast.readers.errors import UnfinishedError
+from fadecast.readers.recording import ReadOptions, ReadReport
+from fadecast.samples import DAY_S
+
+# Elapsed time must agree with the dates within a share, once they have moved by so many ticks of their resolution.
+_TICKS_TO_GUESS, _GUESS_TOLERANCE = 3, 0.02
+_TICKS_TO_CORRECT, _CORRECTION_TOLERANCE = 20, 0.05  # overruling a heading takes more evidence
+_COUNTER_TOLERANCE = 0.2  # it can be loose, as the units of current are a thousand times apart
+_NO_VOLTAGE = 0.001  # a channel reads less before its cell is connected
+_PACK_OR_HALF_CELL = (100, 1000)  # such a voltage may be a pack's in V, or a half cell's in mV
+_MOST_VOLTS = 2_000  # the largest battery systems have 1,500
+_AH_OR_MAH = (20, 500)  # such a capacity may be a large cell's in Ah, a small one's in mAh, or a percentage
+_UNIT_IN_A_TITLE = re.compile(r"(?<![\d.] )(?<![a-z\d])m?ah\b(?!/)", re.I)  # but not that of a "5 Ah cell"
+
+
+def plan_time_unit(plan: ReadPlan) -> None:
+    """Decide the unit of elapsed time, and correct a heading's unit if the dates contradict it."""
+    if not (column := plan.columns.elapsed):
+        return
+    unit = plan.units["time"] = _stated_unit(plan, "time", column) or _unit_by_dates(plan, column)
+    if plan.dates is None or ":" in column.example:
+        return
+    passed_s, counted = (np.diff(values).sum() for values in (plan.first_dates_s(), rough_numbers(column.values)))
+    if passed_s == 0 and counted * SECONDS[unit] > 2 * plan.date_resolution_s:
+        plan.date_resolution_s = DAY_S  # Every row has the same date, which can only say when the test began.
+    elif "time" not in plan.options.units and passed_s >= _TICKS_TO_CORRECT * plan.date_resolution_s:
+        for other, scale in SECONDS.items():  # A larger unit is never taken, since a pause would look the same.
+            if scale < SECONDS[unit] and abs(counted * scale / passed_s - 1) < _CORRECTION_TOLERANCE:
+                plan.units["time"] = other
+                plan.notes.append(f"corrected: {column.heading} is in {other}, judging by the dates (--unit)")
+
+
+def plan_current_unit(plan: ReadPlan) -> None:
+    """Decide the unit of current. Its size says nothing, so only a count of charge can stand in for a heading."""
+    column = plan.columns.current
+    plan.units["current"] = _stated_unit(plan, "current", column) or _unit_by_counter(plan, column)
+
+
+def plan_voltage_unit(plan: ReadPlan) -> None:
+    """Decide the unit of voltage, and refuse volts that no battery has."""
+    column = plan.columns.voltage
+    plan.units["voltage"] = _stated_unit(plan, "voltage", column) or _unit_by_size(plan, column)
+    sizes = np.abs(rough_numbers(column.values))
+    if column.unit == "V" and "voltage" not in plan.options.units and (sizes > _MOST_VOLTS).sum() > len(sizes) / 2:
+        raise FadecastError(f"no battery has {column.example} V. If that is millivolts, give --unit voltage=mV.")
+
+
+def temperature_unit(probe: Column, options: ReadOptions) -> str:
+    """Decide a probe's unit. If none is stated, a reading from 200 to 399 is in kelvin, and any other in °C."""
+    unit = options.units.get("temperature") or probe.unit or ""
+    return unit if unit in ZERO_CELSIUS else "K" if re.match(r"[23]\d\d\b", probe.example) else "C"
+
+
+def capacity_unit(sheet: Sheet, column: Column, block: Block, options: ReadOptions, report: ReadReport) -> str:
+    """Decide the unit of a capacity table's column, by its heading, the text around it, or its size."""
+    if (unit := options.units.get("capacity", column.unit or "")) in SCALES["capacity"]:
+        return unit
+    if column.unit:
+        raise FadecastError(
+            f"column {column.heading!r} is not in Ah or mAh. Name one that is with --column capacity=HEADING, "
+            f"or take its figures as they are with {unit_options('capacity')}."
+        )
+    titled = set(map(unit_named, _UNIT_IN_A_TITLE.findall(f"{sheet.name} {sheet.preamble}")))
+    if unit := format_of(sheet.columns).units.get("capacity") or (len(titled) == 1 and titled.pop()) or "":
+        report.say(f"assumed: capacity is in {unit}, judging by the text around it (--unit)")
+        return unit
+    sizes = np.abs(rough_numbers(column.values))
+    size = np.median(sizes[sizes > 0]) if (sizes > 0).any() else 0
+    if _AH_OR_MAH[0] < size < _AH_OR_MAH[1] or thousands_mark(block[column.index]):
+        raise FadecastError(f"the unit of capacity is not stated. Give {unit_options('capacity')}.")
+    unit = "Ah" if size <= _AH_OR_MAH[0] else "mAh"
+    report.say(f"assumed: capacity is in {unit}, judging by its size (--unit)")
+    return unit
+
+
+def _stated_unit(plan: ReadPlan, role: str, column: Column) -> str | None:
+    if role in plan.options.units and ":" not in column.example:
+        return plan.options.units[role]
+    if column.unit in SCALES[role]:
+        return column.unit
+    if column.unit and role != "time":
+        raise FadecastError(_unit_question(role, column))
+    if unit := plan.columns.format.units.get(role):
+        plan.notes.append(f"assumed: {column.heading} is in {unit}, as {plan.columns.format.name} writes it (--unit)")
+    return unit
+
+
+def _unit_question(role: str, column: Column) -> str:
+    return f"the unit of column {column.heading!r} is not stated, or not known. Give {unit_options(role)}."
+
+
+def _unit_by_size(plan: ReadPlan, column: Column) -> str:
+    for block, numbers in plan.look_ahead():
+        sizes = np.abs(numbers.read(block[column.index], "voltage", "V"))
+        if len(sizes := sizes[sizes > _NO_VOLTAGE]):
+            if sizes[0] <= _PACK_OR_HALF_CELL[0]:
+                return "V"
+            if sizes[0] < _PACK_OR_HALF_CELL[1] and not plan.columns.format.typical:
+                raise FadecastError(_unit_question("voltage", column))
+            plan.notes.append(f"corrected: {column.heading} is in mV, judging by its size (--unit)")
+            return "mV"
+    raise UnfinishedError(_unit_question("voltage", column))
+
+
+def _unit_by_dates(plan: ReadPlan, column: Column) -> str:
+    """Find the unit in which elapsed time keeps pace with the dates."""
+    if plan.dates:
+        first, scales, tick_s = np.empty((2, 0)), np.array(list(SECONDS.values()))[:, None], plan.date_resolution_s
+        for block, numbers in plan.look_ahead():
+            pairs = np.array([plan.dates.read(block, numbers), numbers.read(block[column.index], "time", "s")])
+            pairs = np.hstack([first, pairs[:, np.isfinite(pairs).all(axis=0)]])
+            first = pairs[:, :1]
+            passed_s, counted = np.hstack([pairs - first, np.diff(pairs)])  # row to row too, in case of a pause
+            fits = np.abs(counted * scales - passed_s) <= tick_s + _GUESS_TOLERANCE * passed_s
+            if len(rows := np.flatnonzero(fits.any(axis=0) & (passed_s >= _TICKS_TO_GUESS * tick_s))):
+                unit = list(SECONDS)[int(fits[:, rows[0]].argmax())]
+                plan.notes.append(f"assumed: {column.heading} is in {unit}, which agrees with the dates (--unit)")
+                return unit
+    raise UnfinishedError(_unit_question("time", column))
+
+
+def _unit_by_counter(plan: ReadPlan, column: Column) -> str:
+    """Find the unit in which current adds up to the file's own count of charge, over most of a block's rows."""
+    counter, elapsed, time_unit = plan.columns.counter, plan.columns.elapsed, plan.units.get("time")
+    if not (counter and counter.unit in SCALES["capacity"] and (time_unit or plan.dates)):
+        raise FadecastError(_unit_question("current", column))
+    for block, numbers in plan.look_ahead(counter):
+        if elapsed and time_unit:
+            time_s = numbers.read_scaled(block[elapsed.index], "time", time_unit)
+        elif plan.dates:
+            time_s = plan.dates.read(block, numbers)
+        counted_ah = numbers.read_scaled(block[counter.index], "capacity", counter.unit)
+        flowed = numbers.read(block[column.index], "current", "A")[1:] * np.diff(time_s) / 3600
+        ratios = np.abs(np.diff(counted_ah) / np.where(flowed == 0, np.nan, flowed))
+        for unit, scale in SCALES["current"].items():
+            if (np.abs(ratios / scale - 1) < _COUNTER_TOLERANCE).sum() > max(2, (ratios > 0).sum() / 2):
+                reason = f"which agrees with {counter.heading}"
+                plan.notes.append(f"assumed: {column.heading} is in {unit}, {reason} (--unit)")
+                return unit
+    raise UnfinishedError(_unit_question("current", column))
