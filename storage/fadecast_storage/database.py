@@ -4,18 +4,16 @@ import hashlib
 import os
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from msgspec import Struct
 from sqlalchemy import Column, Connection, Engine, Table, create_engine, event, func, make_url, select, text
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import ArgumentError, DBAPIError, SQLAlchemyError
-
-Row = dict[str, Any]  # for SQL parameters, and for rows of views on their way out as JSON
 
 _IDS_PER_QUERY = 5000  # both databases limit the parameters of one statement
 # With these, a server that has vanished from the network is noticed within a minute.
@@ -176,7 +174,7 @@ def lock_number(name: str) -> int:
     return int.from_bytes(hashlib.sha256(f"fadecast {name}".encode()).digest()[:7])
 
 
-class Lock:
+class Lock(AbstractContextManager["Lock"]):
     """Makes one process the only holder of a name. It ends with its `with` block, or however the process ends."""
 
     def __init__(self, db: Database, name: str) -> None:
@@ -185,9 +183,6 @@ class Lock:
         self._session: Connection | None = None
         self._backend: int | None = None
         self._has_file = False
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.release()

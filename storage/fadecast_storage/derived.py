@@ -16,11 +16,8 @@ from fadecast_storage.tables import SHARE_NAMES, cells, discharge_log, forecast_
 _WINDOW_FIELDS = Window.__struct_fields__[:-1]  # all but the shares
 _NO_SHARES = (None,) * len(SHARE_NAMES)
 # These run for every window that closes, and building a statement costs more than running it.
-_WINDOWS = (
-    select(*(windows.c[name] for name in (*_WINDOW_FIELDS, *SHARE_NAMES)))
-    .where(windows.c.cell == bindparam("cell"))
-    .order_by(windows.c.window_index.desc())
-)
+_WINDOW_COLUMNS = [windows.c[name] for name in (*_WINDOW_FIELDS, *SHARE_NAMES)]
+_WINDOWS = select(*_WINDOW_COLUMNS).filter_by(cell=bindparam("cell")).order_by(windows.c.window_index.desc())
 _LAST_WINDOWS = _WINDOWS.limit(bindparam("last"))
 _CARRY = select(windows.c.carry).filter_by(cell=bindparam("cell"), window_index=bindparam("index"))
 _FORECASTS = select(*columns_for(Forecast, forecasts)).filter_by(cell=bindparam("cell"))

@@ -13,9 +13,8 @@ ONE_BY_ONE = 2  # after so many attempts, an entry is decoded a message at a tim
 
 _PASS_ENTRIES = 10_000  # keeps one pass short, and its ids within the limit on a statement's parameters
 _ADD = insert(inbox)
-_DUE = select(loose_readings.c.cell_id).where(
-    loose_readings.c.daemon == bindparam("daemon"), loose_readings.c.due_s < bindparam("now_s")
-)
+_IS_DUE = (loose_readings.c.daemon == bindparam("daemon")) & (loose_readings.c.due_s < bindparam("now_s"))
+_DUE = select(loose_readings.c.cell_id).where(_IS_DUE)
 
 
 class Entry(msgspec.Struct, frozen=True):

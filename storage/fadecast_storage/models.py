@@ -11,9 +11,8 @@ from fadecast_storage.database import columns_for, insert_into, upsert
 from fadecast_storage.records import Scores, TrainingRun
 from fadecast_storage.tables import bound_rows, cells, model_store, statuses, training_runs, type_models, windows
 
-_ACTIVE = select(func.coalesce(type_models.c.chosen_id, type_models.c.pretrained_id)).where(
-    type_models.c.cell_type == bindparam("name")
-)
+_ACTIVE_ID = func.coalesce(type_models.c.chosen_id, type_models.c.pretrained_id)
+_ACTIVE = select(_ACTIVE_ID).where(type_models.c.cell_type == bindparam("name"))
 
 
 def add(

@@ -1,4 +1,7 @@
-"""Rows as the program sees them. Each field is the column of that name: see `tables` and `views`."""
+"""Rows as the program sees them, and the `Selection` that asks for some. It is light to import, for `--help`.
+
+Each field of a row is the column of that name: see `tables` and `views.definitions`.
+"""
 
 from datetime import UTC, datetime
 from typing import Literal
@@ -7,6 +10,8 @@ import msgspec
 
 Basis = Literal["model", "trend", "observed", "none"]
 State = Literal["needs_type", "waiting", "running", "stopped", "end_of_life"]
+Show = Literal["all", "running", "dated", "ending", "quiet", "fast", "doubtful", "stopped", "ended"]
+Sort = Literal["cell_id", "condition", "soh_percent", "eol_at", "last_seen"]
 Scores = dict[str, float]  # by name, such as held_out_eol_median_percent
 
 
@@ -268,3 +273,16 @@ class DecisionRow(msgspec.Struct, frozen=True):
     finished_cells: int
     window_count: int
     scores: Scores
+
+
+class Selection(msgspec.Struct, frozen=True):
+    """Says which cells to list, in what order, and which page of them."""
+
+    show: Show = "all"
+    text: str = ""  # in the id, the type, the group or the note
+    sort: Sort = "eol_at"
+    descending: bool = False
+    limit: int | None = None
+    offset: int = 0
+    cell_id: str | None = None
+    group_name: str | None = None

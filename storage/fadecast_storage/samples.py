@@ -4,9 +4,9 @@ A block names the imports that brought it, so that one can be undone. Blocks are
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 from sqlalchemy import Connection, bindparam, delete, func, select, update
 
@@ -20,18 +20,16 @@ from fadecast_storage.tables import WINDOW_US, Pending, blocks, cells, windows
 _SMALL_BLOCK = 1024  # samples; an open window's larger blocks are left alone until it closes
 
 
-@dataclass
-class StoreResult:
+class StoreResult(msgspec.Struct):
     """Says how many samples were new, and which could not be stored."""
 
     new_count: int = 0
-    no_room: list[str] = field(default_factory=list)  # cells past the limit on their number
-    tables: list[str] = field(default_factory=list)  # cells that are capacity tables, and so take no samples
-    too_old: dict[str, int] = field(default_factory=dict)  # samples in windows that retention has emptied
+    no_room: list[str] = []  # cells past the limit on their number
+    tables: list[str] = []  # cells that are capacity tables, and so take no samples
+    too_old: dict[str, int] = {}  # samples in windows that retention has emptied
 
 
-@dataclass(frozen=True, slots=True)
-class Arrival:
+class Arrival(msgspec.Struct, frozen=True):
     """Says how a cell's samples came over MQTT."""
 
     daemon: str
@@ -39,8 +37,7 @@ class Arrival:
     guessed_time_unit: str | None
 
 
-@dataclass(frozen=True, slots=True)
-class Block:
+class Block(msgspec.Struct, frozen=True):
     """Holds the decoded samples of one block, with the mark of the imports that brought them."""
 
     ticks: Ticks
@@ -81,9 +78,9 @@ def store(
     batches: Mapping[str, Ticks],
     max_cells: int,
     arrivals: Mapping[str, Arrival] | None = None,
-    brought_by: str | None = None,
+    mark: str | None = None,
 ) -> StoreResult:
-    """Add each cell's samples, in any order, skipping those already there. `brought_by` names their imports.
+    """Add each cell's samples, in any order, skipping those already there. `mark` names the imports that bring them.
 
     The work depends on the batch and on the windows that it overlaps, never on the length of a cell's history.
     """
@@ -104,10 +101,10 @@ def store(
                 result.too_old[cell_id] = result.too_old.get(cell_id, 0) + len(ticks)
                 continue
             if cell.newest_us is not None and ticks[0, 0] <= cell.newest_us:
-                ticks, shared = _drop_repeats(connection, cell.id, index, ticks, brought_by)
+                ticks, shared = _drop_repeats(connection, cell.id, index, ticks, mark)
                 has_new_marks |= shared
             if len(ticks):
-                added.append(_block_row(cell.id, index, ticks, brought_by))
+                added.append(_block_row(cell.id, index, ticks, mark))
         new_blocks += added
         totals.append(_totals_after(cell, added, has_new_marks, arrivals[cell_id] if arrivals else None))
     result.new_count = sum(block.sample_count for block in new_blocks)
@@ -142,25 +139,24 @@ def by_window(ticks: Ticks) -> Iterator[tuple[int, Ticks]]:
         yield int(part[0, 0]) // WINDOW_US, part
 
 
-def _block_row(cell: int, index: int, ticks: Ticks, brought_by: str | None) -> BlockRow:
-    return BlockRow(cell, index, len(ticks), int(ticks[0, 0]), int(ticks[-1, 0]), codec.encode(ticks), brought_by)
+def _block_row(cell: int, index: int, ticks: Ticks, mark: str | None) -> BlockRow:
+    return BlockRow(cell, index, len(ticks), int(ticks[0, 0]), int(ticks[-1, 0]), codec.encode(ticks), mark)
 
 
-_OF_WINDOW = select(blocks.c.id, blocks.c.data, blocks.c.imports).filter_by(
-    cell=bindparam("cell"), window_index=bindparam("index")
-)
+_IS_OF_WINDOW = (blocks.c.cell == bindparam("cell")) & (blocks.c.window_index == bindparam("index"))
+_OF_WINDOW = select(blocks.c.id, blocks.c.data, blocks.c.imports).where(_IS_OF_WINDOW)
 _OVERLAPPING = _OF_WINDOW.where(blocks.c.last_us >= bindparam("first"), blocks.c.first_us <= bindparam("last"))
+_COUNT = select(blocks.c.window_index, func.sum(blocks.c.sample_count)).where(blocks.c.cell == bindparam("cell"))
+_COUNTS = _COUNT.group_by(blocks.c.window_index).order_by(blocks.c.window_index)
 
 
-def _drop_repeats(
-    connection: Connection, cell: int, index: int, ticks: Ticks, brought_by: str | None
-) -> tuple[Ticks, bool]:
+def _drop_repeats(connection: Connection, cell: int, index: int, ticks: Ticks, mark: str | None) -> tuple[Ticks, bool]:
     """Return the ticks that are not stored yet, and whether any stored ones have gained a second source."""
     span = {"cell": cell, "index": index, "first": int(ticks[0, 0]), "last": int(ticks[-1, 0])}
     found = {key: Block(codec.decode(data), by) for key, data, by in connection.execute(_OVERLAPPING, span)}
     if not found:
         return ticks, False
-    shared = [_mark_repeats(connection, cell, key, block, ticks, brought_by) for key, block in found.items()]
+    shared = [_mark_repeats(connection, cell, key, block, ticks, mark) for key, block in found.items()]
     if any(shared) and any(len(block.ticks) != len(ticks) for block in found.values()):
         # Repeats that come a few at a time would otherwise leave a block each.
         compaction = plan_compaction(cell, index, load_blocks(connection, cell, index), closed=False)
@@ -171,11 +167,9 @@ def _drop_repeats(
     return codec.without(ticks, known[(known[:, 0] >= span["first"]) & (known[:, 0] <= span["last"])]), any(shared)
 
 
-def _mark_repeats(
-    connection: Connection, cell: int, key: int, block: Block, ticks: Ticks, brought_by: str | None
-) -> bool:
+def _mark_repeats(connection: Connection, cell: int, key: int, block: Block, ticks: Ticks, mark: str | None) -> bool:
     """Split off those of an imported block's samples that have come again, so that an undo leaves them."""
-    if (both := imports.join_marks(block.imports, brought_by)) == block.imports:
+    if (both := imports.join_marks(block.imports, mark)) == block.imports:
         return False
     rest = ticks[:0] if np.array_equal(block.ticks, ticks) else codec.without(block.ticks, ticks)
     if len(rest) == len(block.ticks):
@@ -207,8 +201,7 @@ def load_window(connection: Connection, cell: int, index: int) -> Ticks:
     return merge_blocks(load_blocks(connection, cell, index))
 
 
-@dataclass(frozen=True)
-class Compaction:
+class Compaction(msgspec.Struct, frozen=True):
     """Names the blocks to delete, and those that take their place."""
 
     old_ids: list[int]
@@ -230,14 +223,6 @@ def compact(connection: Connection, compactions: Sequence[Compaction]) -> None:
     """Carry out planned compactions."""
     execute_many(connection, "DELETE FROM blocks WHERE id = ?", [(key,) for one in compactions for key in one.old_ids])
     insert_rows(connection, blocks, BlockRow._fields, [block for one in compactions for block in one.new_blocks])
-
-
-_COUNTS = (
-    select(blocks.c.window_index, func.sum(blocks.c.sample_count))
-    .where(blocks.c.cell == bindparam("cell"))
-    .group_by(blocks.c.window_index)
-    .order_by(blocks.c.window_index)
-)
 
 
 def window_counts(connection: Connection, cell: int) -> dict[int, int]:

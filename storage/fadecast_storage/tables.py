@@ -7,21 +7,8 @@ from enum import IntEnum
 from itertools import combinations
 from typing import Any
 
-from sqlalchemy import (
-    JSON,
-    BigInteger,
-    Boolean,
-    Column,
-    Double,
-    ForeignKey,
-    Index,
-    Integer,
-    LargeBinary,
-    MetaData,
-    Table,
-    Text,
-    false,
-)
+import sqlalchemy as sa
+from sqlalchemy import JSON, BigInteger, Boolean, Column, Double, Index, Integer, LargeBinary, Text
 
 WINDOW_US = 43_200_000_000
 SHARE_NAMES = tuple(
@@ -39,7 +26,11 @@ class Pending(IntEnum):
     WINDOWS = 2
 
 
-metadata = MetaData()
+metadata = sa.MetaData()
+
+
+def _table(name: str, *parts: Column[Any] | Index, sqlite_with_rowid: bool = True) -> sa.Table:
+    return sa.Table(name, metadata, *parts, sqlite_with_rowid=sqlite_with_rowid)
 
 
 def _serial() -> Column[int]:
@@ -47,11 +38,11 @@ def _serial() -> Column[int]:
 
 
 def _cell(primary_key: bool = True) -> Column[int]:
-    return Column("cell", ForeignKey("cells.id"), primary_key=primary_key, nullable=False, autoincrement=False)
+    return Column("cell", sa.ForeignKey("cells.id"), primary_key=primary_key, nullable=False, autoincrement=False)
 
 
-def _position() -> Column[int]:
-    return Column("position", Integer, primary_key=True, autoincrement=False)
+def _key(name: str) -> Column[int]:
+    return Column(name, Integer, primary_key=True, autoincrement=False)
 
 
 def _optional(kind: Any, *names: str) -> list[Column[Any]]:
@@ -62,12 +53,11 @@ def _required(kind: Any, *names: str) -> list[Column[Any]]:
     return [Column(name, kind, nullable=False) for name in names]
 
 
-facts = Table("facts", metadata, Column("key", Text, primary_key=True), Column("value", Text, nullable=False))
+facts = _table("facts", Column("key", Text, primary_key=True), Column("value", Text, nullable=False))
 
 # Messages as they arrived, a row for each group commit, until they are decoded.
-inbox = Table(
+inbox = _table(
     "inbox",
-    metadata,
     _serial(),
     Column("daemon", Text, nullable=False),
     Column("message_count", Integer, nullable=False),
@@ -76,9 +66,8 @@ inbox = Table(
 )
 
 # What was taken out of the inbox because decoding it kept failing.
-set_aside = Table(
+set_aside = _table(
     "set_aside",
-    metadata,
     _serial(),
     Column("daemon", Text, nullable=False),
     Column("message_count", Integer, nullable=False),
@@ -86,26 +75,24 @@ set_aside = Table(
 )
 
 # Readings from a topic for each quantity, while they wait to be joined into samples.
-loose_readings = Table(
+loose_readings = _table(
     "loose_readings",
-    metadata,
     Column("daemon", Text, primary_key=True),
     Column("cell_id", Text, primary_key=True),
     Column("due_s", Double),  # when to look at them again if nothing more arrives
     Column("data", LargeBinary, nullable=False),
 )
 
-cells = Table(
+cells = _table(
     "cells",
-    metadata,
     Column("id", Integer, primary_key=True),
     Column("cell_id", Text, nullable=False, unique=True),
     Column("note", Text),
     Column("excluded", Boolean, nullable=False, default=False),
     Column("group_name", Text),  # replicates share one
     Column("given_group", Text),  # set by a user or a table, and outranks the settings; empty for no group
-    Column("stopped", Boolean, nullable=False, server_default=false()),  # set by `cell stop`
-    Column("is_table", Boolean, nullable=False, server_default=false()),  # it has `table_points`, not samples
+    Column("stopped", Boolean, nullable=False, server_default=sa.false()),  # set by `cell stop`
+    Column("is_table", Boolean, nullable=False, server_default=sa.false()),  # it has `table_points`, not samples
     # Kept by whoever stores samples:
     Column("daemon", Text),  # the one that last heard from it; null if it was imported
     Column("sample_count", BigInteger, nullable=False, default=0),
@@ -128,9 +115,8 @@ cells = Table(
     Index("cells_by_work", "pending", "derived_s"),
 )
 
-blocks = Table(
+blocks = _table(
     "blocks",
-    metadata,
     _serial(),
     _cell(primary_key=False),
     *_required(Integer, "window_index", "sample_count"),
@@ -141,11 +127,10 @@ blocks = Table(
 )
 
 # The rows of capacity tables, in the order of testing. Like samples, they are data and not derived.
-table_points = Table(
+table_points = _table(
     "table_points",
-    metadata,
     _cell(),
-    _position(),
+    _key("position"),
     *_optional(Double, "cycle", "day", "time_s", "throughput_ah", "capacity_ah"),
     Column("is_checkup", Integer),
     Column("imports", Text),  # as in `blocks`
@@ -153,29 +138,26 @@ table_points = Table(
 )
 
 # A row outlasts its undoing, so that an id is never used twice.
-import_log = Table(
+import_log = _table(
     "import_log",
-    metadata,
     _serial(),
     Column("at_s", Double, nullable=False),
     Column("paths", Text, nullable=False),
     Column("undone_s", Double),
 )
 
-import_cells = Table(
+import_cells = _table(
     "import_cells",
-    metadata,
     _cell(),
     Column("import_id", BigInteger, primary_key=True, autoincrement=False),
     Column("new_count", BigInteger, nullable=False),  # of samples, or of a table's rows
     Column("first_window", Integer),
 )
 
-windows = Table(
+windows = _table(
     "windows",
-    metadata,
     _cell(),
-    Column("window_index", Integer, primary_key=True, autoincrement=False),
+    _key("window_index"),
     Column("next_index", Integer),  # null while the window is open
     Column("sample_count", Integer, nullable=False),
     # Digests of what went in and what was carried out, which show how far a late sample reaches.
@@ -186,12 +168,11 @@ windows = Table(
     *_required(LargeBinary, "summary", "carry", "histogram"),
 )
 
-discharge_log = Table(
+discharge_log = _table(
     "discharge_log",
-    metadata,
     _cell(),
-    Column("window_index", Integer, primary_key=True, autoincrement=False),
-    _position(),
+    _key("window_index"),
+    _key("position"),
     *_optional(Double, "start_s", "end_s", "capacity_ah", "mean_current_a"),
     *_required(Integer, "is_full", "is_comparable"),
     Column("cycle", Integer),
@@ -202,11 +183,10 @@ discharge_log = Table(
     sqlite_with_rowid=False,
 )
 
-forecasts = Table(
+forecasts = _table(
     "forecasts",
-    metadata,
     _cell(),
-    Column("window_index", Integer, primary_key=True, autoincrement=False),
+    _key("window_index"),
     *_optional(Double, "soh_percent", "eol_day", "eol_day_low", "eol_day_high", "knee_day"),
     Column("basis", Text, nullable=False),
     *_optional(Text, "warning", "model_id"),
@@ -217,9 +197,8 @@ forecasts = Table(
 )
 
 # Each cell's present state, ready to read, so that `cell_status` never touches the history.
-statuses = Table(
+statuses = _table(
     "statuses",
-    metadata,
     _cell(),
     Column("state", Text, nullable=False),
     *_optional(Double, "capacity_ah", "soh_percent", "eol_percent", "eol_day", "eol_day_low", "eol_day_high"),
@@ -237,27 +216,24 @@ statuses = Table(
 UNPUBLISHED = statuses.c.version != statuses.c.published_version
 Index("statuses_unpublished", statuses.c.cell, sqlite_where=UNPUBLISHED, postgresql_where=UNPUBLISHED)
 
-forecast_points = Table(
+forecast_points = _table(
     "forecast_points",
-    metadata,
     _cell(),
-    _position(),
+    _key("position"),
     *_optional(Double, "day", "cycle", "soh_percent", "soh_low", "soh_high"),
     sqlite_with_rowid=False,
 )
 
 # Each cell's capacity curve in brief, for when it serves as a peer in other cells' forecasts.
-fade_curves = Table(
+fade_curves = _table(
     "fade_curves",
-    metadata,
     _cell(),
     Column("progress", Double, nullable=False),  # the share of the way to its threshold; over 1 once it is there
     Column("data", LargeBinary, nullable=False),
 )
 
-model_store = Table(
+model_store = _table(
     "model_store",
-    metadata,
     Column("cell_type", Text, primary_key=True),
     Column("model_id", Text, primary_key=True),
     Column("source", Text, nullable=False),
@@ -267,25 +243,22 @@ model_store = Table(
     Column("data", LargeBinary, nullable=False),
 )
 
-type_models = Table(
+type_models = _table(
     "type_models",
-    metadata,
     Column("cell_type", Text, primary_key=True),
     Column("chosen_id", Text),  # by retraining or by a user
     Column("pretrained_id", Text),  # used until one is chosen
 )
 
-bound_rows = Table(
+bound_rows = _table(
     "bound_rows",
-    metadata,
     Column("cell_type", Text, primary_key=True),
     Column("variable", Text, primary_key=True),
     *_optional(Double, "bound_1", "bound_2", "bound_3", "bound_4"),
 )
 
-training_runs = Table(
+training_runs = _table(
     "training_runs",
-    metadata,
     _serial(),
     Column("cell_type", Text, nullable=False),
     Column("at_s", Double, nullable=False),
@@ -295,9 +268,8 @@ training_runs = Table(
     Column("scores", JSON, nullable=False),
 )
 
-alert_log = Table(
+alert_log = _table(
     "alert_log",
-    metadata,
     _serial(),
     Column("subject", Text, nullable=False),  # a cell id, or a cell type for a failed retraining
     *_required(Text, "kind", "message"),
@@ -312,14 +284,13 @@ alert_log = Table(
     Index("alerts_by_webhook", "webhook"),
 )
 
-refusal_log = Table(
+refusal_log = _table(
     "refusal_log",
-    metadata,
     _serial(),
     Column("at_s", Double, nullable=False),
     *_required(Text, "topic", "reason", "detail", "payload"),
 )
 
-refusal_totals = Table(
-    "refusal_totals", metadata, Column("reason", Text, primary_key=True), Column("total", BigInteger, nullable=False)
+refusal_totals = _table(
+    "refusal_totals", Column("reason", Text, primary_key=True), Column("total", BigInteger, nullable=False)
 )

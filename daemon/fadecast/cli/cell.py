@@ -25,11 +25,11 @@ def _seconds(text: str, option: str) -> float:
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
-def _set_excluded(context: typer.Context, cell: str, excluded: bool, done: str) -> None:
-    from fadecast.lab.edits import cell_edits
+def _set_flag(context: typer.Context, cell: str, flag: Literal["excluded", "stopped"], value: bool, done: str) -> None:
+    from fadecast.lab.edits.cell_edits import set_excluded, set_stopped
 
     with opened(context) as lab:
-        cell_edits.set_excluded(lab, cell, excluded)
+        (set_excluded if flag == "excluded" else set_stopped)(lab, cell, value)
     say(f"{cell} {done}.")
 
 
@@ -52,7 +52,7 @@ def exclude(context: typer.Context, cell: Cell) -> None:
 
     Example: fadecast cell exclude ch07
     """
-    _set_excluded(context, cell, True, "is left out of training from now on")
+    _set_flag(context, cell, "excluded", True, "is left out of training from now on")
 
 
 @app.command()
@@ -61,7 +61,7 @@ def include(context: typer.Context, cell: Cell) -> None:
 
     Example: fadecast cell include ch07
     """
-    _set_excluded(context, cell, False, "counts for training again")
+    _set_flag(context, cell, "excluded", False, "counts for training again")
 
 
 @app.command()
@@ -100,11 +100,7 @@ def stop(context: typer.Context, cell: Cell) -> None:
 
     Example: fadecast cell stop ch07
     """
-    from fadecast.lab.edits import cell_edits
-
-    with opened(context) as lab:
-        cell_edits.set_stopped(lab, cell, True)
-    say(f"{cell} is marked as stopped. Its data is kept.")
+    _set_flag(context, cell, "stopped", True, "is marked as stopped. Its data is kept")
 
 
 @app.command()
@@ -113,11 +109,7 @@ def resume(context: typer.Context, cell: Cell) -> None:
 
     Example: fadecast cell resume ch07
     """
-    from fadecast.lab.edits import cell_edits
-
-    with opened(context) as lab:
-        cell_edits.set_stopped(lab, cell, False)
-    say(f"{cell} is no longer marked as stopped.")
+    _set_flag(context, cell, "stopped", False, "is no longer marked as stopped")
 
 
 @app.command()

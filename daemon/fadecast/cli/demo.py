@@ -13,8 +13,7 @@ import typer
 from fadecast.cli.console import console, progress_bar
 from fadecast.cli.importing import say
 from fadecast.cli.status import status_table
-from fadecast_storage.records import ListedCell
-from fadecast_storage.views.selection import Selection
+from fadecast_storage.records import ListedCell, Selection
 
 
 def demo(context: typer.Context) -> None:

@@ -99,15 +99,11 @@ def _facts(row: ListedCell) -> Iterator[tuple[str, str | None]]:
 
 def _print_explanation(why: "Explanation") -> None:
     out = console()
-    span = " and ".join(
-        f"{word} {bound:.3f}"
-        for word, bound in (("over", why.split_low), ("under", why.split_high))
-        if bound is not None
-    )
+    bounds = ("over", why.split_low), ("under", why.split_high)
+    span = " and ".join(f"{word} {bound:.3f}" for word, bound in bounds if bound is not None)
+    condition = f", for {why.split_feature} {span}" if span else ""
     out.print(f"\nPresent fade: {why.percent_per_day:+.3f} % of nominal capacity a day", style="bold")
-    out.print(
-        f"Sub-model {why.submodel} of {why.submodel_count}" + (f", for {why.split_feature} {span}" if span else "")
-    )
+    out.print(f"Sub-model {why.submodel} of {why.submodel_count}{condition}")
     parts = [[part.name, f"{part.value:.3f}", f"{part.percent_per_day:+.3f}"] for part in why.features]
     out.print(table_of(["Feature", "Value", "% a day"], [*parts, ["base", "", f"{why.base_percent_per_day:+.3f}"]]))
     out.print("\nThe most similar past cells", style="bold")

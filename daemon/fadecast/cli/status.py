@@ -12,8 +12,7 @@ from fadecast.cli.console import console, opened, printable, table_of
 from fadecast.errors import UsageError
 from fadecast.lab.wording import STATES, left_words
 from fadecast.spreadsheet import csv_text
-from fadecast_storage.records import AlertRow, CellStatus, ListedCell, RefusalRow
-from fadecast_storage.views.selection import Selection, Show, Sort
+from fadecast_storage.records import AlertRow, CellStatus, ListedCell, RefusalRow, Selection, Show, Sort
 
 if TYPE_CHECKING:
     from fadecast.workspace import Lab

@@ -1,7 +1,8 @@
 """Moving a whole lab to another database."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+
+import msgspec
 
 from fadecast.errors import FadecastError, UsageError
 from fadecast.lab.database_identity import daemon_lock, original_of, pass_session
@@ -9,8 +10,7 @@ from fadecast.workspace import Lab, open_other_lab
 from fadecast_storage import cells, database, transfer
 
 
-@dataclass(frozen=True)
-class CopyResult:
+class CopyResult(msgspec.Struct, frozen=True):
     """Says where a lab was copied to, and how much of it there was."""
 
     target: str  # with no password

@@ -20,6 +20,7 @@ from fadecast.settings import Settings
 from fadecast.settings.section import reachable_host
 from fadecast.workspace import EmptyLabError, open_lab
 from fadecast_storage import cells, inbox
+from fadecast_storage.records import RefusalRow
 from fadecast_storage.views import queries
 
 _MAX_HEARD = 2000  # in a busy lab, so many messages say enough and listening ends early
@@ -118,7 +119,7 @@ def _database(settings: Settings) -> Iterator[CheckResult]:
         text += f" The last arrived {time.time() - arrived_s:,.0f} s ago." if arrived_s else " None came over MQTT."
         if waiting := inbox.waiting_count(connection):
             text += f" {waiting:,} messages wait to be decoded."
-        for last in queries.read_view(connection, "refusals", "id", newest=1):
-            text += f" The last refusal was at {last['received_at']}: {last['detail']}."
+        for last in queries.read_records(connection, RefusalRow, "id", newest=1):
+            text += f" The last refusal was at {last.received_at}: {last.detail}."
     yield CheckResult("database", True, text)
     yield from (CheckResult("cell types", False, note) for note in unreachable_type_notes(settings))

@@ -63,8 +63,8 @@ class _LabCollector(Collector):
             for state, count in queries.state_counts(connection).items():
                 states.add_metric([state], count)
             refusals = CounterMetricFamily("fadecast_refusals", "Refused messages and samples.", labels=["reason"])
-            for row in queries.read_view(connection, "refusal_counts", "reason"):
-                refusals.add_metric([row["reason"]], row["total"])
+            for reason, total in queries.refusal_counts(connection).items():
+                refusals.add_metric([reason], total)
             yield from (states, refusals)
 
 

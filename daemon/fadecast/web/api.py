@@ -1,16 +1,14 @@
 """The JSON API. Answers go out through msgspec, which is quick and writes NaN as null."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Annotated
 
 import msgspec
 import numpy as np
 from fastapi import APIRouter, Query, Response
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
-from fadecast.lab.models.stored_models import model_of
 from fadecast.lab.queries.explanation import explain_cell
 from fadecast.lab.queries.group_curves import overlay
 from fadecast.lab.queries.listing import as_of_now, latest_alerts, list_cells, nominal_ah, status_of, thinned
@@ -21,6 +19,7 @@ from fadecast.samples import DAY_S
 from fadecast.spreadsheet import csv_text
 from fadecast.web import schemas
 from fadecast.web.parameters import Compared, Id, TheLab, Wanted
+from fadecast.workspace import find_cell
 from fadecast_storage.records import DecisionRow, ListedCell, ModelRow
 from fadecast_storage.views import cell_list, queries
 
@@ -103,8 +102,7 @@ def _thinned_cycles(cycles: queries.SqlRows) -> queries.SqlRows:
 def cycles_csv(lab: TheLab, cell_id: Id) -> Response:
     """Every row that one cell has in the cycles view."""
     with lab.db.read() as connection:
-        status_of(lab, connection, cell_id)
-        rows = queries.select_rows(connection, "cycles", "day, cycle", cell_id=cell_id)
+        rows = queries.select_rows(connection, "cycles", "day, cycle", cell_id=find_cell(connection, cell_id).cell_id)
         return _csv("cycles", rows, queries.columns_of(connection, "cycles"))
 
 
@@ -134,8 +132,6 @@ def record(lab: TheLab, wanted: Wanted) -> Response:
 @router.get("/samples", response_model=schemas.RecentSamples)
 def samples(lab: TheLab, cell_id: Id, hours: Annotated[float, Query(gt=0, le=48)] = 6) -> Response:
     """The hours up to a cell's last sample, thinned evenly to at most 5,000."""
-    with lab.db.read() as connection:
-        status_of(lab, connection, cell_id)
     found = recent_samples(lab, cell_id, hours)
     stride = 1 + len(found) // _MOST_SAMPLES
     columns = (column[(len(found) - 1) % stride :: stride].tolist() for column in found.columns)
@@ -154,7 +150,7 @@ def models(lab: TheLab) -> Response:
 @router.get("/model", response_model=schemas.ModelFit)
 def model(lab: TheLab, model_id: Id) -> Response:
     """One model's piecewise fit, region bounds and scores."""
-    return _json(schemas.ModelFit.of(model_id, model_of(lab, model_id)).model_dump())
+    return _json(schemas.ModelFit.load(lab, model_id).model_dump())
 
 
 @router.get("/alerts", response_model=schemas.ViewRows)

@@ -3,8 +3,9 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from datetime import UTC, datetime
+
+import msgspec
 
 from fadecast.lab.queries.listing import nominal_ah
 from fadecast.lab.wording import seconds_of
@@ -20,8 +21,7 @@ _TICKS, _MOST_BARS = 4, 32
 _MIN_DAYS, _MARGIN = 7, 1.15  # a timeline shows at least a week, and leaves room after the last listed cell
 
 
-@dataclass(frozen=True, slots=True)
-class Sparkline:
+class Sparkline(msgspec.Struct, frozen=True):
     """Holds a cell's fade as SVG point lists. The bottom edge is the end-of-life threshold."""
 
     measured: str
@@ -51,8 +51,7 @@ def sparkline(status: CellStatus, measured_ah: Points, curve: Points) -> Sparkli
     return Sparkline(measured, ahead, place(*today))
 
 
-@dataclass(frozen=True, slots=True)
-class Timeline:
+class Timeline(msgspec.Struct, frozen=True):
     """Lays out when cells end, in whole days from the start of today."""
 
     from_s: float

@@ -62,6 +62,10 @@ def _chart(title: str, x_title: str, y_title: str, traces: Sequence[Trace], x_ty
     return {"title": title, "data": traces, "layout": axes}
 
 
+def _line(name: str, x: Sequence[float], y: Sequence[float]) -> Trace:
+    return {"name": name, "x": x, "y": y, "mode": "lines"}
+
+
 def _by_stage(title: str, method: str, table: Figures, names: Iterable[str], charts: list[Chart]) -> Section:
     rows = [[_LIVE_ROWS[name], *(_figure(table[stage][name]) for stage in table)] for name in names]
     return Section(title, f"{method} {_RULES}", ["", *table], rows, charts)
@@ -79,7 +83,7 @@ def live_sections(found: Validation, tables: Figures, folds: int) -> list[Sectio
         sections.append(_by_stage("Live", method, table, _LIVE_ROWS, _live_charts(found.by_model, table, general)))
     if general:
         method = "The general model, from each cell's capacity curve so far, with the cells outside its fold as peers."
-        charts = [] if found.by_model else _parities(found.by_general)
+        charts = [] if found.by_model else [_parity(stage, found.by_general) for stage in SHARES]
         sections.append(_by_stage("Live: the general model", method, general, _END_ROWS, charts))
     if steadiness := found.steadiness():
         rows = [[words, _figure(steadiness[name])] for name, words in _STEADY_ROWS.items()]
@@ -101,18 +105,13 @@ def data_set_sections(scores: Sequence[SetScore], overall: dict[str, Figures]) -
     method = f"Median error and width of the 90 % interval in % of life, and (% of cells that it held). {_RULES}"
     if any(score.is_familiar for score in scores):
         method += " The shipped model was fitted to the families marked *, so use --refit to hold them out."
-    return [
-        Section(
-            title,
-            method,
-            ["Data set", *SHARES],
-            [*(row(one.name + " *" * one.is_familiar, getattr(one, key)) for one in scores), row("All", overall[key])],
-        )
-        for key, title in (
-            ("alone", "Live, with no peers"),
-            ("with_peers", "Live, with the set's other cells as peers"),
-        )
-    ]
+    sections = []
+    for key, peers in (("alone", "no peers"), ("with_peers", "the set's other cells as peers")):
+        rows = [row(one.name + " *" * one.is_familiar, getattr(one, key)) for one in scores] + [
+            row("All", overall[key])
+        ]
+        sections.append(Section(f"Live, with {peers}", method, ["Data set", *SHARES], rows))
+    return sections
 
 
 def _live_charts(outcomes: Sequence[Outcome], table: Figures, general: Figures) -> list[Chart]:
@@ -128,22 +127,15 @@ def _live_charts(outcomes: Sequence[Outcome], table: Figures, general: Figures) 
     ]
     errors = _chart("Median end-of-life error", "Life gone", "% of life", lines, "category")
     errors["layout"]["yaxis"] |= {"type": "log", "dtick": 1}
-    by_stage = {stage: [one for one in outcomes if one.stage == stage] for stage in SHARES}
-    spread: list[Trace] = [
-        {"name": stage, "x": sorted(one.error for one in part), "y": np.linspace(0, 100, len(part) + 1)[1:].tolist()}
-        | {"mode": "lines"}
-        for stage, part in by_stage.items()
-    ]
-    return [errors, _chart("Cells within an error", "Error, % of life", "% of cells", spread), *_parities(outcomes)]
-
-
-def _parities(outcomes: Sequence[Outcome]) -> list[Chart]:
-    return [_parity(stage, [one for one in outcomes if one.stage == stage]) for stage in SHARES]
+    by_stage = {stage: sorted(one.error for one in outcomes if one.stage == stage) for stage in SHARES}
+    spread = [_line(stage, x, np.linspace(0, 100, len(x) + 1)[1:].tolist()) for stage, x in by_stage.items()]
+    within = _chart("Cells within an error", "Error, % of life", "% of cells", spread)
+    return [errors, within, *(_parity(stage, outcomes) for stage in SHARES)]
 
 
 def _parity(stage: str, outcomes: Sequence[Outcome]) -> Chart:
-    dated = [one for one in outcomes if not np.isnan(one.forecast_days)]
-    lives = [one.life_days for one in outcomes]
+    dated = [one for one in outcomes if one.stage == stage and not np.isnan(one.forecast_days)]
+    lives = [one.life_days for one in outcomes if one.stage == stage]
     bars = {
         "array": [one.high_days - one.forecast_days for one in dated],
         "arrayminus": [one.forecast_days - one.low_days for one in dated],
@@ -155,7 +147,7 @@ def _parity(stage: str, outcomes: Sequence[Outcome]) -> Chart:
         "text": [one.cell_id.replace("&", "&amp;").replace("<", "&lt;") for one in dated],
         "error_y": bars | {"thickness": 0.5, "width": 0},
     }
-    exact = {"x": [min(lives), max(lives)], "y": [min(lives), max(lives)], "mode": "lines", "name": "exact"}
+    exact = _line("exact", [min(lives), max(lives)], [min(lives), max(lives)])
     traces: list[Trace] = [points | {"mode": "markers", "name": "forecast, with its 90 % interval"}, exact]
     return _chart(f"At {stage} of life", "True life, days on test", "Forecast life", traces)
 
@@ -175,32 +167,15 @@ def paper_sections(results: PaperResults) -> list[Section]:
         f'{np.median(list(results.submodel_counts.elements())):g}. "Steps only" is fitted to single windows, '
         "as in the paper; the others are fitted to running totals too."
     )
-    shares = np.arange(1, 99)
-    charts = [
-        _chart(
-            words,
-            words,
-            "% of test cells within it",
-            [
-                {"name": name, "x": np.percentile(np.array(scores)[:, at], shares).tolist(), "y": shares.tolist()}
-                | {"mode": "lines"}
-                for name, scores in results.methods.items()
-            ],
-        )
-        for at, words in enumerate(_METRIC_WORDS)
-    ]
-    sweep_charts = [
-        _chart(
-            name,
-            name,
-            _METRIC_WORDS[-1],
-            [
-                {"name": words, "x": list(sweep), "y": [median_and_p95(s)[METRICS[-1]][at] for s in sweep.values()]}
-                for at, words in enumerate(("median", "95th percentile"))
-            ],
-        )
-        for name, sweep in results.sweeps.items()
-    ]
+    shares, charts, sweep_charts = list(range(1, 99)), [], []
+    for at, words in enumerate(_METRIC_WORDS):
+        errors = {name: np.percentile(np.array(scores)[:, at], shares) for name, scores in results.methods.items()}
+        lines = [_line(name, within.tolist(), shares) for name, within in errors.items()]
+        charts.append(_chart(words, words, "% of test cells within it", lines))
+    for name, sweep in results.sweeps.items():
+        medians, p95s = zip(*(median_and_p95(scores)[METRICS[-1]] for scores in sweep.values()), strict=True)
+        lines = [{"name": key, "x": [*sweep], "y": y} for key, y in (("median", medians), ("95th percentile", p95s))]
+        sweep_charts.append(_chart(name, name, _METRIC_WORDS[-1], lines))
     one_at_a_time = "The same splits, with one setting changed at a time."
     return [
         Section("Features known", method, ["Method", *_METRIC_WORDS], methods, charts),

@@ -1,15 +1,13 @@
 """The pages: what each reads from the lab."""
 
 import math
-from dataclasses import replace
 from typing import Annotated
 
 from fastapi import APIRouter, Query
 from fastapi.responses import HTMLResponse
-from sqlalchemy import Connection
+from msgspec.structs import replace
 
 from fadecast.features.regions import SHARE_NAMES
-from fadecast.lab.models.stored_models import model_of
 from fadecast.lab.queries.explanation import age_at_cell_change, explain_cell, found_settings, peer_weights
 from fadecast.lab.queries.listing import as_of_now, latest_alerts, recent_groups, status_of
 from fadecast.lab.queries.track_record import MOST_CELLS, track_record
@@ -19,9 +17,8 @@ from fadecast.web.parameters import NO_NUL, Compared, Id, TheLab, Wanted
 from fadecast.web.rendering import html
 from fadecast.web.schemas import ModelFit
 from fadecast_storage import models
-from fadecast_storage.records import DecisionRow, ListedCell, ModelRow, RefusalRow
+from fadecast_storage.records import DecisionRow, ModelRow, RefusalRow, Selection
 from fadecast_storage.views import cell_list, queries
-from fadecast_storage.views.selection import Selection
 
 router = APIRouter(include_in_schema=False)
 
@@ -59,18 +56,13 @@ def lab_page(lab: TheLab, wanted: Wanted, page: Annotated[int, Query(ge=1)] = 1)
         rows = cell_list.find_cells(connection, wanted, as_of)
         soonest = cell_list.find_cells(connection, Selection("dated", limit=_TIMELINE_ROWS), as_of)
         endings = cell_list.endings_by_day(connection, as_of, today_s)
-        sparklines = _sparklines(connection, rows)
+        measured = cell_list.measured_fade(connection, [row.cell_id for row in rows], drawings.SPARK_POINTS)
+        forecast = cell_list.forecast_fade(connection, [row.cell_id for row in rows])
+    sparklines = [drawings.sparkline(row, measured[row.cell_id], forecast[row.cell_id]) for row in rows]
     alerts = latest_alerts(lab, 5)
     timeline = drawings.timeline(today_s, endings, soonest) if soonest else None
     table = {"wanted": wanted, "rows": rows, "total": total, "page": page, "sparklines": sparklines}
     return render("lab", counts=counts, attention=cards, table=table, soonest=soonest, timeline=timeline, alerts=alerts)
-
-
-def _sparklines(connection: Connection, rows: list[ListedCell]) -> list[drawings.Sparkline | None]:
-    cell_ids = [row.cell_id for row in rows]
-    measured = cell_list.measured_fade(connection, cell_ids, drawings.SPARK_POINTS)
-    curves = cell_list.forecast_fade(connection, cell_ids)
-    return [drawings.sparkline(row, measured[row.cell_id], curves[row.cell_id]) for row in rows]
 
 
 @router.get("/cell")
@@ -80,7 +72,7 @@ def cell_page(lab: TheLab, cell_id: Id) -> HTMLResponse:
         cell = status_of(lab, connection, cell_id)
         knee_cycle = queries.cycle_on_day(connection, cell_id, cell.knee_day) if cell.knee_day else None
         bounds = models.read_bounds(connection, cell.cell_type)
-    model = ModelFit.of(cell.model_id, model_of(lab, cell.model_id)) if cell.model_id else None
+    model = ModelFit.load(lab, cell.model_id) if cell.model_id else None
     return render(
         "cell",
         cell=cell,
@@ -117,5 +109,5 @@ def models_page(lab: TheLab, model_id: Annotated[str, Query(alias="id", pattern=
         decisions = queries.read_records(connection, DecisionRow, "id", newest=30)
     stored.sort(key=lambda row: not row.is_active)
     model_id = model_id or (stored[0].model_id if stored else "")
-    model = ModelFit.of(model_id, model_of(lab, model_id)) if model_id else None
+    model = ModelFit.load(lab, model_id) if model_id else None
     return render("models", model=model, stored=stored, decisions=decisions)

@@ -8,7 +8,7 @@ from pydantic import StringConstraints
 from fadecast.lab.queries.groups import Comparison, compare_groups
 from fadecast.lab.queries.listing import recent_groups
 from fadecast.workspace import Lab
-from fadecast_storage.views.selection import Selection, Show, Sort
+from fadecast_storage.records import Selection, Show, Sort
 
 NO_NUL = r"^[^\x00]*$"  # PostgreSQL refuses that character
 Text = Annotated[str, StringConstraints(pattern=NO_NUL)]

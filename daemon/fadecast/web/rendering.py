@@ -1,16 +1,12 @@
 """The templates. All text is rendered and escaped here; scripts only refresh it and draw charts."""
 
+from inspect import getmembers, isfunction
 from pathlib import Path
 from urllib.parse import urlencode
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from fadecast.lab import wording
-
-_FILTERS = (
-    "number", "counted", "date", "relative_time", "life_left", "left_words", "span", "end_words", "first_sentence",
-    "feature_words", "score_words",
-)  # fmt: skip
 
 
 def link(page: str, /, **parameters: object) -> str:
@@ -27,7 +23,7 @@ _templates = Environment(
     lstrip_blocks=True,
 )
 _templates.globals |= {"link": link, "states": wording.STATES, "end_reasons": wording.END_REASONS}
-_templates.filters |= {name: getattr(wording, name) for name in _FILTERS}
+_templates.filters |= dict(getmembers(wording, isfunction))
 
 
 def html(template: str, **values: object) -> str:

@@ -6,9 +6,10 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from fadecast.features.regions import VARIABLES
+from fadecast.lab.models.stored_models import model_of
 from fadecast.lab.queries.track_record import StageScore
-from fadecast.model.piecewise.model_file import Model
-from fadecast_storage.views.selection import Show
+from fadecast.workspace import Lab
+from fadecast_storage.records import Show
 
 ViewRows = list[dict[str, Any]]
 
@@ -123,8 +124,9 @@ class ModelFit(BaseModel):
     scores: dict[str, float | None]
 
     @classmethod
-    def of(cls, model_id: str, model: Model) -> Self:
-        """Describe a model's piecewise fit, bounds and scores."""
+    def load(cls, lab: Lab, model_id: str) -> Self:
+        """Describe a stored model's piecewise fit, bounds and scores."""
+        model = model_of(lab, model_id)
         fit, (first, delta_q) = model.piecewise, model.scatter.T
         edges = [min(first.min(), *fit.breaks, np.inf), *fit.breaks, max(first.max(), *fit.breaks, -np.inf)]
         return cls(

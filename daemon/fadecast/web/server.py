@@ -2,21 +2,20 @@
 
 import socket
 import threading
-from dataclasses import dataclass
 
+import msgspec
 import uvicorn
 from fastapi import APIRouter
 
 from fadecast.errors import FadecastError, UsageError
-from fadecast.settings import Web, is_loopback
+from fadecast.settings import is_loopback
 from fadecast.web.app import create_app
 from fadecast.workspace import Lab
 
 _GRACE_S = 2  # for requests under way at a stop
 
 
-@dataclass(frozen=True, slots=True)
-class WebServer:
+class WebServer(msgspec.Struct, frozen=True):
     """Stands for a server that is running in its own thread."""
 
     address: str
@@ -42,7 +41,14 @@ def start_web(lab: Lab, operations_router: APIRouter | None) -> WebServer:
             f"web.host: listening on {web.host!r} needs a token. Set FADECAST_WEB_TOKEN or web.token_file."
         )
     app = create_app(lab, token, operations_router)
-    listener = _listen(web)
+    family = socket.AF_INET6 if ":" in web.host else socket.AF_INET
+    try:
+        listener = socket.create_server((web.host, web.port), family=family)
+    except OSError as error:
+        raise FadecastError(
+            f"The dashboard cannot listen on {web.host} port {web.port}: {error.strerror}. "
+            "Stop what is using it, or change web.port or web.host."
+        ) from None
     config = uvicorn.Config(
         app,
         log_config=None,
@@ -58,14 +64,3 @@ def start_web(lab: Lab, operations_router: APIRouter | None) -> WebServer:
     thread.start()
     host = f"[{web.host}]" if ":" in web.host else web.host
     return WebServer(f"http://{host}:{web.port}/", server, thread)
-
-
-def _listen(web: Web) -> socket.socket:
-    family = socket.AF_INET6 if ":" in web.host else socket.AF_INET
-    try:
-        return socket.create_server((web.host, web.port), family=family)
-    except OSError as error:
-        raise FadecastError(
-            f"The dashboard cannot listen on {web.host} port {web.port}: {error.strerror}. "
-            "Stop what is using it, or change web.port or web.host."
-        ) from None

@@ -2,17 +2,16 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import reduce
 from operator import or_
 from typing import Any
 
+import msgspec
 from sqlalchemy import ColumnElement, Connection, Double, Integer, case, cast, column, func, select, table, text, true
 
-from fadecast_storage.records import ListedCell
+from fadecast_storage.records import ListedCell, Selection, Show
 from fadecast_storage.tables import alert_log, cells, statuses, table_points, windows
 from fadecast_storage.views.queries import as_json, select_rows
-from fadecast_storage.views.selection import Selection, Show
 
 DAY_S = 86_400
 _RECENT_DAYS = 14  # a cell unheard of for longer is a past test, which needs nobody's attention
@@ -37,8 +36,7 @@ _SORT_KEYS = {
 }
 
 
-@dataclass(frozen=True, slots=True)
-class AsOf:
+class AsOf(msgspec.Struct, frozen=True):
     """Fixes the time by which cells count as on test, quiet or ending."""
 
     now_s: float
@@ -122,18 +120,15 @@ def find_cells(connection: Connection, selection: Selection, as_of: AsOf) -> lis
     conditions = _conditions(as_of)
     urgency = case(*((holds, rank) for rank, holds in enumerate(conditions.values())))
     key = urgency if selection.sort == "condition" else _SORT_KEYS[selection.sort]
-    order: list[ColumnElement[Any]] = [
-        (key.desc() if selection.descending else key.asc()).nulls_last(),
-        cells.c.cell_id.asc(),
-    ]
+    order: list[ColumnElement[Any]] = [(key.desc() if selection.descending else key.asc()).nulls_last()]
     if selection.sort == "eol_at" and not selection.descending:
-        order = [*_what_ends_next(conditions["running"]), cells.c.cell_id.asc()]
+        order = _what_ends_next(conditions["running"])
     condition = case(*((holds, name) for name, holds in conditions.items())).label("condition")
     query = (
         select(text("cell_status.*"), condition)
         .select_from(_CELLS.join(_STATUS, _STATUS.c.cell_id == cells.c.cell_id))
         .where(_matching(selection, as_of))
-        .order_by(*order)
+        .order_by(*order, cells.c.cell_id.asc())
         .limit(selection.limit)
         .offset(selection.offset)
     )

@@ -59,9 +59,7 @@ def as_json(connection: Connection, rows: SqlRows) -> list[dict[str, Any]]:
     return [{name: _plain(name, value) for name, value in zip(names, row, strict=True)} for row in rows]
 
 
-def select_rows(
-    connection: Connection, view: str, order_by: str, newest: int | None = None, **where: object
-) -> SqlRows:
+def select_rows(connection: Connection, view: str, order_by: str, newest: int = 0, **where: object) -> SqlRows:
     """Return a view's rows whose columns equal, or are in, the values of `where`. `newest` takes the last, reversed."""
     query: Select[Any] = select(literal_column("*")).select_from(table(view))
     for name, wanted in where.items():
@@ -86,9 +84,9 @@ def columns_of(connection: Connection, view: str) -> list[str]:
     return list(connection.execute(select(literal_column("*")).select_from(table(view)).limit(0)).keys())
 
 
-def cell_status(connection: Connection, **matching: Any) -> list[CellStatus]:
+def cell_status(connection: Connection, **where: Any) -> list[CellStatus]:
     """Return the matching rows of `cell_status`, in order of id."""
-    return [CellStatus(**row) for row in read_view(connection, "cell_status", "cell_id", **matching)]
+    return [CellStatus(**row) for row in read_view(connection, "cell_status", "cell_id", **where)]
 
 
 def issued_ends(connection: Connection, cell_id: str, unit: str) -> list[IssuedEnd]:

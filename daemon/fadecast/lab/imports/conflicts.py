@@ -1,10 +1,10 @@
 """Telling whether new samples can be of the same test as those that a cell already has."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import lru_cache
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 from sqlalchemy import Connection
@@ -28,8 +28,7 @@ _PROBE_ROWS, _MISSING_SHARE = 1000, 0.05  # so many new rows are looked for, and
 _MIN_VOLTAGES = 3  # with fewer values it is a rest, which looks the same at any time
 
 
-@dataclass(frozen=True, slots=True)
-class Conflict:
+class Conflict(msgspec.Struct, frozen=True):
     """Says why samples cannot be of the stored test, in words that follow the cell's name."""
 
     text: str

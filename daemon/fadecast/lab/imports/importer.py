@@ -20,9 +20,11 @@ from fadecast.settings.groups import group_name_problem
 from fadecast.workspace import Lab
 from fadecast_storage import cells, imports
 from fadecast_storage.codec import Ticks
+from fadecast_storage.records import Cell
 from fadecast_storage.tables import WINDOW_US
 
 _SPOOL_BYTES = 64 * 2**20  # of samples held in memory while they are compared; more go to a temporary file
+_IF_OTHER = "If this is another cell, give it another name in the table or with --cell."
 _IF_WRONG = "If what is stored is wrong, `fadecast imports` shows what to undo first."
 _FIXES = {  # by whether the samples are shifted, and whether the files have dates
     (False, True): "If this is another cell, give it another --cell. If its clock differs, give --timezone.",
@@ -76,7 +78,7 @@ class Importer:
     def _store(self, cell_id: str, ticks: Ticks, is_dated: bool, is_first: bool = False) -> int:
         with self.lab.db.write() as connection:
             import_id = self._ensure_logged(connection)
-            key = self._lock_cell(connection, cell_id)
+            key = self._lock_cell(connection, cell_id).id
             if is_first:  # another process may have made the cell while this one read its files
                 self._check_and_count(connection, cell_id, [ticks], is_dated)
             count = store_ticks(self.lab, connection, cell_id, ticks, str(import_id))
@@ -97,33 +99,18 @@ class Importer:
         with self.lab.db.write() as connection:
             entry = connection.begin_nested()
             import_id = self._ensure_logged(connection)
-            key = self._lock_cell(connection, cell_id)
-            if count := self._extend(connection, curve, str(import_id)):
-                imports.add_to_count(connection, import_id, key, count)
+            locked = self._lock_cell(connection, cell_id)
+            if count := _extend_table(connection, locked, curve, str(import_id)):
+                imports.add_to_count(connection, import_id, locked.id, count)
                 entry.commit()
             else:
                 entry.rollback()
             cell = cells.get(connection, cell_id, lock=True)
             if cell and (given := curve.group if cell.given_group is None else cell.given_group) != cell.given_group:
-                cells.change(connection, key, {"given_group": given, "group_name": given})
-                cells.mark_pending(connection, [key])
+                cells.change(connection, cell.id, {"given_group": given, "group_name": given})
+                cells.mark_pending(connection, [cell.id])
         self.import_id = import_id if count else self.import_id
         return count
-
-    def _extend(self, connection: Connection, curve: CapacityCurve, mark: str) -> int:
-        cell, other_name = cells.get(connection, curve.cell_id), "give it another name in the table or with --cell"
-        assert cell is not None
-        if cell.sample_count:
-            raise RefusedError(
-                f"Nothing was stored: cell {cell.cell_id} has samples, which say more than a capacity table. "
-                f"If this is another cell, {other_name}."
-            )
-        try:
-            return add_points(connection, cell.id, points_of(curve), [mark] * len(curve))
-        except TablesDisagreeError as error:
-            raise RefusedError(
-                f"Nothing was stored: cell {cell.cell_id} {error}. If this is another cell, {other_name}. {_IF_WRONG}"
-            ) from None
 
     def _ensure_logged(self, connection: Connection) -> int:
         if self.import_id is None:
@@ -133,13 +120,23 @@ class Importer:
             raise FadecastError(f"Import {self.import_id} was undone while it ran, so it has stopped.")
         return self.import_id
 
-    def _lock_cell(self, connection: Connection, cell_id: str) -> int:
-        """Lock or create the cell, and return its key. A new cell gets its group from the settings."""
+    def _lock_cell(self, connection: Connection, cell_id: str) -> Cell:
+        """Lock the cell, or create it. A new cell gets its group from the settings."""
         found = cells.lock_or_create(connection, [cell_id], self.lab.settings.storage.max_cells)
         if (cell := found.get(cell_id)) is None:
             raise FadecastError(f"{cell_id}: {no_room_message(self.lab)}.")
         cells.change(connection, cell.id, {"group_name": self.lab.settings.group_of(cell_id, cell.given_group)})
-        return cell.id
+        return cell
+
+
+def _extend_table(connection: Connection, cell: Cell, curve: CapacityCurve, mark: str) -> int:
+    if cell.sample_count:
+        problem = "has samples, which say more than a capacity table"
+        raise RefusedError(f"Nothing was stored: cell {cell.cell_id} {problem}. {_IF_OTHER}")
+    try:
+        return add_points(connection, cell.id, points_of(curve), [mark] * len(curve))
+    except TablesDisagreeError as error:
+        raise RefusedError(f"Nothing was stored: cell {cell.cell_id} {error}. {_IF_OTHER} {_IF_WRONG}") from None
 
 
 def _write_all(spool: IO[bytes], batches: Iterable[Ticks]) -> int:

@@ -29,9 +29,9 @@ def checked_ticks(cell_id: str, samples: Samples) -> codec.Ticks:
     return codec.in_order(codec.to_ticks(values))
 
 
-def store_ticks(lab: Lab, connection: Connection, cell_id: str, ticks: codec.Ticks, brought_by: str | None) -> int:
-    """Store one cell's ticks under the mark `brought_by`, and return how many were new."""
-    result = stored.store(connection, {cell_id: ticks}, lab.settings.storage.max_cells, brought_by=brought_by)
+def store_ticks(lab: Lab, connection: Connection, cell_id: str, ticks: codec.Ticks, mark: str | None) -> int:
+    """Store one cell's ticks with the mark of the imports that bring them, and return how many were new."""
+    result = stored.store(connection, {cell_id: ticks}, lab.settings.storage.max_cells, mark=mark)
     if result.no_room:
         raise FadecastError(f"{cell_id}: {no_room_message(lab)}.")
     if result.tables:

@@ -5,9 +5,9 @@ also came live or in another import stays. A cell that is left with nothing is r
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
+import msgspec
 from sqlalchemy import Connection
 
 from fadecast.errors import FadecastError, NotFoundError
@@ -24,8 +24,7 @@ from fadecast_storage.table_points import TablePoints
 _LARGEST_ID = 2**63 - 1  # that the databases can compare
 
 
-@dataclass(frozen=True, slots=True)
-class _Removal:
+class _Removal(msgspec.Struct, frozen=True):
     text: str
     carry_out: Callable[[], None]
 

@@ -23,14 +23,12 @@ def export(lab: Lab, cell_id: str, output: Path | TextIO) -> None:
     table = _table_of(lab, cell_id)
     if not isinstance(output, Path):
         _write_csv(lab, cell_id, table, output)
-        return
-    with _new_file(output):
-        if output.suffix.lower() in (".parquet", ".pq"):
-            with output.open("wb") as file:
-                _write_parquet([table] if table else _batches(all_samples(lab, cell_id)), file)
-        else:
-            with output.open("w", encoding="utf-8", newline="") as text:
-                _write_csv(lab, cell_id, table, text)
+    elif output.suffix.lower() in (".parquet", ".pq"):
+        with _new_file(output), output.open("wb") as file:
+            _write_parquet([table] if table else _batches(all_samples(lab, cell_id)), file)
+    else:
+        with _new_file(output), output.open("w", encoding="utf-8", newline="") as text:
+            _write_csv(lab, cell_id, table, text)
 
 
 @contextmanager

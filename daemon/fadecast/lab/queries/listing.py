@@ -7,14 +7,12 @@ from typing import TypeVar
 
 from sqlalchemy import Connection
 
-from fadecast.errors import NotFoundError
-from fadecast.workspace import Lab
+from fadecast.workspace import Lab, find_cell
 from fadecast_storage import cells, imports, table_points
-from fadecast_storage.records import AlertRow, Cell, CellStatus, ListedCell
+from fadecast_storage.records import AlertRow, Cell, CellStatus, ListedCell, Selection
 from fadecast_storage.views import cell_list, queries
 from fadecast_storage.views.cell_list import AsOf
 from fadecast_storage.views.queries import ViewRecord
-from fadecast_storage.views.selection import Selection
 
 T = TypeVar("T")
 
@@ -55,10 +53,8 @@ def latest_alerts(lab: Lab, count: int, **where: str) -> list[AlertRow]:
 
 def status_of(lab: Lab, connection: Connection, cell_id: str) -> ListedCell:
     """Return one cell's status and condition, or tell the user that there is no such cell."""
-    found = cell_list.find_cells(connection, Selection(cell_id=cell_id), as_of_now(lab))
-    if not found:
-        raise NotFoundError(f"There is no cell called {cell_id!r}. `fadecast status` lists them.")
-    return found[0]
+    selection = Selection(cell_id=find_cell(connection, cell_id).cell_id)
+    return cell_list.find_cells(connection, selection, as_of_now(lab))[0]
 
 
 def nominal_ah(status: CellStatus) -> float | None:

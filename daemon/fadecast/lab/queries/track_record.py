@@ -2,23 +2,23 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from statistics import fmean, median
+
+import msgspec
 
 from fadecast.lab.queries.listing import list_cells
 from fadecast.workspace import Lab
-from fadecast_storage.records import ListedCell
+from fadecast_storage.records import ListedCell, Selection
 from fadecast_storage.views import queries
 from fadecast_storage.views.queries import PastForecast
-from fadecast_storage.views.selection import Selection
 
 STAGES = (25, 50, 75, 90)  # percent of life
 MOST_CELLS = 200  # the latest to end, so that a large archive does not drown today's forecasts
 _STEP_PERCENT = 5  # of life, for each forecast that is kept, so that long lives do not crowd the chart
 
 
-@dataclass(frozen=True, slots=True)
-class ScoredCell:
+class ScoredCell(msgspec.Struct, frozen=True):
     """Holds an ended cell with the forecasts that were issued for it."""
 
     cell: ListedCell
@@ -36,8 +36,7 @@ class StageScore:
     held_percent: float | None
 
 
-@dataclass(frozen=True, slots=True)
-class TrackRecord:
+class TrackRecord(msgspec.Struct, frozen=True):
     """Holds the scores at each stage, and the cells that they come from."""
 
     stages: list[StageScore]
@@ -47,7 +46,8 @@ class TrackRecord:
 
 def track_record(lab: Lab, selection: Selection) -> TrackRecord:
     """Score the selected cells that have ended, leaving out forecasts from a model that was fitted to the cell."""
-    ended = list_cells(lab, replace(selection, show="ended", sort="eol_at", descending=False, limit=MOST_CELLS))
+    wanted = msgspec.structs.replace(selection, show="ended", sort="eol_at", descending=False, limit=MOST_CELLS)
+    ended = list_cells(lab, wanted)
     by_cell = defaultdict(list)
     with lab.db.read() as connection:
         for one in queries.forecasts_by_stage(connection, [cell.cell_id for cell in ended], _STEP_PERCENT):

@@ -1,21 +1,19 @@
 """What a lab's weekly meeting asks: what ended, what comes free, what needs attention, and how the groups stand."""
 
-from dataclasses import dataclass
+import msgspec
 
 from fadecast.lab.queries.groups import Comparison, compare_groups
 from fadecast.lab.queries.listing import as_of_now, recent_groups
 from fadecast.lab.wording import seconds_of
 from fadecast.samples import DAY_S
 from fadecast.workspace import Lab
-from fadecast_storage.records import ListedCell
+from fadecast_storage.records import ListedCell, Selection, Show
 from fadecast_storage.views import cell_list
-from fadecast_storage.views.selection import Selection, Show
 
 _MOST_GROUPS = 12  # they make 66 pairs, which is as many as a page can hold
 
 
-@dataclass(frozen=True, slots=True)
-class Week:
+class Week(msgspec.Struct, frozen=True):
     """Holds all that the weekly report shows."""
 
     days: int  # looked back, and ahead
