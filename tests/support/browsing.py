@@ -4,6 +4,8 @@ from contextlib import contextmanager
 
 from playwright.sync_api import expect
 
+from support.processes import wait_for
+
 
 @contextmanager
 def visit(browser, site, path="/", **options):
@@ -25,6 +27,18 @@ def visit(browser, site, path="/", **options):
 
 
 def drawn(page, chart, trace):
-    """A trace of a chart, once it is on the screen."""
+    """A trace of a chart, once that very trace is on the screen."""
     expect(page.locator(f"#{chart} .scatterlayer .trace").first).to_be_attached()
-    return page.locator(f"#{chart}").evaluate("(chart, name) => chart.data.find((t) => t.name === name)", trace)
+    find = "([chart, name]) => document.getElementById(chart).data?.find((trace) => trace.name === name)"
+    return wait_for(lambda: page.evaluate(find, [chart, trace]), f"{trace} in the chart {chart}")
+
+
+def follow(page, link):
+    """Click a link, and wait until the next page's scripts listen. Before that, what is typed there is lost."""
+    with page.expect_navigation(wait_until="load"):
+        link.click()
+
+
+def fits(page, width):
+    """Wait until the page is no wider than its window, since charts take their size a moment after they are drawn."""
+    return wait_for(lambda: page.evaluate("document.documentElement.scrollWidth") <= width, "the page to fit")

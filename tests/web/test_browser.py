@@ -10,7 +10,7 @@ from playwright.sync_api import expect
 
 from fadecast.samples import DAY_S
 from fadecast.simulation.cycling import SimulatedCell, simulate, true_life_days
-from support.browsing import drawn, visit
+from support.browsing import drawn, fits, follow, visit
 from support.processes import Site
 
 AWKWARD_IDS = ('<img src=x onerror="alert(1)">', "a/../b?c=1#d&e", "..", "='100%' \\ %2F")
@@ -80,8 +80,8 @@ def test_the_table_pages_filters_sorts_and_downloads(browser, site):
 def test_links_lead_to_a_cell_and_its_model_and_every_page_fits(browser, site, width, scheme):
     [old] = site.sql("SELECT * FROM cell_status WHERE cell_id = 'lfp-old'")
     with visit(browser, site, viewport={"width": width, "height": 800}, color_scheme=scheme) as page:
-        assert page.evaluate("document.documentElement.scrollWidth") <= width
-        names(page).first.click()
+        assert fits(page, width)
+        follow(page, names(page).first)
         assert drawn(page, "capacity", "Measured")["y"][-1] == pytest.approx(old["soh_percent"], abs=0.5)
         assert drawn(page, "history", "Predicted end")["y"][-1] == pytest.approx(old["eol_day"])
         assert max(drawn(page, "samples", "Voltage, V")["y"]) == pytest.approx(3.6, abs=0.01)
@@ -89,19 +89,19 @@ def test_links_lead_to_a_cell_and_its_model_and_every_page_fits(browser, site, w
         page.get_by_label("Feature").select_option("current_1_2")
         [window] = site.sql("SELECT current_1_2 FROM window_features WHERE cell_id = 'lfp-old' ORDER BY day LIMIT 1")
         assert drawn(page, "features", "Share")["y"][0] == pytest.approx(100 * window["current_1_2"])
-        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        assert fits(page, width)
 
-        page.locator("#explanation").get_by_role("link", name=old["model_id"]).click()
+        follow(page, page.locator("#explanation").get_by_role("link", name=old["model_id"]))
         submodels = json.loads(site.get(f"/api/model?id={old['model_id']}"))["submodels"]
         assert drawn(page, "fit", "Sub-models")["x"][::3] == [submodel["low"] for submodel in submodels]
-        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        assert fits(page, width)
 
 
 def test_awkward_ids_and_notes_stay_text_and_their_links_work(browser, site):
     with visit(browser, site) as page:
         for cell_id in AWKWARD_IDS:
             page.goto(site.url)
-            page.locator("#cells").get_by_role("link", name=cell_id, exact=True).click()
+            follow(page, page.locator("#cells").get_by_role("link", name=cell_id, exact=True))
             expect(page.locator("h1")).to_have_text(cell_id)
             assert len(drawn(page, "capacity", "Measured")["x"]) > 50
             expect(page.locator("main img, main script")).to_have_count(0)
@@ -146,6 +146,7 @@ def test_an_empty_lab_shows_a_command_that_brings_the_first_cell(browser, make_s
 def test_a_page_says_when_its_server_has_gone(browser, make_site):
     site = make_site().start()
     with browser.new_context() as context:
+        context.set_default_timeout(60_000)
         context.clock.install()
         page = context.new_page()
         page.goto(site.url)

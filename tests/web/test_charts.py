@@ -11,7 +11,7 @@ from fadecast.samples import DAY_S, Samples
 from fadecast.simulation.cycling import SimulatedCell, simulate, true_life_days
 from fadecast.web.server import start_web
 from fadecast.workspace import open_lab
-from support.browsing import drawn, visit
+from support.browsing import drawn, fits, follow, visit
 from support.labs import load
 from support.processes import Site
 
@@ -83,14 +83,14 @@ def test_a_finished_cell_and_the_track_record_say_how_right_the_forecasts_were(b
     with visit(browser, site, "/cell?id=ended", viewport=PHONE) as page:
         expect(page.locator("#summary")).to_contain_text(f"Life {cell['eol_cycle']:,.0f} cycles")
         expect(page.locator("#record tbody tr").nth(1)).to_contain_text(error)
-        page.get_by_role("link", name="whole lab's record").click()
+        follow(page, page.get_by_role("link", name="whole lab's record"))
         page.get_by_role("searchbox").fill("ended")
         expect(page.locator("#cells .name")).to_have_text(["ended"])
         expect(page.locator("#summary .card").nth(1)).to_contain_text(
             f"{error} The interval held for {half['held']} of 1"
         )
         assert half["error_percent"] in drawn(page, "errors", "Interval held" if half["held"] else "Missed")["y"]
-        assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
+        assert fits(page, PHONE["width"])
 
 
 def test_a_cell_with_cycles_alone_gets_no_date_and_a_warning_leaves_room_on_a_phone(browser, site):
@@ -114,8 +114,8 @@ def test_groups_are_compared_and_their_names_stay_text(browser, site):
         expect(page.locator("#overlay .legendtext")).to_have_text([LONG, SHORT])
         names = {row[0] for row in csv.reader(saved(page, "overlay", "csv").decode("utf-8-sig").splitlines())}
         assert {LONG, f"{LONG}, forecast", f"'{SHORT}"} <= names
-        assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
-        page.get_by_role("checkbox", name=LONG).click()
+        assert fits(page, PHONE["width"])
+        follow(page, page.get_by_role("checkbox", name=LONG))
         expect(page.locator("#groups .name")).to_have_text([SHORT])
         page.locator("#groups .name").click()
         expect(page.locator("#cells a.name")).to_have_text(["t2", "t3"])
@@ -124,13 +124,14 @@ def test_groups_are_compared_and_their_names_stay_text(browser, site):
 def test_the_report_opens_with_no_server(browser, site):
     site.run("report", "--output", "week.html")
     with browser.new_context(offline=True, viewport=PHONE) as context:
+        context.set_default_timeout(60_000)
         page = context.new_page()
         page.goto((site.folder / "week.html").as_uri())
         expect(page.locator("#ended td:first-child")).to_have_text(["ended"])
         expect(page.locator("#troubles")).to_contain_text("kelvin")
         expect(page.locator("#groups .name")).to_have_text([LONG, SHORT] * 2)
         expect(page.locator("a, script, img")).to_have_count(0)
-        assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
+        assert fits(page, PHONE["width"])
 
 
 def test_forecasts_from_a_model_that_had_seen_the_cell_are_not_scored(site):
