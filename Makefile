@@ -4,6 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 MODEL := daemon/fadecast/model/piecewise/pretrained/matr.model
+GENERAL := daemon/fadecast/model/general/general.json
 
 .PHONY: demo install test lint bench soak model
 
@@ -35,7 +36,12 @@ soak: $(VENV)/.installed-test  ## Kill the daemon, its worker and the broker at 
 model: install  ## Fit the shipped models again: make model CELLS=folder TABLES=folder TRUTH=folder
 	@test -n "$(CELLS)$(TABLES)" || { echo "Name the training data: make model CELLS=folder TABLES=folder TRUTH=folder"; exit 2; }
 ifneq ($(TABLES),)
-	$(BIN)/python tests/benchmarks/general_model.py fit "$(TABLES)" $(if $(TRUTH),--matr "$(TRUTH)")
+	@# TRUTH has a table for each Severson and Attia cell. Most stopped just above 80 %, so they are scored at 85.
+	set -e; work=$$(mktemp -d); trap 'rm -r "$$work"' EXIT; mkdir "$$work/matr"; \
+	printf 'dataset,family,score_at_percent\nmatr,a123_apr18650,85\n' > "$$work/datasets.csv"; \
+	$(if $(TRUTH),cp "$(TRUTH)"/b*.csv "$$work/matr";) \
+	$(BIN)/fadecast models fit-general "$$work/new.json" "$(TABLES)" $(if $(TRUTH),"$$work"); \
+	mv "$$work/new.json" $(GENERAL)
 endif
 ifneq ($(CELLS),)
 	set -e; work=$$(mktemp -d); trap 'rm -r "$$work"' EXIT; \

@@ -3,7 +3,7 @@
     lab_sizes.py CONFIG TYPE MODEL
 
 CONFIG is that of a lab with at least 70 finished cells of TYPE. MODEL is a general model that has not seen their
-family, from `general_model.py fit --without`.
+family, from `fadecast models fit-general --without`.
 """
 
 import sys

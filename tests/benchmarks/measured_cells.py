@@ -2,7 +2,7 @@
 
     measured_cells.py MODEL
 
-MODEL is a general model that has not seen their families: `general_model.py fit TABLES --without calce --output MODEL`.
+MODEL is a general model that has not seen their families: `fadecast models fit-general --without calce`.
 """
 
 import sys

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fadecast.features.regions import SHARE_NAMES
+from fadecast.features.regions import SHARE_NAMES, total_seconds
 from fadecast.features.spec import WINDOW_S
 from fadecast.features.timeline import timeline
 from fadecast_storage import tables
@@ -30,7 +30,7 @@ def test_a_three_day_pause_ages_the_cell_by_two_hours_at_most(pause):
 def test_shares_are_weighted_by_time_not_by_samples():
     samples = draw([1.05] * 14, step_s=10)
     thinned = samples[(samples.current_a <= 0) | (np.arange(len(samples)) % 4 == 0) | (samples.voltage_v > 3.59)]
-    dense, sparse = (all_windows(s, SPEC)[0].histogram.dense()[:1500].sum() for s in (samples, thinned))
+    dense, sparse = (total_seconds([all_windows(s, SPEC)[0].histogram])[:1500].sum() for s in (samples, thinned))
     assert sparse == pytest.approx(dense, rel=0.01)
 
 

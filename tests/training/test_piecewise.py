@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fadecast.errors import FadecastError
-from fadecast.model.blending import BlendTrial, best_share
+from fadecast.model.blending import BlendTrial, best_weight
 from fadecast.model.life import life_days
 from fadecast.model.piecewise.options import Options
 from fadecast.training.piecewise import train, train_uncalibrated
@@ -41,9 +41,9 @@ def test_three_finished_cells_are_enough_and_give_wider_intervals():
 
 def test_the_general_forecasts_share_follows_held_out_errors_the_more_so_the_more_cells_there_are():
     piecewise_wins, general_wins = [BlendTrial(10, 21, 30, 20)], [BlendTrial(10, 30, 21, 20)]
-    assert 0.5 < best_share(piecewise_wins, 3) < best_share(general_wins, 3) < best_share(general_wins, 300)
-    assert best_share(piecewise_wins, 30) == best_share([BlendTrial(10, 25, 24.9, 20)], 300) == 0
-    assert best_share(general_wins, 300) > 0.9
+    assert 0.5 < best_weight(piecewise_wins, 3) < best_weight(general_wins, 3) < best_weight(general_wins, 300)
+    assert best_weight(piecewise_wins, 30) == best_weight([BlendTrial(10, 25, 24.9, 20)], 300) == 0
+    assert best_weight(general_wins, 300) > 0.9
     assert train([record(n) for n in range(3)], SPEC, Options()).general_share > 0.5 > fleet_model().general_share
 
 

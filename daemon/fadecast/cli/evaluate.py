@@ -71,14 +71,15 @@ def evaluate(
 
 
 def _evaluate_tables(folder: Path, refit: bool, seed: int, report: Path, as_json: bool) -> None:
-    from fadecast.lab.models.data_sets import overall, read_sets, score_sets
+    from fadecast.lab.models.data_sets import read_sets, score_sets
+    from fadecast.training.scoring import overall
     from fadecast.web.evaluation_report import data_set_sections
 
     with progress_bar() as bar:
         advance = partial(bar.advance, bar.add_task("Tables", total=1))
-        scores = list(score_sets(read_sets(folder), refit, seed, advance))
+        scores = score_sets(read_sets(folder), refit, seed, advance)
     model = "a general model of the folder's other families" if refit else "the shipped general model"
-    figures = overall(scores)
+    figures = {"alone": overall([s.alone for s in scores]), "with_peers": overall([s.with_peers for s in scores])}
     subject = f"The capacity tables in {folder}, forecast by {model}."
     _present(subject, data_set_sections(scores, figures), {"data_sets": scores, "overall": figures}, report, as_json)
 

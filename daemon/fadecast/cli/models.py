@@ -47,9 +47,7 @@ def train(
         model = model_of(lab, str(run.candidate_id))
         _refresh_forecasts(lab)
     out = console()
-    bounds = [
-        [variable, *(f"{b:.2f}" for b in row)] for variable, row in zip(VARIABLES, model.percentiles, strict=True)
-    ]
+    bounds = [[name, *(f"{b:.2f}" for b in row)] for name, row in zip(VARIABLES, model.percentiles, strict=True)]
     out.print(table_of(["Percentile", *map(str, PERCENTILES)], bounds))
     out.print(f"\nFeatures: {', '.join(model.piecewise.features)}")
     out.print(f"Sub-models: {len(model.piecewise.breaks) + 1}. Cells: {len(model.training_cells)}.")
@@ -128,7 +126,25 @@ def export(
     from fadecast.lab.models.stored_models import model_file
 
     with opened(context) as lab:
-        data = model_file(lab, model)
+        _write_model(file, model_file(lab, model))
+
+
+@app.command()
+def fit_general(
+    file: Annotated[Path, typer.Argument(metavar="FILE")],
+    folders: Annotated[list[Path], typer.Argument(metavar="FOLDER...")],
+    without: Annotated[list[str] | None, typer.Option(metavar="FAMILY", help="Leave this family out.")] = None,
+) -> None:
+    """Fit the general model to folders of capacity tables, and write it to a new file.
+
+    Example: fadecast models fit-general general.json tables/
+    """
+    from fadecast.lab.models import data_sets
+
+    _write_model(file, data_sets.fit_general(folders, without or []))
+
+
+def _write_model(file: Path, data: bytes) -> None:
     try:
         with file.open("xb") as out:
             out.write(data)
@@ -159,10 +175,7 @@ def load(
     with opened(context, create=True) as lab:
         name = choose_type(lab, type_name)
         model_id = store_model(lab, name, data)
-    print(
-        printable(
-            f"Stored {model_id} for {name}." + ("" if use else f" `fadecast models activate {model_id}` uses it.")
-        )
-    )
+    advice = "" if use else f" `fadecast models activate {model_id}` uses it."
+    print(printable(f"Stored {model_id} for {name}.{advice}"))
     if use:
         activate(context, model_id, name)

@@ -1,1 +1,1 @@
-"""Samples to 12-hour windows and discharges. Pure functions: no database, socket or clock."""
+"""From samples to 12-hour windows and discharges. These are pure functions, with no database, socket or clock."""

@@ -10,7 +10,9 @@ from fadecast.features.current_sensor import stuck, without_spikes
 from fadecast.features.spec import CellSpec
 from fadecast.samples import Samples
 
-ENOUGH_CYCLES = 5
+ENOUGH_CYCLES = 5  # a median of so many is not moved by formation or by a glitch
+_DEEP = 0.9  # of the largest discharge: shallower ones are partial, and do not show the limits
+_LEAST_SPAN_V = 0.1  # between the limits, so that a cell at rest still gets two
 _VOLTAGE_STEP = 0.05  # limits are set to round figures
 # No cell is so large, so these are milliamperes and millivolts. Taking them so lets the fault be named.
 _MOST_AH, _MOST_V = 800.0, 1500.0
@@ -18,22 +20,26 @@ _MOST_AH, _MOST_V = 800.0, 1500.0
 
 @dataclass(frozen=True, slots=True)
 class CellLimits:
-    capacity_ah: float
-    min_v: float
-    max_v: float
-    cycles: int  # that these rest on; with none they are a guess from the range of the samples
+    """A cell's capacity and voltage limits, as its samples show them. The defaults stand in until there are any."""
+
+    capacity_ah: float = 1.0
+    min_v: float = 2.5
+    max_v: float = 4.2
+    cycles: int = 0  # that these rest on; with none they are a guess from the range of the samples
 
 
 def find_limits(samples: Samples, max_gap_s: float) -> CellLimits:
-    """From samples in order. The sign of the current need not be right."""
+    """Find a cell's limits from its first samples, which are in order. The sign of the current need not be right."""
     volts = samples.voltage_v
     usual_v = float(np.percentile(volts, 75)) if len(samples) else 0.0
     # In a half cell, which runs down to zero, no low reading is a glitch.
     samples = samples[(volts > (0.3 * usual_v if usual_v > 1.8 else -0.1)) & (volts < max(1.5 * usual_v, 3.5))]
     if len(samples) < 2:
-        return CellLimits(1.0, 2.5, 4.2, 0)
+        return CellLimits()
     low_v, high_v = np.percentile(samples.voltage_v, [0.05, 99.9]).tolist()
-    guess = CellSpec(_largest_swing_ah(samples, max_gap_s), min(low_v, high_v - 0.1), high_v, max_gap_s=max_gap_s)
+    guess = CellSpec(
+        _largest_swing_ah(samples, max_gap_s), min(low_v, high_v - _LEAST_SPAN_V), high_v, max_gap_s=max_gap_s
+    )
     samples = clean(samples, guess)
     samples = replace(samples, current_a=without_spikes(samples, guess))
     samples = samples[~stuck(samples, guess)]
@@ -45,15 +51,14 @@ def find_limits(samples: Samples, max_gap_s: float) -> CellLimits:
     done += [one for one in finish(counter, guess) if not done or one.ah > max(d.ah for d in done)]
     capacity_ah, cycles = guess.nominal_ah, len(done)
     if done:
-        deep = [one for one in done if one.ah > 0.9 * max(d.ah for d in done)]
+        deep = [one for one in done if one.ah > _DEEP * max(d.ah for d in done)]
         capacity_ah = float(np.median([one.ah for one in deep]))
         low_v = float(np.median([one.end_v or low_v for one in deep]))
         high_v = float(np.median([one.charge.top_v for one in deep if one.charge.end_a] or [high_v]))
     capacity_ah /= 1000 if capacity_ah > _MOST_AH else 1
     low_v, high_v = (_rounded(v / (1000 if high_v > _MOST_V else 1)) for v in (low_v, high_v))
-    return CellLimits(
-        float(f"{capacity_ah:.3g}"), max(min(low_v, round(high_v - 0.1, 2)), 0.0), max(high_v, 0.1), cycles
-    )
+    low_v, high_v = max(min(low_v, round(high_v - _LEAST_SPAN_V, 2)), 0.0), max(high_v, _LEAST_SPAN_V)
+    return CellLimits(float(f"{capacity_ah:.3g}"), low_v, high_v, cycles)
 
 
 def _rounded(volts: float) -> float:
@@ -61,7 +66,7 @@ def _rounded(volts: float) -> float:
 
 
 def _largest_swing_ah(samples: Samples, max_gap_s: float) -> float:
-    """The most net charge that moved one way while the voltage kept to one direction, or an hour of the current."""
+    """Guess a capacity from the most net charge that moved one way, or from the size of the current."""
     step_s, amps = np.diff(samples.time_s), samples.current_a[1:]
     most_a = float(np.percentile(np.abs(amps), 98))
     if most_a == 0:

@@ -3,7 +3,6 @@
 A discharge is all that flows out between two real charges, less what flows back. So rests, pulses, braking and a
 hold at the cut-off belong to it. Braking can be as long as a shallow cycle's charge. What tells them apart comes
 later, when the cell does or does not go deeper than before, so such stretches are held until that is seen.
-`Counter` carries what is unfinished from window to window.
 """
 
 from dataclasses import dataclass
@@ -17,18 +16,24 @@ from fadecast.features.faults import overlaps
 from fadecast.features.spec import CellSpec
 from fadecast.samples import Floats, Samples
 
-_REAL_SHARE = 0.02  # of nominal capacity: less than this is a pulse or a glitch, not a step
-_STRAY_SHARE = 0.005
-_STRAY_C, _STRAY_AFTER_S = 0.05, 120.0  # a tiny run so weak or so late, after the cut-off, is noise
-_LIMIT_MARGIN = 0.04  # of the voltage span: so near a limit counts as reaching it
-_REFILLED = 0.95  # a charge that puts back this share of the discharge is no braking
+# What is too small to count, in shares of nominal capacity:
+_REAL_SHARE = 0.02  # less is a pulse or a glitch, not a step
+_NOISE_SHARE, _NOISE_C, _NOISE_AFTER_S = 0.005, 0.05, 120.0  # after the cut-off, a run so small, and so weak or late
+# Where the voltage stands, in shares of its span:
+_LIMIT_MARGIN, _STILL = 0.04, 0.1  # so near a limit counts as reaching it, and so small a move over a gap as none
+_CHARGED_UNDER_LOAD, _CHARGED_AT_REST = 0.55, 0.7  # an emptied cell that reads higher has been charged unseen
+# What tells a real charge from braking:
+_REFILLED, _REFILLED_AFTER_DRIVE = 0.95, 0.25  # it puts back this share of the discharge, or of a drive to the cut-off
+_TAPERED = 0.3  # or it ends in a hold, at this share of its mean current
 _DEEPER = 0.15  # a drive gains at least this much depth for what braking puts back, and shallow cycling none
-_MOST_HELD = 5
+_MOST_HELD = 5  # stretches that go no deeper, after which they are shallow cycles
 _STEP_S = 120.0  # a change of current tells the resistance if the samples on either side are this close
 _RESTING_GAP_S = 6 * 3600.0  # a gap this short, with the cell at rest on both sides, is a slowly logged rest
 
 
 class ChargeCounter(msgspec.Struct, array_like=True):
+    """What is unfinished at the end of a window. Its layout is part of the database format."""
+
     charge: Charge = msgspec.field(default_factory=Charge)
     discharge: Discharge | None = None
     cycles: int = 0
@@ -59,10 +64,7 @@ class _Run:
 def count_charge(
     counter: ChargeCounter, samples: Samples, weight_s: Floats, own: slice, spec: CellSpec
 ) -> list[Discharge]:
-    """Advance the counter over `samples[own]`, and return the discharges that this completes.
-
-    The samples outside `own` are the neighbours in the windows before and after.
-    """
+    """Advance the counter over `samples[own]`, whose neighbours lie outside it, and return the finished discharges."""
     volts, celsius, direction = samples.voltage_v, samples.temperature_c, directions(samples, spec)
     after_gap, begins = np.ones(len(samples), np.bool_), np.ones(len(samples) + 1, np.bool_)
     after_gap[1:] = np.diff(samples.time_s) > spec.max_gap_s
@@ -90,7 +92,7 @@ def count_charge(
 
 def _meet_gap(counter: ChargeCounter, samples: Samples, direction: Floats, at: int, spec: CellSpec) -> list[Discharge]:
     resting = at > 0 and not direction[at - 1 : at + 1].any()
-    is_still = resting and abs(samples.voltage_v[at] - samples.voltage_v[at - 1]) < 0.1 * spec.span_v
+    is_still = resting and abs(samples.voltage_v[at] - samples.voltage_v[at - 1]) < _STILL * spec.span_v
     is_midway = counter.discharge is not None and not counter.discharge.reached_bottom
     if is_still and is_midway and samples.time_s[at] - samples.time_s[at - 1] < _RESTING_GAP_S:
         return []
@@ -101,7 +103,7 @@ def _meet_gap(counter: ChargeCounter, samples: Samples, direction: Floats, at: i
 def _charge(counter: ChargeCounter, run: _Run, samples: Samples, spec: CellSpec) -> list[Discharge]:
     charge, end_v = counter.charge, _final_voltage(samples, run, spec)
     counter.throughput_ah += run.ah
-    if not (charge.reached_top and run.begins and run.ah < _STRAY_SHARE * spec.nominal_ah):
+    if not (charge.reached_top and run.begins and run.ah < _NOISE_SHARE * spec.nominal_ah):
         charge.top_v = max(charge.top_v, float(samples.voltage_v[run.stop - 1]))
         if run.stop - run.first > 2 or not run.begins:
             charge.end_a = float(samples.current_a[run.stop - 1])
@@ -117,8 +119,9 @@ def _charge(counter: ChargeCounter, run: _Run, samples: Samples, spec: CellSpec)
         return []
     last, net_ah = counter.held[-1], counter.held[0].ah + sum(one.ah - one.charge.ah for one in counter.held[1:])
     # After the cut-off any charge is real, unless this is a drive, whose peaks touch the cut-off before it is over.
-    share = (0.25 if last.braking_ah > _REAL_SHARE * spec.nominal_ah else 0.0) if last.reached_bottom else _REFILLED
-    has_tapered = charge.reached_top and charge.end_a < 0.3 * charge.amp_ah / max(charge.ah, 1e-12)
+    is_drive = last.braking_ah > _REAL_SHARE * spec.nominal_ah
+    share = _REFILLED_AFTER_DRIVE * is_drive if last.reached_bottom else _REFILLED
+    has_tapered = charge.reached_top and charge.end_a < _TAPERED * charge.amp_ah / max(charge.ah, 1e-12)
     is_real = charge.ah >= share * net_ah or has_tapered or len(counter.held) > _MOST_HELD
     return _release(counter, spec) if is_real else []
 
@@ -127,24 +130,21 @@ def _discharge(
     counter: ChargeCounter, run: _Run, samples: Samples, ah: Floats, after_gap: bool, spec: CellSpec
 ) -> list[Discharge]:
     time_s, volts, first, done = samples.time_s, samples.voltage_v, run.first, []
-    is_high = volts[first] > spec.min_v + 0.55 * spec.span_v
+    is_high = volts[first] > spec.min_v + _CHARGED_UNDER_LOAD * spec.span_v
     if counter.discharge and counter.discharge.reached_bottom and run.begins:
-        is_late = time_s[first] - counter.discharge.end_s > _STRAY_AFTER_S
-        is_weak = run.amp_ah <= _STRAY_C * spec.nominal_ah * run.ah
-        if run.ah < _STRAY_SHARE * spec.nominal_ah and run.ends and (is_late or is_weak):
+        is_late = time_s[first] - counter.discharge.end_s > _NOISE_AFTER_S
+        is_weak = run.amp_ah <= _NOISE_C * spec.nominal_ah * run.ah
+        if run.ah < _NOISE_SHARE * spec.nominal_ah and run.ends and (is_late or is_weak):
             return []  # noise in the rest that follows, or a spike as the charge starts
-        if is_late and is_high and volts[first - 1] > spec.min_v + 0.7 * spec.span_v:
+        if is_late and is_high and volts[first - 1] > spec.min_v + _CHARGED_AT_REST * spec.span_v:
             done = finish(counter, spec)  # a charger that this logger does not see has filled it
     if (discharge := counter.discharge) is None:
         charge = counter.charge
         unseen = counter.was_emptied and not counter.held and charge.ah < _REAL_SHARE * spec.nominal_ah and is_high
         charge.reached_top |= bool(unseen)
         # A logger that is silent at rest leaves a gap before every discharge, and has missed nothing.
-        is_habit = (
-            counter.began_after_gap
-            and first > 0
-            and abs(samples.current_a[first - 1]) < 0.1 * run.amp_ah / max(run.ah, 1e-12)
-        )
+        was_resting = first > 0 and abs(samples.current_a[first - 1]) < 0.1 * run.amp_ah / max(run.ah, 1e-12)
+        is_habit = counter.began_after_gap and was_resting
         is_broken, counter.began_after_gap = after_gap and not (unseen or (is_habit and is_high)), after_gap
         discharge = counter.discharge = Discharge(float(time_s[first]), charge, broken=is_broken)
     else:
@@ -187,7 +187,7 @@ def _brake(discharge: Discharge, charge: Charge) -> None:
 
 
 def _final_voltage(samples: Samples, run: _Run, spec: CellSpec) -> float:
-    """Where the voltage was heading when the step ended, which a fixed-rate logger does not catch."""
+    """Estimate where the voltage was heading when the step ended, which a fixed-rate logger does not catch."""
     last = run.stop - 1
     last_v: float = samples.voltage_v.item(last)
     if run.stop - run.first < 3 or not run.ends or not spec.min_v + 0.01 < last_v < spec.max_v - 0.01:
@@ -230,7 +230,7 @@ def _hold(counter: ChargeCounter, spec: CellSpec) -> None:
         charge.volt_ah += later.volt_ah - discharge.volt_ah
         charge.amp_ah += later.amp_ah
         charge.reached_top |= later.reached_top
-        if later.ah > _STRAY_SHARE * spec.nominal_ah:
+        if later.ah > _NOISE_SHARE * spec.nominal_ah:
             charge.end_a, charge.top_v = later.end_a, max(charge.top_v, later.top_v)
         for name in Charge.__struct_fields__:
             setattr(later, name, getattr(charge, name))
@@ -251,7 +251,7 @@ def _hold(counter: ChargeCounter, spec: CellSpec) -> None:
 
 
 def _release(counter: ChargeCounter, spec: CellSpec) -> list[Discharge]:
-    """What is held, as cycles of their own."""
+    """Number the held discharges as cycles of their own, and return them."""
     done = [one for one in counter.held if one.ah >= _REAL_SHARE * spec.nominal_ah]
     counter.held = []
     for one in done:

@@ -20,6 +20,8 @@ class Charge(msgspec.Struct, array_like=True):
 
 
 class Discharge(msgspec.Struct, array_like=True):
+    """All that flowed out between two real charges. Sums are weighted by charge."""
+
     start_s: float
     charge: Charge  # the one before it
     end_s: float = 0.0
@@ -47,4 +49,5 @@ class Discharge(msgspec.Struct, array_like=True):
 
     @property
     def mean_a(self) -> float:
+        """The size of the mean current while the cell was discharging."""
         return self.amp_ah / (self.ah + self.braking_ah)

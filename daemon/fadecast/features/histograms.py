@@ -13,7 +13,7 @@ from fadecast.samples import Floats, Samples
 
 @dataclass(frozen=True, slots=True)
 class Grid:
-    """Bin i is centred on `first + i * step`. Values beyond the ends count in the end bins."""
+    """The bins of one variable. Bin i is centred on `first + i * step`, and the end bins take all beyond them."""
 
     first: float
     step: float
@@ -21,11 +21,12 @@ class Grid:
     offset: int  # where this grid starts among all the bins
 
     def bins(self, values: Floats) -> NDArray[np.intp]:
-        """A value on the edge between two bins counts in the upper, however its float was rounded."""
+        """Give each value's bin. One on the edge between two counts in the upper, however its float was rounded."""
         return np.clip((values - self.first) / self.step + 0.500001, 0, self.size - 1).astype(np.intp) + self.offset
 
     @property
     def centres(self) -> Floats:
+        """The value in the middle of each bin."""
         return self.first + self.step * np.arange(self.size, dtype=np.float64)
 
 
@@ -43,13 +44,9 @@ class Histogram:
     bins: NDArray[np.uint16]
     seconds: NDArray[np.float32]
 
-    def dense(self) -> Floats:
-        seconds = np.zeros(BIN_COUNT)
-        seconds[self.bins] = self.seconds
-        return seconds
-
 
 def histogram(samples: Samples, weight_s: Floats, nominal_ah: float) -> Histogram:
+    """Add up the seconds that these samples spent in each bin of current, voltage, power and temperature."""
     c_rate = samples.current_a / nominal_ah
     probed = ~np.isnan(samples.temperature_c)
     bins = (

@@ -21,6 +21,7 @@ _PLATEAU_REACH = 12  # bins that a bound may move
 
 
 def total_seconds(histograms: Iterable[Histogram]) -> Floats:
+    """Add histograms up into the seconds spent in every bin."""
     total = np.zeros(BIN_COUNT)
     for one in histograms:
         total[one.bins] += one.seconds
@@ -38,7 +39,7 @@ def _distribution(total_s: Floats, variable: int) -> tuple[Floats, Floats]:
 
 
 def percentiles(total_s: Floats) -> Floats:
-    """The paper's Table 1, a row for each variable. NaN for a variable that was never measured."""
+    """Give the paper's Table 1, with a row for each variable. One that was never measured has NaN."""
     table = np.full((len(VARIABLES), len(PERCENTILES)), np.nan)
     for variable in range(len(VARIABLES)):
         centres, share = _distribution(total_s, variable)
@@ -48,7 +49,7 @@ def percentiles(total_s: Floats) -> Floats:
 
 
 def region_bounds(total_s: Floats) -> Floats:
-    """The percentiles, each moved to the nearest bin edge that is clear of a plateau."""
+    """Give the percentiles, each moved to the nearest bin edge that is clear of a plateau."""
     bounds = percentiles(total_s)
     for variable, grid in enumerate(_GRIDS):
         centres, share = _distribution(total_s, variable)
@@ -74,7 +75,7 @@ def _bins_below(grid: Grid, values: Floats) -> Floats:
 
 @lru_cache(64)
 def _cuts(bounds_as_bytes: bytes) -> NDArray[np.uint16]:
-    """For each variable and bound, two bins. The time under the bound is the time between them."""
+    """Give two bins for each variable and bound, such that the time under the bound is the time between them."""
     bounds = np.frombuffer(bounds_as_bytes).reshape(len(VARIABLES), -1)
     cuts = np.empty((len(VARIABLES), 2, 5), np.uint16)
     for variable, grid in enumerate(_GRIDS):
@@ -86,7 +87,7 @@ def _cuts(bounds_as_bytes: bytes) -> NDArray[np.uint16]:
 
 
 def shares(histograms: Sequence[Histogram], bounds: Floats) -> Floats:
-    """A row of 36 shares for each window, in the order of SHARE_NAMES. NaN where nothing was measured."""
+    """Give each window's 36 shares of time, in the order of SHARE_NAMES, with NaN where nothing was measured."""
     cuts = _cuts(np.asarray(bounds, np.float64).tobytes())
     under_s = np.empty((len(histograms), len(VARIABLES), 5))
     for row, one in enumerate(histograms):

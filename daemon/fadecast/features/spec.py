@@ -10,6 +10,8 @@ _ALIKE_V, _ALIKE_SIZE = 0.1, 1.3  # cells of one kind differ by no more in their
 
 @dataclass(frozen=True, slots=True)
 class CellSpec:
+    """A cell's size, limits and definition of health. Its layout is part of the database and model formats."""
+
     nominal_ah: float
     min_v: float
     max_v: float
@@ -21,6 +23,7 @@ class CellSpec:
 
     @property
     def span_v(self) -> float:
+        """The distance between the voltage limits, in which tolerances of voltage are given."""
         return self.max_v - self.min_v
 
     @property
@@ -30,7 +33,7 @@ class CellSpec:
 
 
 def unlike(one: CellSpec, other: CellSpec) -> str | None:
-    """How a cell differs from `other`'s kind in its limits or its size, if it does."""
+    """Word how a cell differs from `other`'s kind in its limits or its size, if it does."""
     if max(abs(other.min_v - one.min_v), abs(other.max_v - one.max_v)) > _ALIKE_V + 1e-9:
         return f"it runs from {one.min_v:g} to {one.max_v:g} V (they ran from {other.min_v:g} to {other.max_v:g})"
     if not 1 / _ALIKE_SIZE < one.nominal_ah / other.nominal_ah < _ALIKE_SIZE:

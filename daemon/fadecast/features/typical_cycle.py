@@ -6,19 +6,11 @@ from fadecast.features.discharges import CURVE_LEVELS, Discharge
 from fadecast.features.spec import CellSpec
 
 CURVE_NAMES = tuple(f"delivered_percent_{i}" for i in range(len(CURVE_LEVELS)))
-PROFILE_NAMES = (
-    "capacity_percent",
-    "discharge_c",
-    "discharge_v",
-    "charge_c",
-    "charge_v",
-    "charge_hours",
-    *CURVE_NAMES,
-)
+PROFILE_NAMES = "capacity_percent", "discharge_c", "discharge_v", "charge_c", "charge_v", "charge_hours", *CURVE_NAMES
 
 
 def profile(discharges: list[Discharge], spec: CellSpec) -> list[float]:
-    """The typical comparable cycle among these, in the order of PROFILE_NAMES. Empty if there is none."""
+    """Give a trimmed mean of these reference cycles, in the order of PROFILE_NAMES. It is empty if there are none."""
     percent = 100 / spec.nominal_ah
     rows = [
         [

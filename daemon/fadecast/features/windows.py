@@ -22,6 +22,7 @@ from fadecast.features.typical_cycle import profile
 from fadecast.samples import Floats, Samples, join_samples
 
 PAUSE_AFTER_S = 7200.0  # a rest longer than this is a pause, and the rest of it does not age the cell
+_AT_CUT_OFF_V = 0.005  # a last sample this near the lower limit has ended its discharge
 
 
 class Carry(msgspec.Struct, array_like=True):
@@ -54,7 +55,7 @@ class Summary(msgspec.Struct, array_like=True, frozen=True):
     rest_s: float
     cycles: int  # discharges of any depth
     capacity_ah: float | None  # at the window's end; None unless a cycle in it measured health
-    profile: list[float]  # see profile.PROFILE_NAMES
+    profile: list[float]  # the typical cycle, by PROFILE_NAMES
     mean_temperature_c: float | None
     faults: list[Fault]
     figures: list[float] = []  # one for each fault
@@ -71,15 +72,19 @@ class Summary(msgspec.Struct, array_like=True, frozen=True):
 
     @property
     def can_be_forecast(self) -> bool:
+        """Whether the window's capacity can be trusted to show fade."""
         return not (self.is_strained or "sudden_loss" in self.alarms or MISREAD.intersection(self.faults))
 
     @property
     def fault_figures(self) -> dict[Fault, float]:
+        """Each fault with its figure. A window that was stored with no figures has zeros."""
         return dict(zip(self.faults, self.figures or [0.0] * len(self.faults), strict=True))
 
 
 @dataclass(frozen=True, slots=True)
 class WindowFeatures:
+    """All that is worked out from one window's samples."""
+
     summary: Summary
     histogram: Histogram
     discharges: list[Discharge]
@@ -87,7 +92,7 @@ class WindowFeatures:
 
 
 def build_window(index: int, raw: Samples, following: Samples, before: Carry, spec: CellSpec) -> WindowFeatures:
-    """`raw` is the window's samples in order. `following` is the next sample, or none while it is open."""
+    """Work out a window from its samples, `raw`, and the next sample, of which there is none while it is open."""
     carry = msgspec.msgpack.decode(msgspec.msgpack.encode(before), type=Carry)  # a quick deep copy
     samples, own, faults = _usable_samples(raw, following, carry, spec)
     tracker = carry.tracker
@@ -109,21 +114,18 @@ def build_window(index: int, raw: Samples, following: Samples, before: Carry, sp
         discharges += finish(carry.counter, spec)
     for discharge in discharges:
         track(tracker, discharge, spec)
-    measured = any(d.is_comparable for d in discharges)
+    last_s = min(end_s, samples.time_s[-1]) if len(samples) else end_s
     probed = ~np.isnan(samples.temperature_c) & (weight_s > 0)
+    mean_c = float(np.average(samples.temperature_c[probed], weights=weight_s[probed])) if probed.any() else None
     summary = Summary(
         index=index,
         covered_s=float(weight_s.sum()),
         active_s=float(weight_s.sum()) - paused_s,
         rest_s=rest_s,
         cycles=len(discharges),
-        capacity_ah=capacity_at(tracker, min(end_s, samples.time_s[-1]) if len(samples) else end_s, spec)
-        if measured
-        else None,
+        capacity_ah=capacity_at(tracker, last_s, spec) if any(d.is_comparable for d in discharges) else None,
         profile=profile(discharges, spec),
-        mean_temperature_c=(
-            float(np.average(samples.temperature_c[probed], weights=weight_s[probed])) if probed.any() else None
-        ),
+        mean_temperature_c=mean_c,
         faults=list(faults),
         figures=list(faults.values()),
         anchor=tracker.anchor or 0,
@@ -146,7 +148,7 @@ def build_window(index: int, raw: Samples, following: Samples, before: Carry, sp
 def _usable_samples(
     raw: Samples, following: Samples, carry: Carry, spec: CellSpec
 ) -> tuple[Samples, slice, dict[Fault, float]]:
-    """The usable samples between their two neighbours, which of them are the window's own, and its faults."""
+    """Give the usable samples between their two neighbours, which of them are the window's own, and its faults."""
     cleaned, following = clean(raw, spec), clean(following, spec)
     frozen = current_sensor.stuck(cleaned, spec)
     faults = {Fault.FROZEN: float(np.ptp(cleaned.time_s[frozen]) / 3600)} if frozen.any() else {}
@@ -175,7 +177,7 @@ def _alarms(tracker: Tracker, spec: CellSpec) -> dict[str, float]:
 
 
 def _rests(carry: Carry, samples: Samples, weight_s: Floats, own: slice, spec: CellSpec) -> tuple[float, float]:
-    """Seconds at rest, and how many of those lie in a pause."""
+    """Give the seconds at rest, and how many of those lie in a pause."""
     resting = directions(samples, spec) == 0
     active_s = np.maximum.accumulate(np.where(resting, carry.last_active_s or 0.0, samples.time_s))
     carry.last_active_s = float(active_s[own.stop - 1])
@@ -190,4 +192,4 @@ def _has_ended(carry: Carry, following: Samples, spec: CellSpec) -> bool:
     time_s, _, voltage_v, _ = carry.last_sample
     if len(following):  # storage or a pause follows, and the next charge may be weeks away
         return bool(following.time_s[0] - discharge.end_s > max(PAUSE_AFTER_S, spec.max_gap_s))
-    return time_s > discharge.end_s or voltage_v <= spec.min_v + 0.005
+    return time_s > discharge.end_s or voltage_v <= spec.min_v + _AT_CUT_OFF_V

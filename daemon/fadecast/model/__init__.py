@@ -1,1 +1,1 @@
-"""Fitting, forecasting and scoring. Pure functions: no database, socket or clock."""
+"""The two forecasting models and their join. These are pure functions, with no database, socket or clock."""

@@ -7,32 +7,34 @@ from fadecast.features.history import History
 from fadecast.model.life import WINDOW_DAYS, Line, crossing
 from fadecast.model.results import Curve, Forecast
 
-CURVE_POINTS = 120
-_RECENT_WINDOWS = 14
+CURVE_POINTS = 120  # enough to draw a smooth forecast curve
+_RECENT_WINDOWS = 14  # a week, over which the pace of cycling is measured
+_NO_TIME_DAYS = 0.01  # less in a window is rounding, and is neither a pause nor time on test
+_LEAST_DUTY = 0.02  # so that a cell that has hardly run still gets a finite date
 _UNDER_THRESHOLD = 8.0  # percent: the likeliest curve is drawn no further
 
 
 def usual_duty(past: History) -> float:
-    """The share of calendar time for which the cell is on test. Pauses are expected to recur, but not the longest."""
+    """Give the share of calendar time spent on test. Pauses are expected to recur, but not the longest one."""
     if past.definition.is_storage or len(past) < 4 or past.day[-1] - past.day[0] - past.active_days[1:].sum() < 1e-3:
         return 1.0
     idle = np.r_[0.0, np.diff(past.day) - past.active_days[1:]]
     # A pause ends in the first window after its start in which the cell runs again.
-    goes_on = (past.active_days < 0.01) | ((idle > 0.01) & (np.r_[0, idle[:-1]] < 0.01))
+    goes_on = (past.active_days < _NO_TIME_DAYS) | ((idle > _NO_TIME_DAYS) & (np.r_[0, idle[:-1]] < _NO_TIME_DAYS))
     pauses = np.bincount(np.cumsum(np.r_[False, ~goes_on[:-1]]), idle)
     active = float(past.active_days.sum())
-    return max(round(active / max(active + float(pauses.sum() - pauses.max()), 1e-9), 3), 0.02)
+    return max(round(active / max(active + float(pauses.sum() - pauses.max()), 1e-9), 3), _LEAST_DUTY)
 
 
 def cycles_a_day(past: History) -> float:
-    """On test. A cell with check-ups is judged over several of them, since they cycle more slowly."""
+    """Give the recent cycles for each day on test. Check-ups cycle slowly, so several of them are spanned."""
     count = max(_RECENT_WINDOWS, len(past) // 2 * past.definition.from_checkups)
     recent = np.flatnonzero(past.active_days > 0)[-count:]
     return float(past.cycles[recent].sum() / max(past.active_days[recent].sum(), 1e-9))
 
 
 def calendar_day(past: History, days_ahead: float, duty: float | None = None) -> float:
-    """The day on which the cell has been, or will be, so many days on test from now."""
+    """Give the day on which the cell will be, or was, so many days on test from now."""
     if days_ahead >= 0:
         return float(past.day[-1] + days_ahead / (duty or usual_duty(past)))
     age = past.age_days

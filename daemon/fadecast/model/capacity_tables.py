@@ -65,12 +65,7 @@ def observed_end(fade: Fade, threshold: float) -> End | None:
 
 
 def table_forecast(
-    fade: Fade,
-    threshold: float,
-    scale: float,
-    peers: Peers,
-    day: float | None,
-    model: GeneralModel | None = None,
+    fade: Fade, threshold: float, scale: float, peers: Peers, day: float | None, model: GeneralModel | None = None
 ) -> Forecast:
     """The threshold is in percent of first capacity, and `scale` turns such percents into health."""
     made = Forecast("none", soh_percent=scale * present_percent(fade))

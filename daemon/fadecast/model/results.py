@@ -6,6 +6,8 @@ import msgspec
 
 
 class Curve(msgspec.Struct, frozen=True):
+    """The forecast capacity curve, with its 90 % band."""
+
     day: list[float | None] = []  # a capacity table may have no days, and a cell in storage has no cycles
     soh_percent: list[float] = []
     soh_low: list[float] = []
@@ -14,6 +16,8 @@ class Curve(msgspec.Struct, frozen=True):
 
 
 class Forecast(msgspec.Struct, frozen=True):
+    """One forecast of one cell. Its field names are part of the database format."""
+
     basis: Literal["model", "trend", "none"]
     warning: str | None = None
     soh_percent: float | None = None
@@ -27,17 +31,21 @@ class Forecast(msgspec.Struct, frozen=True):
     eol_cycle: float | None = None
     eol_cycle_low: float | None = None
     eol_cycle_high: float | None = None
-    leaned_on: list[tuple[str, float]] = []  # the lab's other cells, each with its share of the say
+    leaned_on: list[tuple[str, float]] = []  # the lab's other cells, each with its weight
     is_calendar: bool = False  # the cell ages in storage, so a rest does not put its dates back
 
 
 class FeaturePart(msgspec.Struct, frozen=True):
+    """One input of the piecewise model, and what it adds to the present rate of fade."""
+
     name: str
     value: float
     percent_per_day: float  # its part in the fade rate, against a training window with the mean value
 
 
 class SimilarCell(msgspec.Struct, frozen=True):
+    """A training cell whose later life the forecast draws on."""
+
     cell_id: str
     weight: float
     life_days: float  # on test
@@ -45,17 +53,14 @@ class SimilarCell(msgspec.Struct, frozen=True):
 
 
 class Explanation(msgspec.Struct, frozen=True):
-    """Rates are percent of nominal capacity a day on test, and loss is negative.
-
-    The base and the features' parts add up to `percent_per_day`.
-    """
+    """Why the piecewise model gives this rate of fade. The base and the features' parts add up to it."""
 
     submodel: int  # from 1
     submodel_count: int
     split_feature: str
     split_low: float | None  # the sub-model's range of that feature; None at an open end
     split_high: float | None
-    percent_per_day: float
+    percent_per_day: float  # of nominal capacity, for each day on test; loss is negative
     base_percent_per_day: float
     features: list[FeaturePart]
     similar_cells: list[SimilarCell]

@@ -15,38 +15,39 @@ from fadecast.samples import DAY_S
 from fadecast.settings import Alerts
 from fadecast.workspace import Lab
 from fadecast_storage import alerts as stored
-from fadecast_storage.records import Alert, Forecast, Window
+from fadecast_storage.records import Alert, Forecast
 
-KINDS = (
-    *("eol_near", "eol_reached", "knee_passed", "fade_faster"),
-    *("sudden_loss", "short", "soft_short"),
-    *("silent", "over_temperature", "retraining_failed"),
-)
-OLD_DATA_S = 2 * DAY_S
 _ONCE_A_LIFE = ("eol_near", "eol_reached", "knee_passed", "fade_faster", "sudden_loss", "short", "soft_short")
-_COOLED_C = 2.0
+KINDS = (*_ONCE_A_LIFE, "silent", "over_temperature", "retraining_failed")
+OLD_DATA_S = 2 * DAY_S  # an older event is history from a replay or an import, and not news
+_COOLED_C = 2.0  # under the limit, so that a cell that hovers at it raises one alert
 
 
 @dataclass(frozen=True, slots=True)
 class Signal:
-    """That a condition holds, in these words, or with no message that it has passed."""
+    """A report that an alert's condition holds or, if it has no message, that the condition has passed."""
 
     at_s: float
     kind: str
     message: str | None = None
 
 
-def heat_signals(settings: Alerts, open_window: int | None, plan: WindowPlan) -> list[Signal]:
-    fresh = [index for index in plan.rebuilt if open_window is None or index >= open_window]
-    return [
-        signal for index in fresh for signal in _temperature(settings, plan.rebuilt[index].hottest, plan.rows[index])
-    ]
+def heat_signals(settings: Alerts, open_window: int | None, plan: WindowPlan) -> Iterator[Signal]:
+    """Say for each new window whether the cell was too hot in it, or had cooled again."""
+    for index, built in plan.rebuilt.items():
+        if built.hottest is None or (open_window is not None and index < open_window):
+            continue
+        (degrees, at_s), row, limit = built.hottest, plan.rows[index], settings.max_temperature_c
+        if degrees > limit:
+            yield Signal(at_s, "over_temperature", f"It reached {degrees:.1f} °C, over the limit of {limit:g} °C.")
+        elif row.next_index is not None and degrees < limit - _COOLED_C:
+            yield Signal(row.last_s, "over_temperature")
 
 
 def life_signals(
     settings: Alerts, since: int, plan: WindowPlan, earlier: Sequence[Forecast], fresh: Sequence[Forecast]
 ) -> list[Signal]:
-    """What the windows from `since` on say, in order. `earlier` and `fresh` are rows of the forecast history."""
+    """List the signals of the windows from `since` on, in order. `earlier` and `fresh` are their forecasts."""
     if plan.first_s is None:
         return []
     history = {row.window_index: row for row in (*earlier, *fresh)}
@@ -59,30 +60,18 @@ def life_signals(
         alarms = unpack_summary(row.summary).alarms if row.summary else {}
         signals += [Signal(row.last_s, kind, alarm_text(kind, figure)) for kind, figure in alarms.items()]
         if before and before.summary and row.eol_s is None and row.next_index is not None:
-            signals += [
-                Signal(row.last_s, kind) for kind in unpack_summary(before.summary).alarms if kind not in alarms
-            ]
+            passed = [kind for kind in unpack_summary(before.summary).alarms if kind not in alarms]
+            signals += [Signal(row.last_s, kind) for kind in passed]
         if row.eol_s is not None:
             day = (row.eol_s - plan.first_s) / DAY_S
             signals.append(Signal(row.eol_s, "eol_reached", f"It reached end of life on day {day:.1f}."))
         elif index in history and row.next_index is not None:
             then = history.get(index - round(2 * settings.faster_than_days))
-            signals += _forecast(settings, history[index], then, plan.first_s)
+            signals += _forecast_signals(settings, history[index], then, plan.first_s)
     return signals
 
 
-def _temperature(settings: Alerts, hottest: tuple[float, float] | None, row: Window) -> Iterator[Signal]:
-    if hottest is None:
-        return
-    degrees, at_s = hottest
-    if degrees > settings.max_temperature_c:
-        text = f"It reached {degrees:.1f} °C, over the limit of {settings.max_temperature_c:g} °C."
-        yield Signal(at_s, "over_temperature", text)
-    elif row.next_index is not None and degrees < settings.max_temperature_c - _COOLED_C:
-        yield Signal(row.last_s, "over_temperature")
-
-
-def _forecast(settings: Alerts, now: Forecast, then: Forecast | None, first_s: float) -> Iterator[Signal]:
+def _forecast_signals(settings: Alerts, now: Forecast, then: Forecast | None, first_s: float) -> Iterator[Signal]:
     if now.eol_day is None or now.eol_day_low is None:
         return
     at_s, day = float((now.window_index + 1) * WINDOW_S), window_end_day(now.window_index, first_s)

@@ -31,8 +31,9 @@ _DEFAULT_BOUNDS = (
     (-0.01, 0.97, 3.97, 6.03),
     (-0.025, 2.825, 12.375, 21.275),
 )
+_VOLTAGE = VARIABLES.index("voltage")
 _ANY_CELL = CellSpec(1.0, 2.5, 4.2, limits_found=True)
-_CACHED_MODELS = 16
+_CACHED_MODELS = 16  # at a few megabytes each
 _loaded: dict[str, Model] = {}
 _damaged: set[str] = set()
 
@@ -48,21 +49,23 @@ class CellConfig:
 
     @cached_property
     def text(self) -> str:
+        """The form that is stored with a cell, in its `recipe` column, to tell when its results are out of date."""
         return json.dumps([self.type_name, self.model_id, *astuple(self.spec)])
 
     @property
     def bounds(self) -> Floats:
+        """The bounds of the regions in which a window's shares of time are measured."""
         if self.model is not None:
             return self.model.bounds
         bounds = np.array(_DEFAULT_BOUNDS)
         spec = _ANY_CELL if self.spec.limits_found else self.spec  # a type has one set of bounds for all its cells
-        millivolts = 1000 * (spec.min_v + bounds[1] * spec.span_v)
-        bounds[1] = (5 * (millivolts // 5) + 2.5) / 1000  # on the histogram's bin edges
+        millivolts = 1000 * (spec.min_v + bounds[_VOLTAGE] * spec.span_v)
+        bounds[_VOLTAGE] = (5 * (millivolts // 5) + 2.5) / 1000  # on the histogram's bin edges
         return bounds
 
 
 def load_model(connection: Connection, model_id: str) -> Model:
-    """An id comes from the content, so a loaded model never goes stale."""
+    """Load a stored model, and keep it. Its id comes from its content, so it never goes stale."""
     if (model := _loaded.get(model_id)) is None:
         if len(_loaded) >= _CACHED_MODELS:
             _loaded.clear()
@@ -71,26 +74,21 @@ def load_model(connection: Connection, model_id: str) -> Model:
 
 
 def model_bytes(connection: Connection, model_id: str) -> bytes:
+    """Return the file of a stored model."""
     if (data := models.read_file(connection, model_id)) is None:
         raise NotFoundError(f"There is no model called {model_id!r}. `fadecast models` lists them.")
     return data
 
 
-def active_model(connection: Connection, type_name: str) -> tuple[str | None, Model | None]:
-    """A damaged model is passed over, since samples must go on being stored and forecast."""
-    model_id = models.active_id(connection, type_name)
-    if model_id is None or model_id in _damaged:
-        return model_id, None
+def config_of(connection: Connection, type_name: str, spec: CellSpec) -> CellConfig:
+    """Join a cell's figures with its type's active model. A damaged one is passed over, so that forecasts go on."""
+    model_id, model = models.active_id(connection, type_name), None
     try:
-        return model_id, load_model(connection, model_id)
+        model = None if model_id is None or model_id in _damaged else load_model(connection, model_id)
     except FadecastError as error:
         log.error("The model %s of %s cannot be used. %s", model_id, type_name, error)
-        _damaged.add(model_id)
-        return model_id, None
-
-
-def config_of(connection: Connection, type_name: str, spec: CellSpec) -> CellConfig:
-    return CellConfig(type_name, spec, *active_model(connection, type_name))
+        _damaged.add(str(model_id))
+    return CellConfig(type_name, spec, model_id, model)
 
 
 @lru_cache(256)
@@ -101,7 +99,7 @@ def parse_config(text: str) -> CellConfig:
 
 
 def stored_config(connection: Connection, text: str) -> CellConfig:
-    """The recipe that a cell was worked out with, whatever the reader's own settings say."""
+    """Load the configuration that a cell was worked out with, whatever the reader's own settings say."""
     config = parse_config(text)
     return replace(config, model=load_model(connection, config.model_id)) if config.model_id else config
 
@@ -111,17 +109,19 @@ def _model_id(data: bytes, prefix: str) -> str:
 
 
 def add_model(connection: Connection, type_name: str, data: bytes, source: str, prefix: str = "lab") -> str:
+    """Check a model's file, store it for this type, and return its id."""
     model, model_id = from_bytes(data), _model_id(data, prefix)
     models.add(connection, type_name, model_id, source, len(model.training_cells), finite(model.scores), data)
     return model_id
 
 
 def finite(scores: dict[str, float]) -> dict[str, float]:
-    """JSON has no NaN."""
+    """Leave out the scores that JSON cannot hold."""
     return {name: float(score) for name, score in scores.items() if np.isfinite(score)}
 
 
 def activate(lab: Lab, connection: Connection, type_name: str, model_id: str) -> None:
+    """Make a stored model the type's active one, and queue its cells to be forecast again."""
     models.choose(connection, type_name, model_id)
     _update_configs(lab, connection, None)
 
@@ -155,7 +155,7 @@ def _update_configs(lab: Lab, connection: Connection, daemon: str | None, mark_c
 
 
 def is_stale(settings: Settings, cell: Cell, active: Mapping[str, str | None]) -> bool:
-    """Whether its results follow other settings, or another model than its type's active one."""
+    """Tell whether a cell's results follow other settings, or another model than its type's active one."""
     if cell.recipe is None or cell.entry != settings.entry_text(cell.cell_id):
         return True
     config = parse_config(cell.recipe)

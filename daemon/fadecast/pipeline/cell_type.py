@@ -20,11 +20,15 @@ from fadecast_storage.records import Cell
 from fadecast_storage.tables import Pending
 
 _PATIENCE = 6  # windows after the first cycle, in which more may come
-_MOST_WINDOWS = 12
+_MOST_WINDOWS = 12  # that are read for one cell, after which the best guess stands
+_IDLE = 0.02  # a window in which the voltage moves by less than this share shows nothing
+# A cell is of a known type if its capacity, as a share of nominal, and its limits, in volts off, lie within these.
+# It may arrive part worn, and a logger at a fixed rate misses the last fall to the cut-off.
+_LIKE_CAPACITY, _LIKE_MIN_V, _LIKE_MAX_V = (0.82, 1.08), (-0.11, 0.26), 0.06
 
 
 class LimitSearch(msgspec.Struct, frozen=True):
-    """What a cell's first windows showed, with enough about them to tell if they have changed since."""
+    """The limits that a cell's first windows showed, and enough to tell if those have changed. It is stored."""
 
     found: CellLimits
     used: list[int]  # the closed windows in which anything happened
@@ -34,7 +38,7 @@ class LimitSearch(msgspec.Struct, frozen=True):
 
 
 def identify(settings: Settings, connection: Connection, cell: Cell) -> tuple[str, CellSpec, str | None]:
-    """The type's name, the cell's figures, and the `Finding` to store with it."""
+    """Give the name of a cell's type, its figures, and the `LimitSearch` to store with it."""
     name = settings.type_of(cell.cell_id)
     entry = settings.cell_types[name or AUTO]
     if None not in (entry.nominal_capacity_ah, entry.min_voltage, entry.max_voltage):
@@ -49,9 +53,8 @@ def identify(settings: Settings, connection: Connection, cell: Cell) -> tuple[st
 
 
 def spec_from(entry: CellType, found: CellLimits | None) -> CellSpec:
-    """`found` gives what the entry leaves out."""
-    found = found or CellLimits(1.0, 2.5, 4.2, 0)
-    low_v, high_v = entry.min_voltage, entry.max_voltage
+    """Give the figures of a type's settings, with `found` for those that the settings leave out."""
+    found, low_v, high_v = found or CellLimits(), entry.min_voltage, entry.max_voltage
     min_v = low_v if low_v is not None else max(min(found.min_v, (high_v or found.max_v) - 0.1), 0.0)
     return CellSpec(
         entry.nominal_capacity_ah or found.capacity_ah,
@@ -66,13 +69,12 @@ def spec_from(entry: CellType, found: CellLimits | None) -> CellSpec:
 
 
 def _is_like(found: CellLimits, entry: CellType) -> bool:
-    """A cell may arrive part worn, and a logger at a fixed rate misses the last fall to the cut-off."""
     if entry.nominal_capacity_ah is None or entry.min_voltage is None or entry.max_voltage is None:
         return False
     return (
-        0.82 < found.capacity_ah / entry.nominal_capacity_ah < 1.08
-        and -0.11 < found.min_v - entry.min_voltage < 0.26
-        and abs(found.max_v - entry.max_voltage) < 0.06
+        _LIKE_CAPACITY[0] < found.capacity_ah / entry.nominal_capacity_ah < _LIKE_CAPACITY[1]
+        and _LIKE_MIN_V[0] < found.min_v - entry.min_voltage < _LIKE_MIN_V[1]
+        and abs(found.max_v - entry.max_voltage) < _LIKE_MAX_V
     )
 
 
@@ -101,7 +103,7 @@ def _search(connection: Connection, cell: Cell, max_gap_s: float) -> LimitSearch
         if found.cycles and index - used[0] > _PATIENCE:
             return LimitSearch(found, used, index - 1, _digest(counts, index - 1), True)
         part = load(index)
-        is_idle = np.ptp(part.voltage_v) < 0.02 * np.abs(part.voltage_v).max()
+        is_idle = np.ptp(part.voltage_v) < _IDLE * np.abs(part.voltage_v).max()
         if index == order[-1]:
             found = found if is_idle and parts else find_limits(join_samples([*parts, part]), max_gap_s)
             break

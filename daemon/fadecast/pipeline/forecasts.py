@@ -21,7 +21,7 @@ from fadecast.model.general.forecast import Peers, fade_of
 from fadecast.model.life import WINDOW_DAYS, fingerprint_of
 from fadecast.model.results import Forecast
 from fadecast.pipeline.cell_config import CellConfig, parse_config
-from fadecast.pipeline.peer_curves import LabPeers, pack_peer_curve
+from fadecast.pipeline.peer_curves import lab_peers, pack_peer_curve
 from fadecast.pipeline.stored_formats import unpack_histogram, unpack_summary
 from fadecast.pipeline.windows import WindowPlan, has_new_checkup
 from fadecast.samples import DAY_S, Floats
@@ -34,6 +34,8 @@ _NEVER = 2**31 - 1  # a window after all others
 
 @dataclass
 class ForecastPlan:
+    """What an update will write of a cell's shares, its forecasts and the curve that it offers as a peer."""
+
     reshared: list[Window] = field(default_factory=list)  # for windows that were not rebuilt
     since: int = _NEVER  # the history from this window on is replaced by `rows`
     rows: list[records.Forecast] = field(default_factory=list)
@@ -46,21 +48,20 @@ class ForecastPlan:
 def plan_forecasts(
     connection: Connection, cell: Cell, plan: WindowPlan, config: CellConfig, defer: bool = False
 ) -> ForecastPlan | None:
-    """None if the last forecast still stands. Fills in the shares of the plan's rebuilt rows.
+    """Fill in the shares of the rebuilt windows and make their forecasts, or return None if the last one stands.
 
-    With `defer`, forecasts that lean on other cells are left for a later call, when those have their curves.
+    With `defer`, forecasts that use peers are left for a later call, when those have their curves.
     """
     if plan.is_only_open:
         return None
-    result = ForecastPlan()
     if plan.first_s is None:
         return ForecastPlan(since=-_NEVER)
     rows, first_s = plan.rows, plan.first_s
     *closed, _ = rows
-    result.reshared = _fill_shares(connection, cell, plan, config)
+    result = ForecastPlan(_fill_shares(connection, cell, plan, config))
     # What was issued stands, unless the samples or the settings that it rested on have changed.
-    said = [row.window_index for row in derived.last_forecasts(connection, cell.id, 1)]
-    result.new_from = said[0] + 1 if said else -_NEVER
+    issued = [row.window_index for row in derived.last_forecasts(connection, cell.id, 1)]
+    result.new_from = issued[0] + 1 if issued else -_NEVER
     is_redefined = cell.first_s != first_s or (cell.recipe and parse_config(cell.recipe).spec != config.spec)
     result.since = min(result.new_from, plan.changed_from, -_NEVER if is_redefined else _NEVER)
     summaries = [unpack_summary(row.summary) for row in rows.values()]
@@ -76,7 +77,7 @@ def plan_forecasts(
     first = bisect_left(closed, result.since)
     # The next check-up may be weeks away, and no sample may close this one's window until then.
     last = len(closed) - (not has_new_checkup(summaries[-1]))
-    peers = LabPeers(connection, cell, config.type_name, config.spec, first_s)
+    peers = lab_peers(connection, cell, config.type_name, config.spec, first_s)
     made, seen_day = _forecasts(listed, summaries, first_s, config, range(max(min(first, last), 0), last + 1), peers)
     result.latest = made.get(last, _NONE)
     for at in range(first, len(closed)):
@@ -87,7 +88,7 @@ def plan_forecasts(
 
 
 def _fill_shares(connection: Connection, cell: Cell, plan: WindowPlan, config: CellConfig) -> list[Window]:
-    """Returns the windows that were not rebuilt but have new shares."""
+    """Put shares into the plan's rows, and return the windows that have new ones although they were not rebuilt."""
     *closed, _ = plan.rows
     histograms = {k: plan.rebuilt[k].features.histogram for k in closed if k in plan.rebuilt}
     if (cell.recipe != config.text or cell.first_s != plan.first_s) and len(histograms) < len(closed):
@@ -102,28 +103,25 @@ def _fill_shares(connection: Connection, cell: Cell, plan: WindowPlan, config: C
 
 
 def window_end_day(index: int, first_s: float) -> float:
+    """Give the cell's day on which this window ends."""
     return ((index + 1) * WINDOW_S - first_s) / DAY_S
 
 
 def share_table(rows: Sequence[Window]) -> Floats:
+    """Give the stored shares of these windows as an array, with NaN where there are none."""
     blank = (None,) * len(SHARE_NAMES)
     return np.array([row.shares or blank for row in rows], dtype=np.float64).reshape(-1, len(SHARE_NAMES))
 
 
 def life_start(indexes: Sequence[int], new_cell_s: float | None) -> int:
-    """The first of these windows that is wholly the present cell's, on a channel that was reused."""
+    """Find the first of these windows that is wholly the present cell's, on a channel that was reused."""
     return 0 if new_cell_s is None else bisect_left(indexes, new_cell_s / WINDOW_S)
 
 
 def _forecasts(
-    rows: Sequence[Window],
-    summaries: Sequence[Summary],
-    first_s: float,
-    config: CellConfig,
-    wanted: range,
-    peers: Peers,
+    rows: list[Window], summaries: list[Summary], first_s: float, config: CellConfig, wanted: range, peers: Peers
 ) -> tuple[dict[int, Forecast], float]:
-    """By position among the rows, and the day up to which the model was fitted to this very cell."""
+    """Forecast the wanted rows, and give the day up to which the model was fitted to this very cell."""
     indexes, table = [row.window_index for row in rows], share_table(rows)
     made, seen_day = dict.fromkeys(wanted, _NONE), -math.inf
     for start, life in groupby(wanted, lambda at: life_start(indexes, rows[at].new_cell_s)):
@@ -135,20 +133,18 @@ def _forecasts(
             places = [at - start for at in alike]
             answers = forecast(config.model, history, table[start : last + 1], config.spec, places, peers)
             made |= zip(alike, answers, strict=True)
-            mark = fingerprint_of(history.measures.day, history.measures.soh_percent)
+            fingerprint = fingerprint_of(history.measures.day, history.measures.soh_percent)
             seen = config.model.seen if config.model else []
-            seen_day = max([seen_day, *(one.day for one in seen if one.fingerprint == mark)])
+            seen_day = max([seen_day, *(one.day for one in seen if one.fingerprint == fingerprint)])
     return made, seen_day
 
 
 def forecast_row(
     window: Window, summary: Summary, made: Forecast, first_s: float, config: CellConfig
 ) -> records.Forecast:
-    """A forecast as it is stored. An end of life that has been seen overrules it."""
-    days, cycles = (
-        (made.eol_day_low, made.eol_day, made.eol_day_high),
-        (made.eol_cycle_low, made.eol_cycle, made.eol_cycle_high),
-    )
+    """Give a forecast the form in which it is stored. An end of life that has been seen overrules it."""
+    days = made.eol_day_low, made.eol_day, made.eol_day_high
+    cycles = made.eol_cycle_low, made.eol_cycle, made.eol_cycle_high
     basis: records.Basis = made.basis
     if window.eol_s is not None:
         end, basis = summary.ending or Ending("fade", window.eol_s), "observed"

@@ -10,6 +10,7 @@ from fadecast_storage.records import Cell
 
 
 def queue_rebuild(connection: Connection, cell: Cell) -> None:
+    """Have all of a cell's windows worked out again at its next update."""
     derived.mark_for_rebuild(connection, cell.id)
     cells.mark_pending(connection, [cell.id])
 
@@ -24,6 +25,6 @@ def start_over(connection: Connection, cell: Cell, from_window: int) -> None:
 
 
 def clear_alerts(connection: Connection, cell: Cell) -> None:
-    """Those that still hold are raised again."""
+    """End a cell's alerts. Those that still hold are raised again at its next update."""
     for kind in KINDS:
         alerts.clear(connection, cell.cell_id, kind, time.time())

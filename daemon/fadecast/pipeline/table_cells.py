@@ -11,7 +11,7 @@ from fadecast.model.results import Forecast
 from fadecast.pipeline.cell_config import CellConfig, parse_config
 from fadecast.pipeline.cell_type import spec_from
 from fadecast.pipeline.forecasts import ForecastPlan
-from fadecast.pipeline.peer_curves import LabPeers, pack_peer_curve
+from fadecast.pipeline.peer_curves import lab_peers, pack_peer_curve
 from fadecast.pipeline.windows import WindowPlan
 from fadecast.samples import DAY_S, Floats, Ints
 from fadecast.settings import Settings
@@ -53,7 +53,7 @@ def plan_table(
             said = []
         made.since = said[0] + 1 if said else 0
         count = len(rows) if end is None else end.rows
-        peers = LabPeers(connection, cell, name, spec, first_s)
+        peers = lab_peers(connection, cell, name, spec, first_s)
         # Other tables may have no dates, so nothing tells what they had shown by then. The past does without them.
         for size in sorted({round(share * count) for share in _PAST_SHARES} - {0, len(rows)}) if not said else ():
             part = rows[:size]

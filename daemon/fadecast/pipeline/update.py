@@ -26,11 +26,13 @@ from fadecast_storage import cells, derived, peer_curves, samples
 from fadecast_storage.records import Cell, Status
 from fadecast_storage.tables import Pending
 
-_TRIES = 5
+_TRIES = 5  # after which a cell that keeps changing is left to its daemon
 
 
 @dataclass(frozen=True)
 class Update:
+    """All that is to be written for one cell."""
+
     cell: Cell  # with its group and what was found of it up to date
     config: CellConfig
     windows: WindowPlan
@@ -40,7 +42,7 @@ class Update:
 
 
 def plan_update(lab: Lab, connection: Connection, cell: Cell, defer: bool = False) -> Update:
-    """With `defer`, forecasts that lean on other cells wait for a later update, and the cell stays pending."""
+    """Work out a cell's update. With `defer`, forecasts that use peers wait, and the cell stays pending."""
     settings, old = lab.settings, derived.read_status(connection, cell.id)
     cell = replace(cell, group_name=settings.group_of(cell.cell_id, cell.given_group))
     made: ForecastPlan | None
@@ -65,7 +67,7 @@ def _signals(
     settings = lab.settings.alerts
     if not (settings.enabled and plan.rows):
         return []
-    signals = alerts.heat_signals(settings, cell.open_window, plan)
+    signals = list(alerts.heat_signals(settings, cell.open_window, plan))
     if made and made.is_deferred:
         return signals
     since = min(plan.rows) if cell.open_window is None else cell.open_window
@@ -75,13 +77,13 @@ def _signals(
 
 
 def _news_in(status: Status) -> tuple[object, ...]:
-    """What is worth publishing again when it changes."""
+    """Pick out the parts of a status whose change is worth publishing."""
     dates = status.eol_day, status.eol_day_low, status.eol_day_high
     return status.state, status.basis, status.model_id, bool(status.warning), *dates
 
 
 def commit_updates(lab: Lab, updates: Sequence[Update]) -> int:
-    """Returns how many still applied. The others' cells stay pending."""
+    """Write the updates whose cells have not changed meanwhile, and count them. The other cells stay pending."""
     with lab.db.write() as connection:
         ordered = sorted(updates, key=lambda update: update.cell.cell_id)  # the order of row locks
         current = [update for update in ordered if _claim(lab, connection, update)]
@@ -142,6 +144,6 @@ def finish_deferred(lab: Lab, cell_ids: Collection[str]) -> None:
         listed = cells.all_cells(connection)
         types = {cell.cell_type for cell in listed if cell.cell_id in cell_ids}
         others = [cell for cell in listed if cell.cell_type in types and cell.daemon is None and not cell.pending]
-        leaning = [cell for cell in others if derived.read_status(connection, cell.id).basis == "trend"]
-    for cell in (*(cell for cell in listed if cell.pending and cell.cell_id in cell_ids), *leaning):
+        by_general = [cell for cell in others if derived.read_status(connection, cell.id).basis == "trend"]
+    for cell in (*(cell for cell in listed if cell.pending and cell.cell_id in cell_ids), *by_general):
         catch_up(lab, cell.cell_id)

@@ -7,6 +7,7 @@ it, and the same carry enters it. A late sample therefore reaches just as far as
 import hashlib
 from dataclasses import dataclass, field
 from functools import lru_cache
+from operator import attrgetter
 
 import numpy as np
 from sqlalchemy import Connection
@@ -34,6 +35,8 @@ class BuiltWindow:
 
 @dataclass
 class WindowPlan:
+    """A cell's windows as an update will leave them, and which of them were built again."""
+
     rows: dict[int, Window]  # the timeline in order (only its end, if just the open window has grown)
     first_s: float | None
     stray_count: int
@@ -66,9 +69,8 @@ class _Builder:
         closing = to_samples(codec.decode(following)) if following else raw[:0]
         made = build_window(index, raw, closing, self._carry(plan, before), self.spec)
         carry, end = pack(made.carry), made.summary.ending
-        plan.rebuilt[index] = BuiltWindow(
-            made, carry, b"" if after is None else pack_histogram(made.histogram), _hottest(raw)
-        )
+        histogram = b"" if after is None else pack_histogram(made.histogram)
+        plan.rebuilt[index] = BuiltWindow(made, carry, histogram, _hottest(raw))
         plan.rows[index] = Window(
             *(index, after, len(ticks), digest_in, _digest(carry), following),
             *span_s,
@@ -106,6 +108,7 @@ def _hottest(raw: Samples) -> tuple[float, float] | None:
 
 
 def plan_windows(connection: Connection, cell: Cell, spec: CellSpec, same_config: bool) -> WindowPlan:
+    """Build again those of a cell's windows that are out of date. Nothing is written yet."""
     builder = _Builder(connection, cell, spec)
     only_grown = same_config and cell.pending == Pending.OPEN_WINDOW
     plan = (only_grown and _plan_open_window(builder, cell)) or _plan_timeline(builder, cell)
@@ -114,7 +117,7 @@ def plan_windows(connection: Connection, cell: Cell, spec: CellSpec, same_config
 
 
 def _plan_open_window(builder: _Builder, cell: Cell) -> WindowPlan | None:
-    """The usual case, whose cost does not depend on the history. None if more than the open window moves."""
+    """Plan the usual case, whose cost does not grow with the history, unless more than the open window moves."""
     rows = derived.read_windows(builder.connection, cell.id, last=2)
     *closed, index = rows
     if rows[index].sample_count < ENOUGH_SAMPLES or any(
@@ -131,6 +134,7 @@ def _plan_open_window(builder: _Builder, cell: Cell) -> WindowPlan | None:
 
 
 def has_new_checkup(summary: Summary) -> bool:
+    """Tell whether a check-up ended in this window, and so must be forecast without waiting for it to close."""
     return summary.from_checkups and summary.capacity_ah is not None
 
 
@@ -143,13 +147,22 @@ def _plan_timeline(builder: _Builder, cell: Cell) -> WindowPlan:
     strays = counts.keys() - order
     plan = WindowPlan({}, None, sum(counts[k] for k in strays))
     plan.gone = sorted(old.keys() - order - emptied.keys())
+
+    def is_current(row: Window, before: int | None, after: int | None) -> bool:
+        if after is None or row.next_index != after or row.sample_count != counts[row.window_index]:
+            return False  # the open window is always built, since the status is read from it
+        if row.digest_in != builder.digest_in(None if before is None else plan.rows[before]):
+            return False
+        next_unchanged = after in old and old[after].sample_count == counts[after]
+        return next_unchanged or bool(row.following == builder.first_sample(after))
+
     for before, index, after in zip([None, *order], order, [*order[1:], None], strict=False):
-        row = old.get(index)
-        if row and (index in emptied or _is_current(builder, plan, old, counts, before, index, after)):
+        if (row := old.get(index)) and (index in emptied or is_current(row, before, after)):
             plan.rows[index] = row
         else:
             builder.build(plan, index, before, after, b"" if after is None else builder.first_sample(after))
-    moved = [k for k in plan.rebuilt if k not in old or _samples_in(old[k]) != _samples_in(plan.rows[k])]
+    samples_in = attrgetter("sample_count", "following")
+    moved = [k for k in plan.rebuilt if k not in old or samples_in(old[k]) != samples_in(plan.rows[k])]
     plan.changed_from = min([plan.changed_from, *moved, *plan.gone])
     for index in strays.intersection(samples.fragmented_windows(connection, key) if strays else ()):
         if compaction := samples.plan_compaction(key, index, builder.blocks(index), closed=False):
@@ -158,29 +171,8 @@ def _plan_timeline(builder: _Builder, cell: Cell) -> WindowPlan:
     return plan
 
 
-def _samples_in(row: Window) -> tuple[int, bytes]:
-    return row.sample_count, row.following
-
-
-def _is_current(
-    builder: _Builder,
-    plan: WindowPlan,
-    old: dict[int, Window],
-    counts: dict[int, int],
-    before: int | None,
-    index: int,
-    after: int | None,
-) -> bool:
-    row = old[index]
-    if after is None or row.next_index != after or row.sample_count != counts[index]:
-        return False  # the open window is always built, since the status is read from it
-    if row.digest_in != builder.digest_in(None if before is None else plan.rows[before]):
-        return False
-    next_unchanged = after in old and old[after].sample_count == counts[after]
-    return next_unchanged or bool(row.following == builder.first_sample(after))
-
-
 def discharge_rows(plan: WindowPlan) -> list[Discharge]:
+    """Give the stored form of each discharge in the windows that were built again."""
     rows = []
     for index, built in plan.rebuilt.items():
         for position, d in enumerate(built.features.discharges):

@@ -1,1 +1,1 @@
-"""Fitting a model to a lab's cells, and scoring it."""
+"""Fitting, scoring and promoting both models. These are pure functions, with no database, socket or clock."""

@@ -28,9 +28,10 @@ SWEEPS: dict[str, tuple[Any, ...]] = {
     TRAINING_CELLS: (5, 10, 20, 50, 100),
 }
 _TUNING_ROWS, _PROCESS_ROWS = 400, 3000  # an exact Gaussian process costs the cube of its rows
-_FINAL_WINDOWS = 2
+_FINAL_WINDOWS = 2  # whose rate carries on a curve that ends above the threshold
 
 Predict = Callable[[Floats], Floats]  # from rows of all 74 features to ΔQ
+_Rows = tuple[Floats, Floats]  # a cell's training features, and their ΔQ
 Scores = list[tuple[float, float, float]]  # METRICS for each test cell of each split
 
 
@@ -48,6 +49,8 @@ class _Cell:
 
 @dataclass
 class PaperResults:
+    """The scores of every method and sweep, gathered over all the splits."""
+
     cell_count: int
     training_count: int
     splits: int
@@ -58,12 +61,13 @@ class PaperResults:
 
 
 def median_and_p95(scores: Scores) -> dict[str, tuple[float, float]]:
+    """Give each metric's median and 95th percentile, as the paper reports them."""
     middle, high = np.percentile(scores, [50, 95], axis=0).tolist()
     return dict(zip(METRICS, zip(middle, high, strict=True), strict=True))
 
 
 def summarise(results: PaperResults) -> dict[str, dict[str, tuple[float, float]]]:
-    """Each method's figures, and each step of each sweep."""
+    """Give those figures for each method, and for each step of each sweep."""
     steps = {f"{name} = {value:g}": one for name, sweep in results.sweeps.items() for value, one in sweep.items()}
     return {name: median_and_p95(scores) for name, scores in (results.methods | steps).items()}
 
@@ -76,9 +80,9 @@ def run_trials(
     splits: int,
     advance: Callable[[float], None],
 ) -> PaperResults:
-    """Bounds, features and fit all come from the split's training cells. At least a tenth of the cells test."""
+    """Run the trials on random splits. Bounds, features and fit all come from a split's training cells."""
     finished = sorted((record for record in records if life_days(record, spec)), key=fingerprint)
-    most = len(finished) - max(len(finished) // 10, 1)
+    most = len(finished) - max(len(finished) // 10, 1)  # at least a tenth of the cells are left to test on
     if most < 2:
         raise FadecastError(
             f"The paper's trials need 3 cells that have reached their end of life, and there are {len(finished)}. "
@@ -103,9 +107,7 @@ def _one_split(
     by_steps = fit_steps(*stack(training), options)
     results.first_features[by_steps.features[0]] += 1
     results.submodel_counts[len(by_steps.breaks) + 1] += 1
-    methods = {
-        name: score(fit_piecewise(training, replace(options, splitter=name)), tests) for name in get_args(Splitter)
-    }
+    methods = {way: score(fit_piecewise(training, replace(options, splitter=way)), tests) for way in get_args(Splitter)}
     methods[f"{options.splitter}, steps only"] = score(by_steps, tests)
     process = _gaussian_process(by_steps, *stack(training), options.seed)
     methods["Gaussian process, steps only"] = _score(process, tests, spec.eol_percent)
@@ -123,10 +125,8 @@ def _one_split(
             results.sweeps.setdefault(name, {}).setdefault(value, []).extend(scores)
 
 
-def _split(
-    shuffled: Sequence[CellRecord], count: int, spec: CellSpec
-) -> tuple[list[tuple[Floats, Floats]], list[_Cell]]:
-    """The first `count` cells' training rows, and the other cells."""
+def _split(shuffled: Sequence[CellRecord], count: int, spec: CellSpec) -> tuple[list[_Rows], list[_Cell]]:
+    """Give the first `count` cells' training rows, and the other cells to test on."""
     bounds = regions.region_bounds(regions.total_seconds(h for record in shuffled[:count] for h in record.histograms))
     cells = [_prepare(record, bounds, spec) for record in shuffled]
     return [(cell.features, cell.delta_q) for cell in cells[:count]], cells[count:]
@@ -135,16 +135,14 @@ def _split(
 def _prepare(record: CellRecord, bounds: Floats, spec: CellSpec) -> _Cell:
     history, life = record.history, life_days(record, spec) or 0.0
     shares, age = regions.shares(record.histograms, bounds), history.age_days
-    first, soh = (
-        np.argmax(~np.isnan(history.soh_percent)),
-        np.where(age < life + WINDOW_DAYS, history.soh_percent, np.nan),
-    )
+    first = np.argmax(~np.isnan(history.soh_percent))
+    soh = np.where(age < life + WINDOW_DAYS, history.soh_percent, np.nan)
     training = transitions(history, shares, life + WINDOW_DAYS)
     return _Cell(life, *training, paper_features(shares, age)[first:], age[first:], soh[first:])
 
 
 def _score(predict: Predict, cells: Sequence[_Cell], threshold: float) -> Scores:
-    """Sum ΔQ from each cell's first capacity. A curve that ends above the threshold goes on at its final rate."""
+    """Sum ΔQ from each cell's first capacity, and compare that curve with the true one."""
     scores = []
     for cell in cells:
         delta_q = predict(cell.all_features[1:])
@@ -152,18 +150,14 @@ def _score(predict: Predict, cells: Sequence[_Cell], threshold: float) -> Scores
         end = crossing(cell.age_days, curve, threshold)
         if end is None and (final := delta_q[-_FINAL_WINDOWS:].mean()) < 0:
             end = cell.age_days[-1] + (threshold - curve[-1]) / final * WINDOW_DAYS
-        scores.append(
-            (
-                float(np.sqrt(np.mean((predict(cell.features) - cell.delta_q) ** 2))),
-                float(np.sqrt(np.nanmean((curve - cell.soh_percent) ** 2))),
-                MISS_PERCENT if end is None else min(100 * abs(end / cell.life_days - 1), MISS_PERCENT),
-            )
-        )
+        delta_q_rmse = float(np.sqrt(np.mean((predict(cell.features) - cell.delta_q) ** 2)))
+        eol_error = MISS_PERCENT if end is None else min(100 * abs(end / cell.life_days - 1), MISS_PERCENT)
+        scores.append((delta_q_rmse, float(np.sqrt(np.nanmean((curve - cell.soh_percent) ** 2))), eol_error))
     return scores
 
 
 def _gaussian_process(fit: Piecewise, features: Floats, delta_q: Floats, seed: int) -> Predict:
-    """On the piecewise model's inputs: an RBF kernel with a length scale for each, by marginal likelihood."""
+    """Fit an RBF kernel to the piecewise model's inputs, with a length scale for each, by marginal likelihood."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.gaussian_process import GaussianProcessRegressor
     from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel

@@ -9,25 +9,25 @@ from fadecast.model.general.matching import Peer, prepare_curve
 
 
 def peer_order(name: str) -> int:
-    """A fixed shuffle. In the order of their names, a large lab's first peers would all be of one batch."""
+    """Give a key that shuffles cells in a fixed way, lest a large lab's first peers be all of one batch."""
     return zlib.crc32(name.encode(errors="replace"))
 
 
 class PeerPool:
-    """Whole curves to serve as peers in training and scoring, where there is no lab to ask."""
+    """Whole capacity curves from which a held-out cell's peers are drawn."""
 
     def __init__(self, fades: Mapping[str, Fade], groups: Mapping[str, str | None] | None = None) -> None:
         self._fades, self._groups = fades, groups or {}
         self.names = list(fades)  # give finished cells first, as a lab does
-        self._track = cache(lambda name, by_cycle: prepare_curve(fades[name].curve(by_cycle)))
+        self._prepared = cache(lambda name, by_cycle: prepare_curve(fades[name].curve(by_cycle)))
 
     def peers(self, names: Sequence[str], of: str | None = None) -> Peers:
-        """The first of these that a lab would choose for the cell `of`: its replicates, and then the others."""
+        """Choose among these names as a lab would for the cell `of`: its replicates first, and then the others."""
         group = self._groups.get(of or "")
         alike = {name: group is not None and self._groups.get(name) == group for name in names if name != of}
         chosen = sorted(alike, key=lambda name: not alike[name])[:MOST_PEERS]
         return lambda _, by_cycle: [
-            Peer(name, self._track(name, by_cycle), alike[name])
+            Peer(name, self._prepared(name, by_cycle), alike[name])
             for name in chosen
             if self._fades[name].by_cycle or not by_cycle
         ]

@@ -13,14 +13,14 @@ from fadecast.model.life import fingerprint, life_days
 from fadecast.model.piecewise.model_file import GENERAL_SHARE, Model
 from fadecast.model.piecewise.options import Options
 from fadecast.training.peer_pool import PeerPool
-from fadecast.training.piecewise import MIN_FINISHED, split_into_folds, train, train_uncalibrated
+from fadecast.training.piecewise import FOLDS, MIN_FINISHED, split_into_folds, train, train_uncalibrated
 from fadecast.training.scoring import MISS_PERCENT, SHARES, score_cell
-
-_FOLDS = 5
 
 
 @dataclass(frozen=True, slots=True)
 class Decision:
+    """A candidate model, whether it takes the active one's place, and why."""
+
     candidate: Model
     promoted: bool
     reason: str
@@ -30,10 +30,10 @@ class Decision:
 def compare_with_active(
     records: Sequence[CellRecord], spec: CellSpec, options: Options, active: Model | None
 ) -> Decision:
-    """The candidate is fitted to every cell, so it is judged by fitting it again without each fold of judges.
+    """Fit a candidate to every cell, and compare it with the active model on cells that neither saw.
 
-    The judges are the finished cells that the active model never saw. It learnt from running cells too, so
-    there may be too few. Then it is fitted again in the same way, from its cells as they stood at the time.
+    The test cells are the finished ones that are new to the active model, and the candidate is fitted again without
+    each fold of them. If they are too few, the active model is fitted again too, from its cells as they stood then.
     """
     candidate = train(records, spec, options)
     if active is None:
@@ -41,18 +41,18 @@ def compare_with_active(
     finished = sorted((record for record in records if life_days(record, spec)), key=fingerprint)
     known = {*active.training_cells, *(seen.fingerprint for seen in active.seen)}
     test_cells = [record for record in finished if known.isdisjoint((record.cell_id, fingerprint(record)))]
-    again = _as_they_stood(active, records) if len(test_cells) < MIN_FINISHED and active.spec == spec else None
-    test_cells = finished if again else test_cells
+    active_cells = _as_they_stood(active, records) if len(test_cells) < MIN_FINISHED and active.spec == spec else None
+    test_cells = finished if active_cells else test_cells
     if not test_cells:
         reason = "The active model was fitted to every finished cell, so none can judge. `train --force` overrules."
         return Decision(candidate, False, reason, candidate.scores)
     ours, theirs = [], []
     pool = PeerPool({record.cell_id: fade_of(record.history) for record in [*finished, *records]})
-    for fold in split_into_folds(len(test_cells), _FOLDS, options.seed):
+    for fold in split_into_folds(len(test_cells), FOLDS, options.seed):
         held = [test_cells[at] for at in fold]
         peers = pool.peers([name for name in pool.names if all(name != cell.cell_id for cell in held)])
-        ours += _errors(_without(held, records, candidate), held, spec, peers)
-        theirs += _errors(_without(held, again, active) if again else active, held, spec, peers)
+        ours += _errors(_refitted_without(held, records, candidate), held, spec, peers)
+        theirs += _errors(_refitted_without(held, active_cells, active) if active_cells else active, held, spec, peers)
     new, old = float(np.mean(ours)), float(np.mean(theirs))
     scores = {"judging_cells": len(test_cells), "candidate_eol_mean_percent": new, "active_eol_mean_percent": old}
     reason = (
@@ -63,15 +63,15 @@ def compare_with_active(
 
 
 def _errors(model: Model | None, test_cells: Sequence[CellRecord], spec: CellSpec, peers: Peers) -> list[float]:
-    """Capped, so that one wild date cannot decide."""
+    """Errors are capped, so that one wild date cannot decide."""
     if model is None:
         return [MISS_PERCENT] * len(SHARES) * len(test_cells)
     outcomes = [outcome for cell in test_cells for outcome in score_cell(model, cell, spec, peers)]
     return [min(outcome.error, MISS_PERCENT) for outcome in outcomes if outcome.stage in SHARES]
 
 
-def _without(held: Sequence[CellRecord], records: Sequence[CellRecord], like: Model) -> Model | None:
-    """A model that is fitted and blended as `like` is."""
+def _refitted_without(held: Sequence[CellRecord], records: Sequence[CellRecord], like: Model) -> Model | None:
+    """Fit a model with the options and the blend of `like`, to the cells that are not held out."""
     left_out = {fingerprint(record) for record in held}
     rest = [record for record in records if fingerprint(record) not in left_out]
     if not any(life_days(record, like.spec) for record in rest):
@@ -81,7 +81,7 @@ def _without(held: Sequence[CellRecord], records: Sequence[CellRecord], like: Mo
 
 
 def _as_they_stood(model: Model, records: Sequence[CellRecord]) -> list[CellRecord] | None:
-    """The model's training cells, cut back to what it saw of them. None unless they are all still here."""
+    """Cut the model's training cells back to what it saw of them, if they are all still here."""
     here = {fingerprint(record): record for record in records}
     # A cell that was seen for under a day may have had too few discharges for its fingerprint.
     if any(seen.fingerprint not in here and seen.day > 1 for seen in model.seen):
@@ -91,7 +91,7 @@ def _as_they_stood(model: Model, records: Sequence[CellRecord]) -> list[CellReco
 
 
 def record_until(record: CellRecord, day: float) -> CellRecord:
-    """A record as it stood on that day."""
+    """Return a cell's record as it stood on that day."""
     rows, discharges = (int(np.searchsorted(days, day, "right")) for days in (record.history.day, record.discharge_day))
     return replace(
         record,

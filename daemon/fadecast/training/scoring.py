@@ -1,8 +1,9 @@
-"""Live forecasts held against what came true, on cells that the model was not fitted to."""
+"""The scorer of both models: live forecasts are held against what came true, from samples or from capacity tables."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from statistics import fmean, median
 
 import numpy as np
 
@@ -10,24 +11,29 @@ from fadecast.features import regions
 from fadecast.features.history import CellRecord, History
 from fadecast.features.spec import CellSpec
 from fadecast.model.calendar import usual_duty
+from fadecast.model.capacity_tables import observed_end, table_fade, table_forecast
 from fadecast.model.forecast import forecast
-from fadecast.model.general.forecast import Peers, no_peers
-from fadecast.model.life import age_at, end_day, knee, life_days
+from fadecast.model.general.forecast import Fade, Peers, no_peers
+from fadecast.model.general.parameters import GeneralModel
+from fadecast.model.life import age_at, knee, life_days
 from fadecast.model.piecewise.model_file import Model
 from fadecast.model.results import Forecast
 from fadecast.samples import Floats
 
-SHARES = {"25 %": 0.25, "50 %": 0.5, "75 %": 0.75, "90 %": 0.9}
+SHARES = {"25 %": 0.25, "50 %": 0.5, "75 %": 0.75, "90 %": 0.9}  # of life: the stages at which cells are scored
 CYCLE_100 = "cycle 100"
-STAGES = (*SHARES, CYCLE_100)
 MISS_PERCENT = 100.0  # the error of a forecast with no date
 _LINE_CAP_PERCENT = 1000.0  # a line that never comes down
-_MOST_MOVES = 100  # that are measured in one life
+_MOST_MOVES = 100  # in one life, so that a long life costs no more to score
+_LINE_SPAN = 0.15  # the straight-line baseline is drawn through this last share of the age
+LEAST_FORECASTS = 30  # a data set with fewer is too noisy to count in the overall figures
+
+Figures = dict[str, dict[str, float]]  # by stage, and then by name, as `evaluate --json` prints them
 
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
-    """One cell at one stage. Errors and widths are percent of its life on test; NaN where there is none."""
+    """How one cell's forecast at one stage turned out. Errors are in percent of its life on test, or NaN."""
 
     cell_id: str
     stage: str
@@ -44,23 +50,61 @@ class Outcome:
 
     @property
     def error(self) -> float:
+        """The error of the likeliest end, in percent of life."""
         error = 100 * abs(self.forecast_days / self.life_days - 1)
         return MISS_PERCENT if np.isnan(error) else error
 
     @property
     def held(self) -> bool:
+        """Whether the true end lay inside the 90 % interval."""
         return self.low_days <= self.life_days <= self.high_days
 
     @property
     def width(self) -> float:
+        """The width of that interval, in percent of life."""
         return 100 * (self.high_days - self.low_days) / self.life_days
 
 
+@dataclass(frozen=True, slots=True)
+class TableCell:
+    """A cell that is known only by its capacity table."""
+
+    fade: Fade
+    threshold_percent: float  # of first capacity
+
+    @property
+    def life(self) -> float | None:
+        """The life in cycles, or in days if the curve is not by cycle. It is None until the cell has ended."""
+        end = observed_end(self.fade, self.threshold_percent)
+        span = end and (end.cycles if self.fade.by_cycle else end.days)
+        return span[1] if span and span[1] > 0 else None
+
+
+def score_tables(
+    cells: Mapping[str, TableCell],
+    peers_of: Callable[[str], Peers],
+    model: GeneralModel | None = None,
+    stages: Mapping[str, float] = SHARES,
+) -> Figures:
+    """Score the table cells that ended, at each stage by which they had three values."""
+    ends: dict[str, list[list[float]]] = {stage: [] for stage in stages}
+    for name, cell in cells.items():
+        whole, life = cell.fade, cell.life or 0.0
+        for stage, share in stages.items() if life else ():
+            if (count := int(np.searchsorted(whole.cycle if whole.by_cycle else whole.day, share * life, "right"))) < 3:
+                continue
+            past = table_fade(whole.cycle[:count], whole.day[:count], whole.percent[:count], whole.checkups)[0]
+            made = table_forecast(past, cell.threshold_percent, 1.0, peers_of(name), None, model)
+            cycles = made.eol_cycle_low, made.eol_cycle, made.eol_cycle_high
+            ages = cycles if whole.by_cycle else (made.eol_day_low, made.eol_day, made.eol_day_high)
+            ends[stage].append([np.nan if end is None else end / life for end in ages])
+    return {stage: _end_figures(np.array(rows)) for stage, rows in ends.items() if rows}
+
+
 def score_cell(model: Model | None, record: CellRecord, spec: CellSpec, peers: Peers = no_peers) -> list[Outcome]:
-    """A finished cell's last forecast before each stage. Pauses that came later are not held against it."""
-    history, life = record.history, life_days(record, spec)
+    """Score a finished cell's last forecast before each stage. A pause that came later is not held against it."""
+    history, age, life = record.history, record.history.age_days, life_days(record, spec)
     assert life is not None
-    age = history.age_days
     rows = {stage: int(np.searchsorted(age, share * life, "right")) - 1 for stage, share in SHARES.items()}
     row_100 = int(np.searchsorted(np.cumsum(history.cycles), 100, "right")) - 1
     if 0 <= row_100 < np.searchsorted(age, life) - 1:
@@ -74,10 +118,9 @@ def score_cell(model: Model | None, record: CellRecord, spec: CellSpec, peers: P
 
 
 def date_moves(model: Model | None, record: CellRecord, spec: CellSpec, peers: Peers = no_peers) -> list[float]:
-    """How far a finished cell's date moved from each window to the next after a quarter of life, in percent of life."""
-    history, life = record.history, life_days(record, spec)
+    """Measure how far a finished cell's date moved between windows after a quarter of life, in percent of life."""
+    history, age, life = record.history, record.history.age_days, life_days(record, spec)
     assert life is not None
-    age = history.age_days
     rows = np.flatnonzero((age[:-1] >= life / 4) & (age[1:] < life) & (history.active_days[1:] > 0))
     starts = rows[:: 1 + len(rows) // _MOST_MOVES].tolist()
     asked = sorted({*starts, *(row + 1 for row in starts)})
@@ -94,7 +137,7 @@ def _forecasts(
 
 
 def _on_test(history: History, row: int, day: float | None) -> float:
-    """The age that a forecast from this window means by a calendar day."""
+    """Turn a calendar day, as forecast at this window, into days on test."""
     if day is None or day < history.day[row]:
         return np.nan if day is None else age_at(history, day)
     return float(history.active_days[: row + 1].sum() + (day - history.day[row]) * usual_duty(history.first(row + 1)))
@@ -102,11 +145,10 @@ def _on_test(history: History, row: int, day: float | None) -> float:
 
 def _outcome(record: CellRecord, stage: str, row: int, made: Forecast, lives: Floats, spec: CellSpec) -> Outcome:
     history, threshold = record.history, spec.eol_percent
-    all_ages, life = history.age_days, age_at(history, end_day(record, spec) or 0.0)
+    all_ages, life = history.age_days, life_days(record, spec) or 0.0
     known = ~np.isnan(history.soh_percent) & (all_ages < life)
     age, soh, now = all_ages[known], history.soh_percent[known], all_ages[row]
-    on_test = partial(_on_test, history, row)
-    later = age > now
+    on_test, later = partial(_on_test, history, row), age > now
     curve_rmse = curve_held = np.nan
     if made.curve.day and later.any():
         steps = now + (np.array(made.curve.day) - history.day[row]) * usual_duty(history.first(row + 1))
@@ -117,7 +159,7 @@ def _outcome(record: CellRecord, stage: str, row: int, made: Forecast, lives: Fl
         curve_rmse = float(np.sqrt(np.mean((middle - soh[later]) ** 2)))
         curve_held = float(np.mean((low <= soh[later]) & (soh[later] <= high)))
     true_knee = knee(np.r_[age, life], np.r_[soh, threshold], threshold)
-    rate = _fade_rate(age[~later], soh[~later], 0.15) if (~later).any() else 0.0
+    rate = _fade_rate(age[~later], soh[~later]) if (~later).any() else 0.0
     by_line = now + (soh[~later][-1] - threshold) / rate if rate > 0 else np.inf
     by_fleet = np.median(lives[lives > now]) if (lives > now).any() else now
     return Outcome(
@@ -136,8 +178,8 @@ def _outcome(record: CellRecord, stage: str, row: int, made: Forecast, lives: Fl
     )
 
 
-def end_figures(ends: Floats) -> dict[str, float]:
-    """From a row for each cell: its low, likeliest and high end as shares of its true life, or NaN with no date."""
+def _end_figures(ends: Floats) -> dict[str, float]:
+    """Each row of `ends` has a cell's low, likeliest and high end as shares of its true life, or NaN with no date."""
     low, likeliest, high = ends.T
     errors = np.nan_to_num(100 * np.abs(likeliest - 1), nan=MISS_PERCENT)
     return {
@@ -150,13 +192,13 @@ def end_figures(ends: Floats) -> dict[str, float]:
     }
 
 
-def summarise(outcomes: Sequence[Outcome]) -> dict[str, dict[str, float]]:
-    """Each figure by stage."""
-    table: dict[str, dict[str, float]] = {}
-    for stage in STAGES:
+def summarise(outcomes: Sequence[Outcome]) -> Figures:
+    """Gather the outcomes of cells with samples into figures for each stage."""
+    table: Figures = {}
+    for stage in (*SHARES, CYCLE_100):
         if part := [outcome for outcome in outcomes if outcome.stage == stage]:
             ends = np.array([np.array([o.low_days, o.forecast_days, o.high_days]) / o.life_days for o in part])
-            table[stage] = end_figures(ends) | {
+            table[stage] = _end_figures(ends) | {
                 "curve_rmse_median": _median([one.curve_rmse for one in part]),
                 "curve_coverage": 100 * float(np.mean(np.nan_to_num([one.curve_held for one in part]))),
                 "knee_median": _median([one.knee_error for one in part]),
@@ -167,14 +209,29 @@ def summarise(outcomes: Sequence[Outcome]) -> dict[str, dict[str, float]]:
     return table
 
 
+def overall(data_sets: Sequence[Figures]) -> Figures:
+    """Give the data sets' median errors and widths, and their mean coverage. Small sets count only if all are."""
+    large = [one for one in data_sets if sum(stage["cells"] for stage in one.values()) >= LEAST_FORECASTS] or data_sets
+    middles: dict[str, Callable[[list[float]], float]] = {
+        "eol_median": median,
+        "width_median": median,
+        "coverage": fmean,
+    }
+    return {
+        stage: {name: middle([one[name] for one in own]) for name, middle in middles.items()}
+        for stage in sorted({stage for table in large for stage in table})
+        if (own := [table[stage] for table in large if stage in table])
+    }
+
+
 def _median(values: Sequence[float]) -> float:
     known = [value for value in values if not np.isnan(value)]
     return float(np.median(known)) if known else np.nan
 
 
-def _fade_rate(age: Floats, soh: Floats, share: float) -> float:
-    """Loss a day on test over the last share of the age, from medians so that outliers cannot pull it."""
-    count = max(int((age >= (1 - share) * age[-1]).sum()), min(4, len(age)))
+def _fade_rate(age: Floats, soh: Floats) -> float:
+    """Find the recent loss for each day on test, from medians so that outliers cannot pull it."""
+    count = max(int((age >= (1 - _LINE_SPAN) * age[-1]).sum()), min(4, len(age)))
     half = count // 2
     if not half:
         return 0.0

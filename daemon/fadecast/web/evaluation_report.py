@@ -11,8 +11,8 @@ from plotly.offline import get_plotlyjs
 from fadecast.lab.models.data_sets import SetScore
 from fadecast.training import paper
 from fadecast.training.paper import METRICS, PaperResults, median_and_p95
-from fadecast.training.scoring import SHARES, Outcome, summarise
-from fadecast.training.validation import STEADY_PERCENT, Figures, Validation
+from fadecast.training.scoring import SHARES, Figures, Outcome, summarise
+from fadecast.training.validation import STEADY_PERCENT, Validation
 
 Chart = dict[str, Any]  # the JSON of a Plotly figure
 Trace = dict[str, Any]  # and of one line in it

@@ -17,7 +17,8 @@ from fadecast.pipeline.cell_config import parse_config
 from fadecast.pipeline.table_cells import reference_rows
 from fadecast.training import paper
 from fadecast.training.peer_pool import PeerPool, peer_order
-from fadecast.training.validation import Figures, TableCell, Validation, cross_validate, score_tables
+from fadecast.training.scoring import Figures, TableCell, score_tables
+from fadecast.training.validation import Validation, cross_validate
 from fadecast.workspace import Lab
 from fadecast_storage import cells
 from fadecast_storage.table_points import TablePoints, read_points
@@ -29,6 +30,8 @@ Advance = Callable[[float], None]  # is told each share of the work that gets do
 
 @dataclass(frozen=True, slots=True)
 class Evaluation:
+    """The stored cells of one type, loaded and ready to be scored."""
+
     type_name: str
     spec: CellSpec
     options: Options
@@ -37,7 +40,7 @@ class Evaluation:
     groups: dict[str, str | None]
 
     def live(self, folds: int, advance: Advance) -> tuple[Validation, Figures]:
-        """For the cells that have samples, and for those that have only a capacity table."""
+        """Score live forecasts, first for the cells that have samples and then for those with only a table."""
         finished = [record.cell_id for record in self.records if life_days(record, self.spec)]
         finished += [name for name, cell in self.tables.items() if cell.life]
         if len(finished) < _MIN_FINISHED:
@@ -48,14 +51,13 @@ class Evaluation:
         fades = {record.cell_id: fade_of(record.history) for record in self.records}
         fades |= {name: cell.fade for name, cell in self.tables.items()}
         pool = PeerPool({name: fades[name] for name in [*sorted(finished, key=peer_order), *fades]}, self.groups)
-        return (
-            cross_validate(self.records, pool, self.spec, self.options, folds, advance),
-            score_tables(self.tables, lambda name: pool.peers(pool.names, name)),
-        )
+        by_samples = cross_validate(self.records, pool, self.spec, self.options, folds, advance)
+        return by_samples, score_tables(self.tables, lambda name: pool.peers(pool.names, name))
 
     def features_known(
         self, lived_days: tuple[float, float] | None, training_cells: int, splits: int, advance: Advance
     ) -> paper.PaperResults:
+        """Run the paper's trials on the cycled cells whose lives lie within `lived_days`."""
         least, most = lived_days or (0, float("inf"))
         cycled = [record for record in self.records if not record.history.definition.is_storage]
         chosen = [record for record in cycled if least <= (life_days(record, self.spec) or 0) <= most]
@@ -63,6 +65,7 @@ class Evaluation:
 
 
 def load_evaluation(lab: Lab, type_name: str | None, seed: int | None) -> Evaluation:
+    """Load the cells of the named type, or of the only type, that are not excluded."""
     name = choose_type(lab, type_name)
     spec, records = load_records(lab, name, with_storage=True)
     tables: dict[str, TableCell] = {}

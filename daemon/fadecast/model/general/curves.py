@@ -1,4 +1,4 @@
-"""A cell's capacity curve: its first capacity, its glitches, where it ends and where it bends."""
+"""A cell's capacity curve: its first capacity, its glitches, and where it crosses a level."""
 
 from dataclasses import dataclass
 
@@ -7,31 +7,31 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from fadecast.samples import Floats
 
-_MEDIAN_CYCLES = 11
+_MEDIAN_CYCLES = 11  # a running median this long outlasts a glitch of five cycles
 _MOST_POINTS = 600  # a longer curve is thinned to this, so that cost does not grow with it
-_KNEE_BOW = 0.12  # of the whole loss: a curve that bows less than this has no knee
 
 
 @dataclass(frozen=True, eq=False)
 class FadeCurve:
-    """Capacity as measured, glitches included: a point for each cycle, or for each check-up."""
+    """Capacity as it was measured, glitches included, with a point for each cycle or for each check-up."""
 
     age: Floats  # from the test's start, in any one unit: days, cycles or Ah
     health_percent: Floats  # of first capacity
     checkups: bool = False
 
     def until(self, age: float) -> "FadeCurve":
+        """Return the curve as it stood at that age."""
         shown = self.age <= age
         return FadeCurve(self.age[shown], self.health_percent[shown], self.checkups)
 
 
 def first_capacity(values: Floats, checkups: bool = False) -> float:
-    """The first check-up, or the median of the first five cycles."""
+    """Give the capacity that counts as 100 %: the first check-up, or the median of the first five cycles."""
     return float(np.median(values[np.isfinite(values)][: 1 if checkups else 5]))
 
 
 def usable(curve: FadeCurve) -> FadeCurve:
-    """The finite points in order of age, with the last value for an age that repeats."""
+    """Keep the finite points, in order of age, with the last value for an age that repeats."""
     age, health = np.asarray(curve.age, np.float64), np.asarray(curve.health_percent, np.float64)
     good = np.isfinite(age) & np.isfinite(health) & (age >= 0)
     age, health = age[good], np.clip(health[good], 0, 200)
@@ -42,7 +42,7 @@ def usable(curve: FadeCurve) -> FadeCurve:
 
 
 def without_glitches(curve: FadeCurve) -> tuple[Floats, Floats]:
-    """The ages and running median of a usable curve of three points or more."""
+    """Give the ages and the running median of a usable curve of three points or more."""
     age, health = curve.age, curve.health_percent
     if (size := -(-len(age) // _MOST_POINTS)) > 1:
         size |= 1  # an odd block has a middle
@@ -74,7 +74,7 @@ def _continued(health: Floats, count: int) -> Floats:
 
 
 def crossings(age: Floats, health: Floats, levels: Floats) -> Floats:
-    """The age at which a line first falls to each level, or infinity."""
+    """Find the age at which a line first falls to each level, which is infinity if it never does."""
     after = np.searchsorted(-np.minimum.accumulate(health), -levels)
     late = np.minimum(after, len(age) - 1)
     early = np.maximum(late - 1, 0)
@@ -83,7 +83,7 @@ def crossings(age: Floats, health: Floats, levels: Floats) -> Floats:
 
 
 def observed_end(curve: FadeCurve, threshold_percent: float) -> float | None:
-    """Where the check-ups, or a median of 11 cycles, first cross the threshold."""
+    """Find where the check-ups, or a running median of the cycles, first cross the threshold."""
     curve = usable(curve)
     health = curve.health_percent
     if not len(health):
@@ -95,14 +95,3 @@ def observed_end(curve: FadeCurve, threshold_percent: float) -> float | None:
         health = (windows[rows, (count - 1) // 2] + windows[rows, count // 2]) / 2
     end = float(crossings(curve.age, health, np.array([threshold_percent]))[0])
     return end if np.isfinite(end) else None
-
-
-def knee(age: Floats, health: Floats) -> float | None:
-    """The age at which a whole life's curve lies farthest above the line from its start to its end."""
-    grid = np.linspace(age[0], age[-1], 129)
-    bow = np.interp(grid, age, health) - np.linspace(health[0], health[-1], len(grid))
-    if not bow.max() > _KNEE_BOW * (health[0] - health[-1]) > 0:
-        return None
-    # The top is flat, so its middle is steadier than its highest point.
-    top = np.maximum(bow - 0.95 * bow.max(), 0)
-    return float(top @ grid / top.sum())

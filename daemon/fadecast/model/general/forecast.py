@@ -1,4 +1,4 @@
-"""A cell's end of life from its capacity curve and those of the lab's other cells, by the general model."""
+"""The general model's live forecast, from a cell's capacity curve and those of its peers. Its basis is `trend`."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -45,24 +45,26 @@ class Fade:
 
     @property
     def by_cycle(self) -> bool:
-        """Cycles compare better than days between cells that run at other rates, and most tables have only them."""
+        """Whether ages are counted in cycles, which compare better than days between cells at other rates."""
         return not self.is_storage and bool(np.isfinite(self.cycle).all())
 
     def curve(self, by_cycle: bool, count: int | None = None) -> FadeCurve:
+        """Give the first `count` points, or all of them, against cycles or against days on test."""
         return FadeCurve((self.cycle if by_cycle else self.age_days)[:count], self.percent[:count], self.checkups)
 
 
-# The other cells as they stood on a day of this one (None: now), with their ages in cycles or in days.
+# Gives a cell's peers as they stood on one of its days, or now if that is None, with ages in cycles or else in days.
 Peers = Callable[[float | None, bool], Sequence[Peer]]
 
 
 def no_peers(day: float | None, by_cycle: bool) -> Sequence[Peer]:
+    """Serve as `Peers` for a cell that is forecast alone."""
     return ()
 
 
 def general_forecast(past: History, threshold: float, peers: Peers, why: str | None = None) -> Forecast:
     """Forecast a cell at its last window. `why` says why the lab's piecewise model does not apply, if it has one."""
-    soh = past.soh_percent[~np.isnan(past.soh_percent)]
+    age, soh = past.age_days, past.measured()[1]
     if not len(soh):
         return Forecast("none", _NO_CAPACITY if past.cycles.sum() >= _UNMEASURED_CYCLES else None)
     if soh.max() <= threshold:
@@ -82,40 +84,36 @@ def general_forecast(past: History, threshold: float, peers: Peers, why: str | N
         days_a_percent = (days[-1] - days[-2] + 1e-6) / max(health[-2] - health[-1], 1e-6)
         lines.append((np.append(days, days[-1] + health[-1] * days_a_percent), np.append(health - 1e-9, 0.0)))
     made = Forecast("trend", " ".join(notes) or None, float(soh[-1]), leaned_on=prognosis.leaned_on)
-    if (bend := prognosis.knee_age) is not None:
-        age = past.age_days
-        ahead = (bend - done[-1]) / per_day if bend > done[-1] else float(np.interp(bend, done, age) - age[-1])
+    if (knee := prognosis.knee_age) is not None:
+        ahead = (knee - done[-1]) / per_day if knee > done[-1] else float(np.interp(knee, done, age) - age[-1])
         made = replace(made, knee_day=calendar_day(past, ahead))
     return with_dates(made, lines, past, threshold)
 
 
 def fade_of(history: History) -> Fade:
+    """Take a cell's capacity curve from its history. The cycles of one check-up become one point."""
     m, definition = history.measures, history.definition
     percent, rows = m.soh_percent * definition.full_ah / definition.first_ah, np.arange(len(m.day))
     if definition.from_checkups and len(rows):
         rows = np.flatnonzero(np.r_[(np.diff(m.day) > APART_S / DAY_S) | (np.diff(m.cycle) > APART_CYCLES), True])
-        percent = np.array(
-            [part[-1] if len(part) < 3 else np.median(part) for part in np.split(percent, rows[:-1] + 1)]
-        )
+        checkups = np.split(percent, rows[:-1] + 1)
+        percent = np.array([cycles[-1] if len(cycles) < 3 else np.median(cycles) for cycles in checkups])
     return Fade(m.day[rows], m.age_days[rows], m.cycle[rows], percent, definition.from_checkups, definition.is_storage)
 
 
 def fade_prognosis(
     fade: Fade, threshold_percent: float, peers: Peers, day: float | None, model: GeneralModel | None = None
 ) -> Prognosis | None:
-    """The threshold is in percent of first capacity. Ages are cycles if `fade.by_cycle`, else days on test."""
+    """Forecast to a threshold in percent of first capacity. Ages are cycles if `by_cycle`, else days on test."""
     if len(fade.percent) < 3:
         return None
-    curve = fade.curve(fade.by_cycle)
-    return forecast_curve(model or shipped(), curve, threshold_percent, peers(day, fade.by_cycle))
+    return forecast_curve(model or shipped(), fade.curve(fade.by_cycle), threshold_percent, peers(day, fade.by_cycle))
 
 
 def remaining_days(past: History, threshold: float, peers: Peers) -> tuple[Floats, list[tuple[str, float]]] | None:
-    """Low, likeliest and high days on test to a threshold of health, and the peers that they rest on, if any do."""
-    fade = fade_of(past)
-    found = fade_prognosis(
-        fade, threshold * past.definition.full_ah / past.definition.first_ah, peers, float(past.day[-1])
-    )
+    """Give the low, likeliest and high days on test that are left, and the peers' weights, if any peer counts."""
+    fade, of_first = fade_of(past), threshold * past.definition.full_ah / past.definition.first_ah
+    found = fade_prognosis(fade, of_first, peers, float(past.day[-1]))
     if found is None or not found.leaned_on:
         return None
     done, per_day = _pace_of(past, fade)
@@ -123,13 +121,14 @@ def remaining_days(past: History, threshold: float, peers: Peers) -> tuple[Float
 
 
 def _pace_of(past: History, fade: Fade) -> tuple[Floats, float]:
-    """The age at each window in the curve's own unit, and how much of it a day on test now adds."""
+    """Give the age at each window in the curve's own unit, and how much of it a day on test now adds."""
     if fade.by_cycle:
         return np.cumsum(past.cycles), max(cycles_a_day(past), 1e-3)
     return past.age_days, 1.0
 
 
 def warnings_of(prognosis: Prognosis) -> list[str]:
+    """Word the reasons to doubt a prognosis."""
     if prognosis.end.low == prognosis.end.high:
         return [UNCONFIRMED]
     return [UNFAMILIAR] * prognosis.unfamiliar + [TOO_EARLY] * prognosis.too_early

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fadecast.model.general import shape as figures
 from fadecast.model.general.curves import FadeCurve
 from fadecast.model.general.matching import PreparedCurve, prepare_curve
 from fadecast.model.general.parameters import GeneralModel
 from fadecast.model.general.prognosis import EndAge
+from fadecast.model.general.shape import LOSS, STEADY
 from fadecast.samples import Floats
 
 _Z = 1.645  # standard deviations to each end of a 90 % interval
@@ -73,7 +73,7 @@ def contrasts(groups: Sequence[Sequence[Member]]) -> Floats:
     faded = np.full((2, len(groups), len(groups)), np.nan)
     for row, group in enumerate(tracks):
         common = np.minimum(elapsed[row], elapsed)
-        for place, column in enumerate((figures.LOSS, figures.STEADY) if group else ()):
+        for place, column in enumerate((LOSS, STEADY) if group else ()):
             values = [np.interp(common, track.elapsed, track.shapes[:, column]) for track in group]
             faded[place, row] = np.arcsinh(np.median(values, axis=0))
     a, b = doubt[:, None], doubt

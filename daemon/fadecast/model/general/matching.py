@@ -1,18 +1,18 @@
-"""The lab's other cells: where each one's curve looked like this cell's, and what became of it."""
+"""Matching a cell with its peers: when each one's curve looked most like the cell's, and what became of it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from fadecast.model.general import shape as figures
 from fadecast.model.general.curves import FadeCurve, crossings, usable, without_glitches
+from fadecast.model.general.shape import LOSS, LOSSES, RATES, shapes_at
 from fadecast.samples import Floats, Ints
 
-MOST_MATCHES = 12
+MOST_MATCHES = 12  # of the chosen peers: only the best matches are weighed
 _MOMENTS = (np.arange(1, 49) / 48) ** 1.4  # shares of a record, closer together while the cell is young
-_STEP = 0.25
-_LEVELS = np.arange(105, 30, -_STEP)
+_STEP = 0.25  # percent
+_LEVELS = np.arange(105, 30, -_STEP)  # of health, which span any threshold
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,25 +35,25 @@ class Peer:
 
 
 def prepare_curve(curve: FadeCurve) -> PreparedCurve | None:
-    """The form of a peer's curve to keep between forecasts. None if it has under three points."""
+    """Work out what matching needs of a peer's curve, so that it can be kept. It takes three points."""
     curve = usable(curve)
     if len(curve.age) < 3:
         return None
     age, health = line = without_glitches(curve)
     reached = crossings(age, health, _LEVELS) - age[0]
     span = reached[-1] if 0 < reached[-1] < np.inf else age[-1] - age[0]
-    shapes = figures.shapes(curve, line, age[0] + span * _MOMENTS)
+    shapes = shapes_at(curve, line, age[0] + span * _MOMENTS)
     return PreparedCurve(span * _MOMENTS, shapes, _looks(shapes), reached)
 
 
 def _looks(shapes: Floats) -> Floats:
-    """Figures in which a difference of one is a clear difference between two curves."""
-    losses, rates = np.arcsinh(shapes[:, figures.LOSSES] / 3), np.arcsinh(shapes[:, figures.RATES] / 1.5)
+    """Scale the figures so that a difference of one is a clear difference between two curves."""
+    losses, rates = np.arcsinh(shapes[:, LOSSES] / 3), np.arcsinh(shapes[:, RATES] / 1.5)
     return np.concatenate([10 * losses[:, :1], 2 * losses[:, 1:], rates], axis=1)
 
 
 def time_to(reached: Floats, levels: Floats) -> Floats:
-    """For each track's row of `reached`, the time elapsed at each level. Infinity if it has not got there."""
+    """Give the time that each curve took to reach each level, from its row of `reached`, or else infinity."""
     place = np.clip((_LEVELS[0] - levels) / _STEP, 0, len(_LEVELS) - 1.001)
     above = place.astype(np.int64)
     share = np.clip(place - above, 1e-9, 1 - 1e-9)
@@ -71,12 +71,13 @@ class Matches:
 
 
 def match(
-    shape: Floats, elapsed: float, threshold: float, tracks: Sequence[PreparedCurve], same_group: Floats
+    shape: Floats, elapsed: float, threshold: float, curves: Sequence[PreparedCurve], same_group: Floats
 ) -> Matches:
-    times = np.array([track.elapsed for track in tracks]) / elapsed
-    health = 100 - shape[figures.LOSS]
-    at_health, end = time_to(np.array([track.reached for track in tracks]), np.array([health, threshold])).T / elapsed
-    apart = np.array([track.looks for track in tracks]) - _looks(shape[None])
+    """Find the peers that are most like a cell of this shape, and the moment at which each was most like it."""
+    times = np.array([one.elapsed for one in curves]) / elapsed
+    health = 100 - shape[LOSS]
+    at_health, end = time_to(np.array([one.reached for one in curves]), np.array([health, threshold])).T / elapsed
+    apart = np.array([one.looks for one in curves]) - _looks(shape[None])
     unlike = np.einsum("pmf,pmf->pm", apart, apart)
     stretch = np.log(times)
     # A moment after a peer's end says nothing of what is left of a life.
@@ -90,7 +91,7 @@ def match(
     # Blending neighbouring moments lets the match glide as the cell ages.
     blend = np.exp((least[kept, None] - cost[kept]) / (0.1 + 0.15 * least[kept, None]))
     blend /= blend.sum(axis=1, keepdims=True)
-    shapes = np.array([tracks[place].shapes for place in kept]).reshape(len(kept), len(_MOMENTS), len(shape))
+    shapes = np.array([curves[place].shapes for place in kept]).reshape(len(kept), len(_MOMENTS), len(shape))
     same_age = np.exp(-np.minimum(stretch[kept] ** 2 * 200, 50))
     facts = [
         same_group[kept],

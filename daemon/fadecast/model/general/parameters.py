@@ -1,17 +1,16 @@
 """The general model's fitted parameters, and their file: versioned JSON that is checked on loading."""
 
-from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
-from typing import Any
 
 import msgspec
 import numpy as np
 
 from fadecast.errors import FadecastError
 from fadecast.model.general import peer_weights
-from fadecast.model.general import shape as figures
 from fadecast.model.general.network import Network
+from fadecast.model.general.own_curve import OWN_OUTPUTS
+from fadecast.model.general.shape import SHAPE_NAMES, network_inputs
 from fadecast.samples import Floats
 
 FILE_NAME = "general.json"
@@ -19,11 +18,12 @@ MAX_BYTES = 5 * 2**20
 _VERSION = 1
 
 
-@dataclass(frozen=True, eq=False)
-class GeneralModel:
+class GeneralModel(msgspec.Struct, frozen=True, eq=False):
+    """Everything that fitting the general model produces."""
+
     families: list[str]  # that it was fitted to
     own: list[Network]  # read a cell's own curve
-    judges: list[Network]  # weigh its peers
+    peer_weights: list[Network] = msgspec.field(name="judges")  # weigh its peers; "judges" is the key in the file
     bounds: list[Network]  # give the interval
     whitening: Floats  # takes the standard inputs of own[0] to a length of under one for a familiar curve
     odds: Floats  # for groups.chances
@@ -35,13 +35,13 @@ class _Header(msgspec.Struct):
 
 
 def to_bytes(model: GeneralModel) -> bytes:
-    def short(array: Any) -> Any:
-        return np.vectorize(lambda value: float(f"{value:.5g}"))(array).tolist()
-
-    return msgspec.json.encode(model, enc_hook=short) + b"\n"
+    """Write a model as JSON, with five significant digits so that the file stays small."""
+    short = np.vectorize(lambda value: float(f"{value:.5g}"))
+    return msgspec.json.encode(model, enc_hook=lambda array: short(array).tolist()) + b"\n"
 
 
 def from_bytes(data: bytes) -> GeneralModel:
+    """Read a model's file, and refuse one that is damaged or of another version."""
     try:
         if len(data) > MAX_BYTES:
             raise ValueError(f"it is over {MAX_BYTES >> 20} MB")
@@ -56,13 +56,13 @@ def from_bytes(data: bytes) -> GeneralModel:
 
 def _check(model: GeneralModel) -> None:
     """A file that decodes could still stop every forecast, or make them all NaN. So try each network."""
-    inputs, _ = figures.inputs(np.ones((1, len(figures.NAMES))))
+    inputs, _ = network_inputs(np.ones((1, len(SHAPE_NAMES))))
     own = np.ones((1, 2))
     features = peer_weights.peer_features(own, own[None], own[None], np.arange(1.0, 8).reshape(1, 1, 7))
     summary = peer_weights.summary(own, features, features.seen, features.seen, np.ones(1))
     parts = [
-        (model.own, inputs, peer_weights.OWN_OUTPUTS),
-        (model.judges, features.inputs[0], 1 + peer_weights.ANSWERS),
+        (model.own, inputs, OWN_OUTPUTS),
+        (model.peer_weights, features.inputs[0], 1 + peer_weights.ANSWERS),
         (model.bounds, peer_weights.with_shape(summary, inputs), 3),
     ]
     for networks, given, outputs in parts:
@@ -81,4 +81,5 @@ def _check(model: GeneralModel) -> None:
 
 @cache
 def shipped() -> GeneralModel:
+    """Return the general model that is inside the package."""
     return from_bytes((files(__package__) / FILE_NAME).read_bytes())

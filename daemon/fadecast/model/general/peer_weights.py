@@ -1,68 +1,26 @@
-"""From a cell's shape and its matches to log(remaining / elapsed), which these modules call the outlook.
+"""How much each peer weighs in a forecast, and how wide its interval is. `own_curve` defines `log_left`."""
 
-Each step works on many cases at once, so that fitting and forecasting share it.
-"""
-
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from fadecast.model.general import shape as figures
-from fadecast.model.general.network import Network
 from fadecast.samples import Floats
 
-_KNOTS = np.array([-2.5, -1.2, 0, 1.2, 2.5])  # outlooks by a straight line, between which the network sets a slope
-_LEAST_SLOPE = 0.15
-OWN_OUTPUTS = 2 * (len(_KNOTS) + 2)
 ANSWERS = 5
-PEER_WEIGHT, REPLICATES = 2, 7  # the columns of a summary that have the peers' share of the say, and the replicates'
-
-
-def mean(networks: Sequence[Network], inputs: Floats) -> Floats:
-    return sum((network(inputs) for network in networks[1:]), networks[0](inputs)) / len(networks)
-
-
-def ramps(shapes: Floats, rate: Floats, final_loss: Floats) -> Floats:
-    """The outlook by a straight line, cut into the stretches between _KNOTS. Each grows with the final loss."""
-    straight = np.log(np.maximum(final_loss - shapes[:, figures.LOSS], figures.LEAST_HEADROOM) / rate)
-    past = np.logaddexp(0, 3 * (straight[:, None] - _KNOTS)) / 3
-    stretches = -np.diff(past, prepend=straight[:, None], append=0, axis=1)
-    # The outlook is anchored at the second knot.
-    stretches[:, 1] -= _KNOTS[1] - _KNOTS[0]
-    stretches[:, 0] -= _KNOTS[0]
-    return np.asarray(stretches)
-
-
-def bend(outputs: Floats, stretches: Floats) -> tuple[Floats, Floats]:
-    """The outlook and log scale from a network's outputs, and the slope of each stretch.
-
-    Slopes are positive, so a lower threshold is always reached later.
-    """
-    count = stretches.shape[1]
-    slopes = _LEAST_SLOPE + 0.6 * np.exp(np.minimum(outputs[:, 2 : 2 + count], 2))
-    log_left = outputs[:, 0] + _KNOTS[1] + (slopes * stretches).sum(axis=1)
-    scale = outputs[:, 1] - 1 + (outputs[:, 2 + count :] * np.tanh(stretches)).sum(axis=1)
-    return np.stack([log_left, scale], axis=1), slopes - _LEAST_SLOPE
-
-
-def alone(networks: Sequence[Network], shapes: Floats, final_loss: Floats) -> Floats:
-    """From each shape by itself: the outlook, and the log of its scale of error."""
-    inputs, rate = figures.inputs(shapes)
-    return bend(mean(networks, inputs), ramps(shapes, rate, final_loss))[0]
+PEER_WEIGHT, REPLICATES = 2, 7  # the columns of a summary that weigh all the peers, and the replicates
 
 
 @dataclass(frozen=True, eq=False)
 class PeerFeatures:
-    """What peers say, with an axis for the cases and one for the peers of each. Padding has a `seen` of zero."""
+    """What is known of the peers, with an axis for the cases and one for their peers. Padding has `seen` zero."""
 
     inputs: Floats
-    answers: Floats  # ways to read a peer's life as the cell's, each as a change to the cell's own outlook
+    answers: Floats  # ways to read a peer's life as the cell's, each as a change to the cell's own `log_left`
     seen: Floats  # the share of the peer's remaining life, from the match, that has been measured
 
 
 def peer_features(own: Floats, matched: Floats, last: Floats, facts: Floats) -> PeerFeatures:
-    """`own`, `matched` and `last` come from `alone`, for the cell and for each peer at its match and its last point."""
+    """Describe each peer, from `from_own_curve` for the cell and for the peer at its match and last point."""
     same_group, then, at_health, now, end, unlike, unlike_at_same_age = np.moveaxis(facts, -1, 0)
     log_left, scale = own[:, :1] + 0 * then, own[:, 1:] + 0 * then  # one for each peer, and NaN for padding
     life = np.where(np.isfinite(end), end, now * (1 + np.exp(last[..., 0])))
@@ -109,7 +67,7 @@ def peer_features(own: Floats, matched: Floats, last: Floats, facts: Floats) -> 
 
 
 def pooled(outputs: Floats, answers: Floats, seen: Floats) -> tuple[Floats, Floats, Floats]:
-    """Each peer's share of the say, its change to the outlook, and their sum. The cell's own curve has the rest."""
+    """Return each peer's weight, its change to `log_left`, and their sum. The cell's own curve has the rest."""
     outputs = np.nan_to_num(outputs)
     weight = seen * np.exp(np.clip(outputs[..., 0], -20, 8))
     share = weight / (1 + weight.sum(axis=1, keepdims=True))
@@ -118,7 +76,7 @@ def pooled(outputs: Floats, answers: Floats, seen: Floats) -> tuple[Floats, Floa
 
 
 def summary(own: Floats, features: PeerFeatures, share: Floats, change: Floats, shift: Floats) -> Floats:
-    """What the width of the interval depends on. The first column is the outlook."""
+    """Gather what the width of the interval depends on. The first column is `log_left`."""
     peer_weight = share.sum(axis=1)
     discord = np.sqrt((share * (change - shift[:, None]) ** 2).sum(axis=1) + (1 - peer_weight) * np.exp(2 * own[:, 1]))
     inputs = (share[..., None] * np.nan_to_num(features.inputs)).sum(axis=1)
@@ -135,7 +93,7 @@ def summary(own: Floats, features: PeerFeatures, share: Floats, change: Floats, 
 
 
 def summary_alone(own: Floats) -> Floats:
-    """The summary of cells that have no peers."""
+    """Give the summary of cells that have no peers."""
     result = np.zeros((len(own), 15))
     result[:, :2], result[:, 3], result[:, 4] = own, np.log(1.01), np.log(np.exp(own[:, 1]) + 0.02)
     return result
@@ -148,6 +106,6 @@ def with_shape(summaries: Floats, standard_inputs: Floats) -> Floats:
 
 
 def interval(outputs: Floats, log_left: Floats) -> Floats:
-    """The low, likeliest and high outlook."""
+    """Give the low, likeliest and high `log_left`."""
     middle = log_left + outputs[:, 0]
     return np.stack([middle - np.exp(outputs[:, 1]), middle, middle + np.exp(outputs[:, 2])], axis=1)

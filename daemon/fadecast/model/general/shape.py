@@ -5,10 +5,10 @@ import numpy as np
 from fadecast.model.general.curves import FadeCurve, without_glitches
 from fadecast.samples import Floats
 
-_BINS = 100
+_BINS = 100  # of equal time, into which a curve's past is averaged
 _CENTRES = (np.arange(_BINS) + 0.5) / _BINS
 _EDGES = np.linspace(0, 1, _BINS + 1)
-LEAST_HEADROOM = 0.02  # percent
+LEAST_HEADROOM = 0.02  # percent above the threshold, which keeps the logarithm of the time left finite
 
 
 def _fitted(weights: Floats, at: float, degree: int = 1) -> Floats:
@@ -30,15 +30,15 @@ _RATES = (
 )
 _LINEAR = np.array([*_LOSSES.values(), *_RATES.values()]).T
 _WOBBLE = (np.eye(_BINS) - np.array([_around(at, 0.1, 2)[0] for at in _CENTRES]))[_BINS // 3 :].T
-NAMES = (*_LOSSES, *_RATES, "least_loss", "recovered", "wobble", "points", "checkups")
-LOSS, RECENT, STEADY, WOBBLE = map(NAMES.index, ("loss", "rate_over_0.07", "rate_over_0.3", "wobble"))
+SHAPE_NAMES = (*_LOSSES, *_RATES, "least_loss", "recovered", "wobble", "points", "checkups")
+LOSS, RECENT, STEADY, WOBBLE = map(SHAPE_NAMES.index, ("loss", "rate_over_0.07", "rate_over_0.3", "wobble"))
 LOSSES, RATES = slice(0, len(_LOSSES)), slice(len(_LOSSES), _LINEAR.shape[1])
 _NOISINESS = np.linalg.norm(_LINEAR[:, RATES], axis=0)  # of each rate, for a unit of noise in each bin
-IN_PERCENT = slice(0, NAMES.index("points"))
+IN_PERCENT = slice(0, SHAPE_NAMES.index("points"))
 
 
-def shapes(curve: FadeCurve, line: tuple[Floats, Floats], ages: Floats) -> Floats:
-    """A row of NAMES for the curve up to each age. `line` is the curve without its glitches."""
+def shapes_at(curve: FadeCurve, line: tuple[Floats, Floats], ages: Floats) -> Floats:
+    """Describe the curve up to each age, in a row of SHAPE_NAMES. `line` is the curve without its glitches."""
     age, loss = line[0], 100 - line[1]
     # Means over even bins make uneven and sparse points count for the time that they span.
     start = age[0]
@@ -60,14 +60,15 @@ def shapes(curve: FadeCurve, line: tuple[Floats, Floats], ages: Floats) -> Float
 
 
 def present_shape(curve: FadeCurve) -> Floats:
-    return np.asarray(shapes(curve, without_glitches(curve), curve.age[-1:])[0])
+    """Describe the whole of a usable curve, in one row of SHAPE_NAMES."""
+    return np.asarray(shapes_at(curve, without_glitches(curve), curve.age[-1:])[0])
 
 
-def inputs(shape: Floats) -> tuple[Floats, Floats]:
-    """The network's inputs for each shape, and its present rate of fade, which is never zero."""
-    loss, steady = shape[:, LOSS, None], shape[:, STEADY, None]
-    least, recovered, wobble, points, checkups = shape[:, RATES.stop :].T[:, :, None]
-    fallen = np.maximum(loss - least, 0)
+def network_inputs(shape: Floats) -> tuple[Floats, Floats]:
+    """Turn shapes into the own-curve networks' inputs, and the present rate of fade, which is never zero."""
+    named = dict(zip(SHAPE_NAMES, shape.T[:, :, None], strict=True))
+    loss, steady, wobble = named["loss"], shape[:, STEADY, None], named["wobble"]
+    fallen = np.maximum(loss - named["least_loss"], 0)
     # A young cell may be flat or rising, so rates are compared with a pace that has a floor.
     pace = np.hypot(np.maximum(steady, 0), 0.15 * fallen + wobble + 0.1)
     # A rate over a short time counts only as far as it stands out from the curve's wobble.
@@ -79,13 +80,13 @@ def inputs(shape: Floats) -> tuple[Floats, Floats]:
         np.log(pace),
         np.arcsinh(loss),
         loss,
-        np.arcsinh(least * 3),
+        np.arcsinh(named["least_loss"] * 3),
         np.log((fallen + 0.2) / pace),
         np.arcsinh(rates / pace),
         np.arcsinh(shape[:, LOSSES] / (fallen + 0.5)),
-        np.arcsinh(10 * recovered / pace),
+        np.arcsinh(10 * named["recovered"] / pace),
         np.arcsinh(30 * wobble / pace),
-        1 / np.sqrt(points) * checkups,
-        1 / np.sqrt(points) * (1 - checkups),
+        1 / np.sqrt(named["points"]) * named["checkups"],
+        1 / np.sqrt(named["points"]) * (1 - named["checkups"]),
     ]
     return np.concatenate(columns, axis=1), rate[:, 0]

@@ -8,12 +8,12 @@ from fadecast.model.piecewise.options import Options
 from fadecast.model.piecewise.regression import fit_submodels
 from fadecast.samples import Floats
 
-_GRID = 201
-_SPARSE_END_PERCENT = 1.0
+_GRID = 201  # points along the first feature, on which rows are binned so that the cost is linear in rows
+_SPARSE_END_PERCENT = 1.0  # of the rows at each end, which are too few to place a break among
 
 
 def candidate_breaks(inputs: Floats, delta_q: Floats, options: Options) -> Iterator[Floats]:
-    """Sorted break points for one sub-model, then two, and so on up to the most allowed."""
+    """Yield sorted break points for one sub-model, then two, and so on up to the most allowed."""
     yield np.empty(0)
     peaks = curvature_peaks(inputs[:, 0], delta_q)
     for count in range(1, options.max_submodels):
@@ -26,10 +26,7 @@ def candidate_breaks(inputs: Floats, delta_q: Floats, options: Options) -> Itera
 
 
 def curvature_peaks(x: Floats, delta_q: Floats) -> Floats:
-    """Peaks of density times the absolute curvature of smoothed ΔQ, highest first (equations 1 to 3).
-
-    Rows are binned on a grid first, so the cost is linear in rows.
-    """
+    """Find the peaks of density times the absolute curvature of smoothed ΔQ, highest first (equations 1 to 3)."""
     grid, step = np.linspace(x.min(), x.max(), _GRID, retstep=True)
     length = (x.max() - x.min()) / 10
     bins = np.rint((x - x.min()) / step).astype(np.intp)
@@ -62,7 +59,7 @@ def _kmeans(first_two: Floats, clusters: int, seed: int) -> Floats:
 
 
 def _nelder_mead(inputs: Floats, delta_q: Floats, count: int) -> Floats:
-    """Break points free to go wherever the training RMSE is least, starting from equal shares of rows."""
+    """Move the break points to where the training RMSE is least, starting from equal shares of rows."""
     from scipy.optimize import minimize
 
     def rmse(breaks: Floats) -> float:

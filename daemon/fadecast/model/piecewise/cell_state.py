@@ -16,7 +16,7 @@ from fadecast.model.life import WINDOW_DAYS
 from fadecast.model.piecewise.fit import Piecewise, paper_features
 from fadecast.samples import Floats
 
-Figures = dict[str, Floats]  # by name, with a value for each window
+_Named = dict[str, Floats]  # by name, with a value for each window
 
 FIGURE_COUNT = 68
 _SPANS_PERCENT = (3, 8, 16, 30, 55)  # of the age; each is about twice the last, from the knee's scale to the trend's
@@ -31,7 +31,7 @@ _AS_COUNTED = ("loss", "loss_since_peak", "age_loss_16", "age_loss_30", "age_los
 
 @dataclass(frozen=True, slots=True)
 class CellStates:
-    """A row for each window."""
+    """A cell's description, with a row for each of its windows."""
 
     age_days: Floats
     soh_percent: Floats  # measured, or else carried on from the last measurement by the model's ΔQ
@@ -41,7 +41,7 @@ class CellStates:
 
 
 def describe(history: History, shares: Floats, fit: Piecewise, first_soh: float, threshold: float) -> CellStates:
-    """`first_soh` stands in for the first capacity until one is measured."""
+    """Describe a cell at each window. `first_soh` stands in for the first capacity until one is measured."""
     active, age = history.active_days, history.age_days
     inputs = fit.select(paper_features(shares, age))
     modelled = np.cumsum(np.clip(fit.predict(inputs), _STEEPEST_ESTIMATE, 0) * active / WINDOW_DAYS)
@@ -72,14 +72,14 @@ def describe(history: History, shares: Floats, fit: Piecewise, first_soh: float,
         **_cycle_shape(profile, middle, age),
         **{name: 30 * share for name, share in _means(use, unpaused, _RECENT).items()},  # 1 % of the time counts
     }
-    # Nor do those of the next window, since some inputs are changes from the window before.
+    # Nor do the shares of the window after a pause, since some inputs are changes from the window before.
     recent_inputs = _mean_over(inputs, np.where(np.r_[False, unpaused[:-1] < active[:-1]], 0.0, unpaused), _RECENT)
     recent_inputs = np.where(np.isnan(recent_inputs), fit.means, recent_inputs)
     return CellStates(age, soh, inputs, recent_inputs, np.column_stack(list(figures.values())))
 
 
 def with_logger_noise(history: History, rng: np.random.Generator) -> History:
-    """As a plainer logger would have seen it: a sample every ten seconds, and its current a little off.
+    """Copy a history as a plainer logger would have seen it, with a sample every ten seconds and a small gain error.
 
     Training on both keeps the model from leaning on detail that only a fine cycler shows.
     """
@@ -100,11 +100,11 @@ def with_logger_noise(history: History, rng: np.random.Generator) -> History:
 
 
 def _as_of(time: Floats, values: Floats, wanted: Floats, missing: float = np.nan) -> Floats:
-    """For each row, the value at its wanted time, as far as that row and the ones before it show."""
+    """Give each row the value at its wanted time, as far as that row and the ones before it show."""
     return _all_as_of(time, {"": values}, wanted, missing)[""]
 
 
-def _all_as_of(time: Floats, figures: Figures, wanted: Floats, missing: float = np.nan) -> Figures:
+def _all_as_of(time: Floats, figures: _Named, wanted: Floats, missing: float = np.nan) -> _Named:
     table = np.array(list(figures.values()))
     latest = np.full((len(table), len(time) + 1), -1.0)
     np.maximum.accumulate(np.where(np.isnan(table), -1.0, time), axis=1, out=latest[:, 1:])
@@ -119,13 +119,13 @@ def _all_as_of(time: Floats, figures: Figures, wanted: Floats, missing: float = 
 
 
 def _rates(age: Floats, values: Floats, now: Floats) -> dict[int, Floats]:
-    """Loss a day over each of _SPANS_PERCENT."""
+    """Give the loss for each day on test, over each of _SPANS_PERCENT."""
     spans = np.maximum(np.multiply.outer(np.array(_SPANS_PERCENT) / 100, age), WINDOW_DAYS)
     return dict(zip(_SPANS_PERCENT, (_as_of(age, values, age - spans) - now) / spans, strict=True))
 
 
-def _slow_fade(age: Floats, capacity: Floats) -> Figures:
-    """The fade before the knee. Each is divided by the least change that can be told from noise."""
+def _slow_fade(age: Floats, capacity: Floats) -> _Named:
+    """Describe the fade before the knee. Each figure is divided by the least change that can be told from noise."""
     rates = _rates(age, capacity, capacity)
     linear = {
         "loss": (_as_of(age, capacity, np.minimum(age, 0.75)) - capacity) / 0.3,  # since the first whole window
@@ -136,7 +136,7 @@ def _slow_fade(age: Floats, capacity: Floats) -> Figures:
     return {name: np.arcsinh(values) for name, values in linear.items()}
 
 
-def _cycle_trends(profile: Figures, middle: Floats, age: Floats) -> Figures:
+def _cycle_trends(profile: _Named, middle: Floats, age: Floats) -> _Named:
     """How fast the typical cycle is changing, in ways that rising resistance shows."""
     signs = {
         "discharge_v": 100 * profile["discharge_v"],  # in tens of millivolts
@@ -145,14 +145,14 @@ def _cycle_trends(profile: Figures, middle: Floats, age: Floats) -> Figures:
         "charge_hours": 100 * profile["charge_hours"],
         "discharge_c": 30 * profile["discharge_c"],  # it falls as the hold at the cut-off grows
     }
-    figures: Figures = {}
+    figures: _Named = {}
     for name, now in _all_as_of(middle, signs, middle).items():
         rates = _rates(age, now, now)
         figures |= {f"{name}_trend_{span}": np.arcsinh(rates[span] * age) for span in (16, 55)}
     return figures
 
 
-def _cycle_shape(profile: Figures, middle: Floats, age: Floats) -> Figures:
+def _cycle_shape(profile: _Named, middle: Floats, age: Floats) -> _Named:
     """The typical cycle at the start and its drift since. The discharge curve moves well before the capacity."""
     now, start = (_all_as_of(middle, profile, wanted) for wanted in (middle, np.minimum(middle, 0.5)))
     level, drift = _shape_figures(start), np.array([now[name] - start[name] for name in CURVE_NAMES])
@@ -173,7 +173,7 @@ def _cycle_shape(profile: Figures, middle: Floats, age: Floats) -> Figures:
     }
 
 
-def _shape_figures(profile: Figures) -> Figures:
+def _shape_figures(profile: _Named) -> _Named:
     """Voltages are in tens of millivolts. Rates are logarithms, scaled by how steadily a cycler holds them."""
     return {
         "discharge_v": 100 * profile["discharge_v"],
@@ -187,13 +187,13 @@ def _shape_figures(profile: Figures) -> Figures:
     }
 
 
-def _means(figures: Figures, active_days: Floats, share: float) -> Figures:
+def _means(figures: _Named, active_days: Floats, share: float) -> _Named:
     means = _mean_over(np.column_stack(list(figures.values())), active_days, share)
     return dict(zip(figures, means.T, strict=True))
 
 
 def _mean_over(values: Floats, active_days: Floats, share: float) -> Floats:
-    """Each column's mean over the last share of the age, and at least a day. NaN is left out."""
+    """Average each column over the last share of the age, and at least a day. NaN is left out."""
     age, known = np.concatenate([[0.0], np.cumsum(active_days)]), ~np.isnan(values)
     since = np.maximum(age[1:] - np.maximum(age[1:] * share, 1), 0)
     totals = np.zeros((2 * values.shape[1], len(age)))

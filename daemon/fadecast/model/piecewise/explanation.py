@@ -1,4 +1,4 @@
-"""What a forecast from a model rests on."""
+"""What a forecast by the piecewise model rests on."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ _SHOWN_CELLS = 5
 
 
 def explain(model: Model, history: History, shares: Floats) -> Explanation:
-    """At the last window. Features are their recent means, since one window's are noisy."""
+    """Explain the forecast at the last window. Features are their recent means, since one window's are noisy."""
     fit, lives, states = model.piecewise, model.lives, model.states_of(history, shares)
     inputs = states.recent_inputs[-1]
     piece = int(np.searchsorted(fit.breaks, inputs[0]))

@@ -19,7 +19,7 @@ FEATURE_NAMES = (*SHARE_NAMES, *(f"change_{name}" for name in SHARE_NAMES), "tim
 
 
 class Piecewise(msgspec.Struct, frozen=True, eq=False):
-    """ΔQ is in percent of nominal capacity for 12 hours on test. Loss is negative."""
+    """The fitted model. Its ΔQ is in percent of nominal capacity for 12 hours on test, and loss is negative."""
 
     features: list[str]  # among FEATURE_NAMES; the break points are values of the first
     breaks: Floats
@@ -28,12 +28,12 @@ class Piecewise(msgspec.Struct, frozen=True, eq=False):
     rmse: float
 
     def select(self, all_features: Floats) -> Floats:
-        """This model's inputs, out of rows of all 74."""
+        """Pick this model's inputs by name out of rows of all 74 features."""
         inputs = all_features[:, [FEATURE_NAMES.index(name) for name in self.features]]
         return np.where(np.isnan(inputs), self.means, inputs)
 
     def predict(self, inputs: Floats) -> Floats:
-        """ΔQ for inputs along the last axis (equation 5)."""
+        """Give ΔQ for inputs that lie along the last axis (equation 5)."""
         weights = self.coefficients[np.searchsorted(self.breaks, inputs[..., 0])]
         delta_q: Floats = weights[..., 0]
         for column in range(len(self.features)):
@@ -42,12 +42,12 @@ class Piecewise(msgspec.Struct, frozen=True, eq=False):
 
 
 def paper_features(shares: Floats, age_days: Floats) -> Floats:
-    """All 74 features for each window, in the order of FEATURE_NAMES."""
+    """Give all 74 features for each window, in the order of FEATURE_NAMES."""
     return np.column_stack([shares, np.diff(shares, axis=0, prepend=shares[:1]), age_days, np.sqrt(age_days)])
 
 
 def transitions(history: History, shares: Floats, until_days: float = np.inf) -> tuple[Floats, Floats]:
-    """Training rows up to an age: all 74 features, and ΔQ for 12 hours on test.
+    """Give a cell's training rows up to an age: all 74 features, and ΔQ for 12 hours on test.
 
     Loss between two measurements is spread evenly. A window that was mostly a pause is left out.
     """
@@ -61,7 +61,7 @@ def transitions(history: History, shares: Floats, until_days: float = np.inf) ->
 
 
 def fit_piecewise(cells: Sequence[tuple[Floats, Floats]], options: Options) -> Piecewise:
-    """From each cell's `transitions`: the paper's features and break points, with weights fitted to whole curves."""
+    """Fit to each cell's `transitions`, with the paper's features and breaks, and weights fitted to whole curves."""
     fit = fit_steps(*stack(cells), options)
     inputs, delta_q = [fit.select(rows) for rows, _ in cells], [steps for _, steps in cells]
     fit = msgspec.structs.replace(fit, coefficients=fit_to_sums(inputs, delta_q, fit.breaks))
@@ -70,11 +70,12 @@ def fit_piecewise(cells: Sequence[tuple[Floats, Floats]], options: Options) -> P
 
 
 def stack(cells: Sequence[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+    """Join the cells' `transitions` into one table of features and one column of ΔQ."""
     return np.concatenate([rows for rows, _ in cells]), np.concatenate([steps for _, steps in cells])
 
 
 def fit_steps(all_features: Floats, delta_q: Floats, options: Options) -> Piecewise:
-    """The paper's fit. Select features, then take the fewest sub-models that come near the best (Table 2)."""
+    """Fit as the paper does: select features, then take the fewest sub-models that come near the best (Table 2)."""
     columns = select_features(all_features, delta_q, options.feature_count, options.correlation_limit)
     if not columns:
         raise FadecastError("No feature varies between these cells' windows. Train when they have run longer.")

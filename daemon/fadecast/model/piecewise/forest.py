@@ -1,7 +1,6 @@
 """Which training windows are like a given one: those that share its leaves in extremely randomised trees.
 
-The trees are fitted to remaining life, so alike means alike in what matters for it. They are kept as
-plain arrays, and forecasting needs no scikit-learn.
+The trees are fitted to remaining life, so alike means alike in what matters for it.
 """
 
 import msgspec
@@ -10,12 +9,11 @@ from numpy.typing import NDArray
 
 from fadecast.samples import Floats
 
-_TREES = 48
-_LEAF_ROWS = 2
+_TREES, _LEAF_ROWS = 48, 2  # every tree is stored in the model file, so there are few
 
 
 class Forest(msgspec.Struct, frozen=True, eq=False):
-    """A row for each tree, with its nodes depth first: a node's left child is the next one."""
+    """The trees as arrays, with a row for each tree and its nodes depth first, so a left child is the next node."""
 
     column: NDArray[np.int16]
     threshold: NDArray[np.float16]  # minus infinity at a leaf
@@ -23,8 +21,8 @@ class Forest(msgspec.Struct, frozen=True, eq=False):
     leaves: NDArray[np.int16]  # of each training row
     depth: int
 
-    def leaves_of(self, figures: Floats) -> NDArray[np.int16]:
-        """For each row of figures, its leaf in each tree."""
+    def _leaves_of(self, figures: Floats) -> NDArray[np.int16]:
+        """Give each row of figures its leaf in each tree."""
         start = np.arange(len(self.column)) * self.column.shape[1]
         column, threshold, right = self.column.ravel(), self.threshold.ravel(), self.right.ravel()
         node, row_start = np.tile(start, (len(figures), 1)), np.arange(len(figures))[:, None] * figures.shape[1]
@@ -33,8 +31,8 @@ class Forest(msgspec.Struct, frozen=True, eq=False):
         return np.asarray(node - start, np.int16)
 
     def nearest(self, figures: Floats, count: int) -> list[tuple[NDArray[np.intp], Floats]]:
-        """For each row of figures: the most alike training rows, and weights that add up to one."""
-        return [self._sharing(leaves, count) for leaves in self.leaves_of(figures)]
+        """Find the training rows that are most like each row of figures, with weights that add up to one."""
+        return [self._sharing(leaves, count) for leaves in self._leaves_of(figures)]
 
     def _sharing(self, leaves: NDArray[np.int16], count: int) -> tuple[NDArray[np.intp], Floats]:
         trees, rows = np.divmod(np.flatnonzero(self.leaves == leaves[:, None]), self.leaves.shape[1])
@@ -45,6 +43,7 @@ class Forest(msgspec.Struct, frozen=True, eq=False):
 
 
 def grow_forest(figures: Floats, target: Floats, weights: Floats, seed: int) -> Forest:
+    """Fit the trees to the target with scikit-learn, and copy them into plain arrays."""
     from sklearn.ensemble import ExtraTreesRegressor
 
     grown = ExtraTreesRegressor(_TREES, min_samples_leaf=_LEAF_ROWS, max_features=0.4, random_state=seed)

@@ -12,14 +12,16 @@ from fadecast.samples import Floats
 
 _LEVEL = 0.875  # gives 90 %, since the trials are made with a fifth fewer cells than the model has
 _STAGES = np.array([0.05, 0.25, 0.5, 0.75, 0.95])  # forecast share of life gone
-_STAGE_REACH = 0.25
-_LEAST_DOUBT = 0.15
+_STAGE_REACH = 0.25  # a trial counts for the stages within this share of life of its own
+_LEAST_UNCERTAINTY = 0.15  # similar cells that happen to agree do not make a forecast certain
 _NOISE_PERCENT = 0.15  # of a measured capacity
 _BEYOND_RATES = (1.6, 1.0, 0.35)  # past the training data, as multiples of the final rate
 
 
 class Calibration(msgspec.Struct, frozen=True, eq=False):
-    factors: Floats  # at each of _STAGES: the end's half-width, as a multiple of the doubt
+    """The scale of a model's intervals, as its errors on held-out cells set it."""
+
+    factors: Floats  # at each of _STAGES: the end's half-width, as a multiple of the uncertainty
     least_width: float  # few cells may agree by luck
     shape_factor: float  # the curve's extra half-width, as a multiple of the similar cells' spread
     usual_novelty: float  # all but a few held-out windows were this near to the training windows
@@ -41,43 +43,46 @@ def _stage(projection: Projection) -> float:
     return projection.age_days / max(projection.age_days + projection.remaining_days, 1e-9)
 
 
-def _doubt(projection: Projection, usual_novelty: float) -> float:
-    return float(np.hypot(projection.doubt, _LEAST_DOUBT)) * max(projection.novelty / usual_novelty, 1)
+def _uncertainty(projection: Projection, usual_novelty: float) -> float:
+    return float(np.hypot(projection.uncertainty, _LEAST_UNCERTAINTY)) * max(projection.novelty / usual_novelty, 1)
 
 
-def remaining_range(projection: Projection, calibration: Calibration) -> tuple[float, float, float]:
-    """Days on test until the model's threshold: low, likeliest and high."""
-    width = np.interp(_stage(projection), _STAGES, calibration.factors) * _doubt(projection, calibration.usual_novelty)
+def _remaining_range(projection: Projection, calibration: Calibration) -> tuple[float, float, float]:
+    """Give the low, likeliest and high days on test until the model's threshold."""
+    width = np.interp(_stage(projection), _STAGES, calibration.factors) * _uncertainty(
+        projection, calibration.usual_novelty
+    )
     width = np.hypot(width, calibration.least_width)
     middle = float(to_log(projection.remaining_days, projection.age_days))
     low, likeliest, high = (from_log(middle + side * width, projection.age_days) for side in (-1, 0, 1))
     return max(low, 1e-3), max(likeliest, 2e-3), max(high, 3e-3)
 
 
-def _leeway(projection: Projection) -> Floats:
-    """Zero at the threshold, where the end's own interval says all."""
+def _band_margin(projection: Projection) -> Floats:
+    """The margin is zero at the threshold, where the interval of the end says all."""
     return projection.soh_spread + _NOISE_PERCENT * (1 - STEPS)
 
 
 def band(projection: Projection, calibration: Calibration) -> list[Line]:
-    """The low, likeliest and high capacity curves. Each goes on in a straight line to zero."""
+    """Give the low, likeliest and high capacity curves. Each goes on in a straight line to zero."""
     lines = []
     final = min(projection.soh_percent[-1] - projection.soh_percent[-2], -1e-9) / STEPS[1]
-    ends = remaining_range(projection, calibration)
+    ends = _remaining_range(projection, calibration)
     rate = max(-final / ends[1], 0.01 / (1 + projection.age_days))
     for side, days, beyond in zip((-1, 0, 1), ends, _BEYOND_RATES, strict=True):
-        soh = projection.soh_percent + side * calibration.shape_factor * _leeway(projection)
+        soh = projection.soh_percent + side * calibration.shape_factor * _band_margin(projection)
         lines.append((np.append(days * STEPS, days + soh[-1] / (rate * beyond)), np.append(soh, 0.0)))
     return lines
 
 
 def calibrate(trials: Sequence[Trial], cell_count: int) -> Calibration:
-    """Each cell gives the same number of trials. They share that cell's luck, so `cell_count` is the sample size."""
+    """Scale the intervals so that they hold on these trials. A cell's trials share its luck, so cells are counted."""
     projections = [trial.projection for trial in trials]
     stage = np.array([_stage(projection) for projection in projections])
     usual_novelty = max(float(np.quantile([projection.novelty for projection in projections], 0.98)), 0.25)
     misses = [
-        abs(to_log(t.remaining_days, o.age_days) - to_log(o.remaining_days, o.age_days)) / _doubt(o, usual_novelty)
+        abs(to_log(t.remaining_days, o.age_days) - to_log(o.remaining_days, o.age_days))
+        / _uncertainty(o, usual_novelty)
         for t, o in zip(trials, projections, strict=True)
     ]
     level = min(_LEVEL * (1 + 1 / cell_count), 0.97)
@@ -89,9 +94,9 @@ def calibrate(trials: Sequence[Trial], cell_count: int) -> Calibration:
 
 
 def _shape_factors_needed(trial: Trial, bare: Calibration) -> Floats:
-    """For each true point, the least shape factor at which the band holds it."""
+    """Give for each true point the least shape factor at which the band holds it."""
     days = trial.remaining_days * STEPS[1:]
     low, _, high = band(trial.projection, bare)
     under, over = np.interp(days, *low) - trial.soh_percent[1:], trial.soh_percent[1:] - np.interp(days, *high)
-    leeway = [np.maximum(np.interp(days, line[0][:-1], _leeway(trial.projection)), 1e-6) for line in (low, high)]
-    return np.maximum(under / leeway[0], over / leeway[1])
+    margin = [np.maximum(np.interp(days, line[0][:-1], _band_margin(trial.projection)), 1e-6) for line in (low, high)]
+    return np.maximum(under / margin[0], over / margin[1])

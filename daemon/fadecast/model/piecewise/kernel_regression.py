@@ -10,19 +10,21 @@ from numpy.typing import NDArray
 
 from fadecast.samples import Floats
 
-_CENTRES = 1000
+_CENTRES = 1000  # at most, which bounds the size of the model file
 _LENGTH = 2.0  # in standard deviations, as a root mean square over the figures
 _LINE = 0.3  # the straight line's prior scale
-_NOISE = 0.025
+_NOISE = 0.025  # the target's variance about the fit
 _FAR = 3.0  # no figure counts as farther than this, so a few noisy ones do not make a cell strange
 
 
 class KernelFit(msgspec.Struct, frozen=True, eq=False):
+    """The fitted regression."""
+
     centres: NDArray[np.float32]
     weights: Floats  # for each centre, then each figure, then the constant
 
     def predict(self, figures: Floats) -> tuple[float, float]:
-        """For one row: the target, and how far it is from the nearest centre."""
+        """Give the target for one row of figures, and how far that row is from the nearest centre."""
         offsets = self.centres - figures.astype(np.float32)
         distance = np.sqrt(np.einsum("ij,ij->i", offsets, offsets) / len(figures)).astype(np.float64)
         terms = np.concatenate([_matern(distance), figures, [1.0]])
@@ -39,6 +41,7 @@ def _kernel(rows: Floats, centres: Floats) -> Floats:
 
 
 def fit_kernel(figures: Floats, target: Floats, weights: Floats, seed: int) -> KernelFit:
+    """Fit by weighted least squares under the process's prior, on centres that are drawn from the rows."""
     count = min(_CENTRES, len(figures) // 4 + 1)
     chosen = np.random.default_rng(seed).choice(len(figures), count, replace=False, p=weights / weights.sum())
     stored = figures[chosen].astype(np.float32)

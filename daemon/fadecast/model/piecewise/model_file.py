@@ -36,6 +36,8 @@ class SeenCell(msgspec.Struct, frozen=True, array_like=True):
 
 
 class Model(msgspec.Struct, frozen=True, eq=False):
+    """A fitted piecewise model, with all that its live forecast needs."""
+
     spec: CellSpec
     options: Options
     percentiles: Floats  # the paper's Table 1: a row for each of regions.VARIABLES
@@ -46,7 +48,7 @@ class Model(msgspec.Struct, frozen=True, eq=False):
     scores: dict[str, float]
     seen: list[SeenCell]  # one for each training cell
     first_soh_percent: float  # of a typical training cell
-    # The names in brackets are those in the file.
+    # A field's `name` is its key in the file.
     lives: TrainingLives = msgspec.field(name="library")
     life_cells: list[int] = msgspec.field(name="library_cells")  # their places among the training cells
     calibration: Calibration
@@ -54,11 +56,12 @@ class Model(msgspec.Struct, frozen=True, eq=False):
 
     @property
     def threshold(self) -> float:
+        """The health at which the training cells' lives ended."""
         return self.spec.eol_percent
 
     @property
     def general_share(self) -> float:
-        """Of the say in each date. It is kept among the scores, and a model that has none there gives none."""
+        """The general forecast's weight in the blend, from 0 to 1. It is kept among the scores."""
         return self.scores.get(GENERAL_SHARE, 0.0)
 
     def states_of(self, history: History, shares: Floats) -> CellStates:
@@ -67,10 +70,12 @@ class Model(msgspec.Struct, frozen=True, eq=False):
 
 
 def to_bytes(model: Model) -> bytes:
+    """Write a model's file."""
     return _MAGIC + bytes([_VERSION]) + zlib.compress(msgspec.msgpack.encode(model, enc_hook=_pack_array))
 
 
 def from_bytes(data: bytes) -> Model:
+    """Read a model's file, and refuse one that is damaged, too large or from a newer release."""
     if not data.startswith(_MAGIC) or len(data) == len(_MAGIC):
         raise FadecastError("This is not a fadecast model. Use a file from `fadecast models export`.")
     if data[len(_MAGIC)] > _VERSION:
@@ -92,12 +97,7 @@ def from_bytes(data: bytes) -> Model:
 
 def _is_whole(model: Model) -> bool:
     """A file that decodes could still stop every forecast, or make them all NaN."""
-    fit, lives, forest, kernel = (
-        model.piecewise,
-        model.lives,
-        model.lives.forest,
-        model.lives.kernel,
-    )
+    fit, lives, forest, kernel = model.piecewise, model.lives, model.lives.forest, model.lives.kernel
     inputs, cells, rows = len(fit.features), len(lives.tracks), len(lives.row_cell)
     trees, nodes = forest.column.shape
     shapes: list[tuple[NDArray[Any], tuple[int, ...]]] = [
@@ -132,6 +132,7 @@ def _is_whole(model: Model) -> bool:
 
 
 def pretrained_bytes(name: str = "matr") -> bytes:
+    """Return the file of a model that ships inside the package."""
     shipped = {file.name.removesuffix(".model"): file for file in (files(__package__) / "pretrained").iterdir()}
     if name not in shipped:
         raise FadecastError(f"No pretrained model is called {name!r}. Choose from: {', '.join(sorted(shipped))}.")

@@ -8,6 +8,8 @@ Splitter = Literal["curvature", "kmeans", "nelder-mead"]
 
 @dataclass(frozen=True, slots=True)
 class Options:
+    """How the piecewise model is fitted. The `[training]` settings have the same names."""
+
     splitter: Splitter = "curvature"
     feature_count: int = 5
     correlation_limit: float = 0.85

@@ -6,12 +6,13 @@ import numpy as np
 
 from fadecast.samples import Floats
 
-_PRIOR_VARIANCE = 10.0**2
+_PRIOR_VARIANCE = 10.0**2  # of each weight
+_ROWS_A_WEIGHT = 4  # a sub-model with fewer rows would fit their noise
 _TOTAL_WEIGHT = 40.0  # of the total over a life, divided by its steps, against one step
 
 
-def posterior_mean(design: Floats, delta_q: Floats, count: int | None = None) -> Floats:
-    """A weight for each column (equation 4). Noise is estimated from the residuals of `count` rows."""
+def _posterior_mean(design: Floats, delta_q: Floats, count: int | None = None) -> Floats:
+    """Give a weight for each column (equation 4). Noise is estimated from the residuals of `count` rows."""
     gram, moment, identity = design.T @ design, design.T @ delta_q, np.eye(design.shape[1])
     residual = delta_q
     for _ in range(3):
@@ -22,18 +23,18 @@ def posterior_mean(design: Floats, delta_q: Floats, count: int | None = None) ->
 
 
 def fit_submodels(inputs: Floats, delta_q: Floats, breaks: Floats) -> tuple[Floats, float] | None:
-    """A row of coefficients for each sub-model, and the RMSE. None if a sub-model has too few rows."""
+    """Give a row of coefficients for each sub-model, and the RMSE, unless a sub-model has too few rows."""
     piece = np.searchsorted(breaks, inputs[:, 0])
-    if len(breaks) and np.bincount(piece, minlength=len(breaks) + 1).min() < 4 * (inputs.shape[1] + 1):
+    if len(breaks) and np.bincount(piece, minlength=len(breaks) + 1).min() < _ROWS_A_WEIGHT * (inputs.shape[1] + 1):
         return None
     design = np.c_[np.ones(len(inputs)), inputs]
-    weights = np.array([posterior_mean(design[piece == i], delta_q[piece == i]) for i in range(len(breaks) + 1)])
+    weights = np.array([_posterior_mean(design[piece == i], delta_q[piece == i]) for i in range(len(breaks) + 1)])
     residual = delta_q - np.einsum("ij,ij->i", weights[piece], design)
     return weights, float(np.sqrt(np.mean(residual**2)))
 
 
 def fit_to_sums(inputs: Sequence[Floats], delta_q: Sequence[Floats], breaks: Floats) -> Floats:
-    """Coefficients that fit each cell's running total of ΔQ as well as its single steps.
+    """Find coefficients that fit each cell's running total of ΔQ as well as its single steps.
 
     A window holds a broken number of cycles, so its shares scatter, and scatter flattens a fitted slope.
     In a running total the scatter cancels, and the total is what sets the end of life.
@@ -46,5 +47,5 @@ def fit_to_sums(inputs: Sequence[Floats], delta_q: Sequence[Floats], breaks: Flo
         single = np.c_[design.reshape(len(rows), width), steps]
         totals = np.cumsum(single, axis=0) * _TOTAL_WEIGHT / max(len(rows), 1)
         reduced = np.asarray(np.linalg.qr(np.r_[reduced, single, totals], mode="r"))  # the same fit in fewer rows
-    weights = posterior_mean(reduced[:, :-1], reduced[:, -1], 2 * sum(map(len, delta_q)))
+    weights = _posterior_mean(reduced[:, :-1], reduced[:, -1], 2 * sum(map(len, delta_q)))
     return weights.reshape(len(breaks) + 1, -1)

@@ -5,17 +5,15 @@ import numpy as np
 from fadecast.samples import Floats
 
 _CONSTANT = 1e-4  # a share that varies less than this is rounding
+_LEAST_KNOWN = 0.9  # of the rows: a feature that is missing from more of them is never chosen
 
 
 def select_features(inputs: Floats, delta_q: Floats, count: int, correlation_limit: float) -> list[int]:
-    """The columns that correlate best with ΔQ, best first, with no two more alike than the limit.
-
-    A column that is constant, or missing from over a tenth of the rows, is never chosen.
-    """
+    """Choose the columns that correlate best with ΔQ, best first, with no two more alike than the limit."""
     known = ~np.isnan(inputs)
     centred = np.where(known, inputs - np.nansum(inputs, axis=0) / np.maximum(known.sum(axis=0), 1), 0.0)
     spread = centred.std(axis=0)
-    open_ = (spread > _CONSTANT) & (known.mean(axis=0) >= 0.9)
+    open_ = (spread > _CONSTANT) & (known.mean(axis=0) >= _LEAST_KNOWN)
     unit = centred / np.maximum(spread, _CONSTANT)
     strength = np.abs(unit.T @ (delta_q - delta_q.mean()))
     chosen: list[int] = []

@@ -20,15 +20,14 @@ from fadecast.model.piecewise.forest import Forest, grow_forest
 from fadecast.model.piecewise.kernel_regression import KernelFit, fit_kernel
 from fadecast.samples import Floats
 
-MAX_CELLS = 1000
-_MAX_ROWS, _CELL_ROWS = 8000, 64  # in all, and from one cell
-TRACK_STEPS = 97
+MAX_CELLS, _MAX_ROWS, _CELL_ROWS = 1000, 8000, 64  # cells, windows and windows of one cell: these bound a model's size
+TRACK_STEPS = 97  # at which each life is stored
 _TRACK = np.linspace(0, 1, TRACK_STEPS)  # shares of a life
 STEPS = np.linspace(0, 1, 25)  # shares of a remaining life
-NEIGHBOURS = 20
-_KERNEL_SHARE = 0.3  # in the timing
-_LEAST_SCALE = 0.3
-_FARTHEST = 6.0  # standard deviations
+NEIGHBOURS = 20  # the most similar training windows, which a forecast follows
+_KERNEL_SHARE = 0.3  # the kernel's weight in the time of the end; the paths have the rest
+_LEAST_SCALE = 0.3  # of a figure: `cell_state` makes this the least difference that means anything
+_FARTHEST = 6.0  # standard deviations: a figure beyond this counts as this
 _SHIFT = 0.2  # of a difference in use is carried forward; the rest is taken for noise
 
 
@@ -37,7 +36,7 @@ class TrainingLife:
     """A training cell. One that is still running is completed by its forecast."""
 
     states: CellStates
-    noisy_figures: Floats  # its figures after `state.with_logger_noise`
+    noisy_figures: Floats  # its figures after `with_logger_noise`
     usable: NDArray[np.intp]  # its measured windows before the end
     age_days: Floats  # the capacity curve, which ends at the threshold
     soh_percent: Floats
@@ -45,11 +44,8 @@ class TrainingLife:
 
     @property
     def days(self) -> float:
+        """The length of the life, in days on test."""
         return float(self.age_days[-1])
-
-    def spread_rows(self, count: int) -> NDArray[np.intp]:
-        picks = np.linspace(0, len(self.usable) - 1, min(count, len(self.usable)))
-        return self.usable[np.rint(picks).astype(np.intp)]
 
 
 class TrainingLives(msgspec.Struct, frozen=True, eq=False):
@@ -66,6 +62,7 @@ class TrainingLives(msgspec.Struct, frozen=True, eq=False):
     row_inputs: NDArray[np.float32]
 
     def standardise(self, figures: Floats) -> Floats:
+        """Express figures in standard deviations of the training windows. A missing one counts as usual."""
         return _standardise(figures, self.centre, self.scale)
 
 
@@ -77,16 +74,17 @@ class Projection:
     remaining_days: float
     soh_percent: Floats  # at STEPS of the remaining life
     soh_spread: Floats  # how far the similar cells' shapes differ there
-    doubt: float  # how far the paths and the kernel differ on the end, on the scale of `to_log`
+    uncertainty: float  # how far the paths and the kernel differ on the end, on the scale of `to_log`
     novelty: float  # distance from the training windows
 
 
 def to_log(remaining_days: Floats | float, age_days: Floats | float) -> Floats:
-    """Remaining life on a scale where errors are of like size from the first day to the last."""
+    """Put remaining life on a scale where errors are of like size from the first day to the last."""
     return np.asarray(np.log(remaining_days + 0.03 * age_days + 0.1))
 
 
 def from_log(value: float, age_days: float) -> float:
+    """Turn a value of `to_log` back into remaining days on test."""
     return max(float(np.exp(value)) - 0.03 * age_days - 0.1, 0.0)
 
 
@@ -96,14 +94,16 @@ def _standardise(figures: Floats, centre: Floats, scale: Floats) -> Floats:
 
 
 def index_lives(lives: Sequence[TrainingLife], seed: int) -> TrainingLives:
-    rows = [life.spread_rows(min(_CELL_ROWS, _MAX_ROWS // len(lives))) for life in lives]
+    """Store these lives, and fit the forest and the kernel that find the windows most like a running cell's."""
+    most = min(_CELL_ROWS, _MAX_ROWS // len(lives))
+    rows = [_evenly(life.usable, most) for life in lives]
     cell = np.repeat(np.arange(len(lives)), [len(part) for part in rows])
     figures, age, inputs = (
         np.concatenate([getattr(life.states, name)[part] for life, part in zip(lives, rows, strict=True)])
         for name in ("figures", "age_days", "recent_inputs")
     )
-    rough = np.concatenate([life.noisy_figures[part] for life, part in zip(lives, rows, strict=True)])
-    both = np.r_[figures, rough]
+    noisy = np.concatenate([life.noisy_figures[part] for life, part in zip(lives, rows, strict=True)])
+    both = np.r_[figures, noisy]
     known = np.ma.masked_invalid(both)
     centre, scale = known.mean(axis=0).filled(0), np.maximum(known.std(axis=0).filled(np.inf), _LEAST_SCALE)
     both = _standardise(both, centre, scale)
@@ -118,14 +118,18 @@ def index_lives(lives: Sequence[TrainingLife], seed: int) -> TrainingLives:
         grow_forest(both[: len(cell)], target, weights, seed),
         fit_kernel(both, np.tile(target, 2), np.tile(weights, 2), seed),
         life_days,
-        np.array([_track(life) for life in lives], np.float32),
+        np.array([_resampled(life) for life in lives], np.float32),
         cell.astype(np.int16),
         age.astype(np.float32),
         inputs.astype(np.float32),
     )
 
 
-def _track(life: TrainingLife) -> Floats:
+def _evenly(rows: NDArray[np.intp], most: int) -> NDArray[np.intp]:
+    return rows[np.rint(np.linspace(0, len(rows) - 1, min(most, len(rows)))).astype(np.intp)]
+
+
+def _resampled(life: TrainingLife) -> Floats:
     at, age = _TRACK * life.days, life.states.age_days
     middle = age - np.diff(age, prepend=0) / 2
     inputs = [np.interp(at, middle, column) for column in life.states.inputs.T]
@@ -135,7 +139,7 @@ def _track(life: TrainingLife) -> Floats:
 def project(
     lives: TrainingLives, fit: Piecewise, states: CellStates, rows: Sequence[int], threshold: float
 ) -> list[Projection]:
-    """One for each of these windows. Several cost little more than one, and none depends on the others."""
+    """Project a cell from each of these windows. Several cost little more than one, and each is independent."""
     figures = lives.standardise(states.figures[rows])
     near, weights = zip(*lives.forest.nearest(figures, NEIGHBOURS), strict=True)
     counts = [len(part) for part in near]
@@ -144,8 +148,8 @@ def project(
     ends, shapes = _to_threshold(days, paths, np.maximum(states.soh_percent[of_row] - threshold, 1e-3))
     logs, stops = to_log(ends, states.age_days[of_row]), accumulate(counts)
     return [
-        _weighed(states, row, say, logs[stop - len(say) : stop], shapes[stop - len(say) : stop], opinion)
-        for row, say, stop, opinion in zip(rows, weights, stops, map(lives.kernel.predict, figures), strict=True)
+        _weighed(states, row, own, logs[stop - len(own) : stop], shapes[stop - len(own) : stop], kernel)
+        for row, own, stop, kernel in zip(rows, weights, stops, map(lives.kernel.predict, figures), strict=True)
     ]
 
 
@@ -166,7 +170,7 @@ def _weighed(
 
 
 def _paths(lives: TrainingLives, fit: Piecewise, near: NDArray[np.intp], inputs: Floats) -> tuple[Floats, Floats]:
-    """For each similar window: the days in one step of the rest of its life, and the change of capacity by each."""
+    """Give for each similar window the days in one step of the rest of its life, and the loss by each step."""
     cell, then = lives.row_cell[near], lives.row_age_days[near].astype(np.float64)
     life_days = lives.life_days[cell]
     gone = np.minimum(then / life_days, 0.98)
@@ -183,7 +187,7 @@ def _paths(lives: TrainingLives, fit: Piecewise, near: NDArray[np.intp], inputs:
 
 
 def _to_threshold(step_days: Floats, paths: Floats, headroom: Floats) -> tuple[Floats, Floats]:
-    """The days until each path has lost the headroom, and its course at STEPS of that time."""
+    """Give the days until each path has lost the headroom, and its course at STEPS of that time."""
     last, each = len(STEPS) - 1, np.arange(len(paths))
     # A path that ends short goes on at its final rate, but for no more than as long again.
     final = np.minimum((paths[:, -1] - paths[:, -3]) / 2, np.minimum(paths[:, -1], -headroom - paths[:, -1]) / last)

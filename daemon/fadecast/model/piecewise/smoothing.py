@@ -17,7 +17,7 @@ _AT_ONCE = 16  # more windows would no longer fit the processor's cache
 
 
 class Projector:
-    """Each window is projected once, so a whole history costs no more than it would with no averaging."""
+    """Projects one cell from any of its windows. Each is worked out once, so averaging adds no cost to a history."""
 
     def __init__(self, lives: TrainingLives, fit: Piecewise, states: CellStates, threshold: float) -> None:
         self.states = states
@@ -26,14 +26,14 @@ class Projector:
         self._active_days = np.diff(states.age_days, prepend=0.0)
 
     def raw(self, rows: Sequence[int]) -> list[Projection]:
-        """With no averaging. It is quicker to ask for all that will be wanted at once."""
+        """Project from these windows with no averaging. It is quicker to ask for all of them at once."""
         new = [row for row in rows if row not in self._made]
         for part in (new[at : at + _AT_ONCE] for at in range(0, len(new), _AT_ONCE)):
             self._made |= zip(part, self._project(part), strict=True)
         return [self._made[row] for row in rows]
 
     def at(self, row: int) -> Projection:
-        """Windows weigh by their time on test, so a rest changes nothing."""
+        """Project from this window, with the end averaged. Windows weigh by time on test, so a rest changes nothing."""
         [latest] = self.raw([row])
         span = min(_OF_AGE * latest.age_days, _OF_REMAINING * latest.remaining_days)
         rows = np.flatnonzero(self._active_days[: row + 1] > 0)[-_MOST_WINDOWS:]
@@ -41,6 +41,8 @@ class Projector:
         if not (counted := weights > 0).any():
             return latest
         recent = self.raw(rows[counted].tolist())
-        figures = np.array([(np.log(one.age_days + one.remaining_days), one.doubt) for one in recent])
-        log_end, doubt = weights[counted] @ figures / weights[counted].sum()
-        return replace(latest, remaining_days=max(float(np.exp(log_end)) - latest.age_days, 0.0), doubt=float(doubt))
+        figures = np.array([(np.log(one.age_days + one.remaining_days), one.uncertainty) for one in recent])
+        log_end, uncertainty = weights[counted] @ figures / weights[counted].sum()
+        return replace(
+            latest, remaining_days=max(float(np.exp(log_end)) - latest.age_days, 0.0), uncertainty=float(uncertainty)
+        )

@@ -7,10 +7,10 @@ import msgspec
 import numpy as np
 
 from fadecast.features.history import History
-from fadecast.features.typical_cycle import PROFILE_NAMES
+from fadecast.features.typical_cycle import CURVE_NAMES, PROFILE_NAMES
 from fadecast.samples import Floats
 
-_RECENT_WINDOWS = 5
+_RECENT_WINDOWS = 5  # in which the cell ran, so that one odd window raises no warning, and a pause lifts none
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,23 +20,23 @@ class _Condition:
     share: float = 0.0  # a further margin, as a share of that limit
 
 
-_CONDITIONS = (
-    _Condition("its mean discharge voltage is {:.2f} V", 0.07),
-    _Condition("it is discharged at {:.2g}C", 0.0, 0.2),
-    _Condition("it is charged at {:.2g}C on average", 0.0, 0.2),
-    _Condition("it runs {:.0f} cycles a day", 1.0, 0.3),
-    _Condition("it rests {:.0f} % of the time", 15.0),
-    _Condition("its mean temperature is {:.0f} °C", 4.0),
-    _Condition("{:.0f} % of its discharge is on a voltage plateau", 0.0, 0.2),
-)
-CONDITION_COUNT = len(_CONDITIONS)
-_PROFILE = [PROFILE_NAMES.index(name) for name in ("discharge_v", "discharge_c", "charge_c")]
-_CURVE = PROFILE_NAMES.index("delivered_percent_0")
+# The order is that of a model file.
+_CONDITIONS = {
+    "discharge_v": _Condition("its mean discharge voltage is {:.2f} V", 0.07),
+    "discharge_c": _Condition("it is discharged at {:.2g}C", 0.0, 0.2),
+    "charge_c": _Condition("it is charged at {:.2g}C on average", 0.0, 0.2),
+    "cycles_a_day": _Condition("it runs {:.0f} cycles a day", 1.0, 0.3),
+    "rest_percent": _Condition("it rests {:.0f} % of the time", 15.0),
+    "temperature_c": _Condition("its mean temperature is {:.0f} °C", 4.0),
+    "plateau_percent": _Condition("{:.0f} % of its discharge is on a voltage plateau", 0.0, 0.2),
+}
+CONDITION_COUNT, _CYCLES_A_DAY = len(_CONDITIONS), list(_CONDITIONS).index("cycles_a_day")
+_LEAST_ACTIVE_DAYS = 0.1  # a window with less time on test does not show how the cell is run
 _PLATEAU_LEVELS = 3  # 15 % of the voltage span
 
 
 class TrainedRange(msgspec.Struct, frozen=True, eq=False):
-    """Of the finished training cells. A running one has not shown that the model is right about it."""
+    """What the finished training cells went through. A running one has not yet shown that the model suits it."""
 
     low: Floats  # of each of _CONDITIONS; NaN if it was never measured
     high: Floats
@@ -46,51 +46,43 @@ class TrainedRange(msgspec.Struct, frozen=True, eq=False):
 
 
 def conditions(history: History) -> Floats:
-    """Each of _CONDITIONS in each window. A window that is too short to tell has NaN."""
-    active = np.where(history.active_days > 0.1, history.active_days, np.nan)
-    resting = history.rest_days - (history.covered_days - history.active_days)
-    use = [history.cycles / active, 100 * resting / active, history.temperature_c + 0 * active]
-    curve = history.profile[:, _CURVE:]
-    plateau = 100 * (curve[:, _PLATEAU_LEVELS:] - curve[:, :-_PLATEAU_LEVELS]).max(axis=1) / history.profile[:, 0]
-    return np.column_stack([history.profile[:, _PROFILE], *use, plateau])
-
-
-def _typical(rows: Floats) -> Floats:
-    """Each column's median, leaving out NaN."""
-    middle = np.maximum((~np.isnan(rows)).sum(axis=0) - 1, 0) // 2
-    typical: Floats = np.sort(rows, axis=0)[middle, np.arange(rows.shape[1])]
-    return typical
+    """Give each of _CONDITIONS in each window. A window that is too short to tell has NaN."""
+    active = np.where(history.active_days > _LEAST_ACTIVE_DAYS, history.active_days, np.nan)
+    named = dict(zip(PROFILE_NAMES, history.profile.T, strict=True))
+    curve = np.array([named[name] for name in CURVE_NAMES])
+    plateau = (curve[_PLATEAU_LEVELS:] - curve[:-_PLATEAU_LEVELS]).max(axis=0)
+    named["plateau_percent"] = 100 * plateau / named["capacity_percent"]
+    named["rest_percent"] = 100 * (history.rest_days - (history.covered_days - history.active_days)) / active
+    named |= {"cycles_a_day": history.cycles / active, "temperature_c": history.temperature_c + 0 * active}
+    return np.column_stack([named[name] for name in _CONDITIONS])
 
 
 def _recent(table: Floats, row: int) -> Floats:
-    """So that one odd window raises no warning, and a pause lifts none."""
-    telling = np.flatnonzero(~np.isnan(table[: row + 1, len(_PROFILE)]))[-_RECENT_WINDOWS:]
-    return _typical(table[telling] if len(telling) else table[row : row + 1])
+    """Give each condition's median over the last windows in which the cell ran, leaving out NaN."""
+    ran = np.flatnonzero(~np.isnan(table[: row + 1, _CYCLES_A_DAY]))[-_RECENT_WINDOWS:]
+    rows = table[ran] if len(ran) else table[row : row + 1]
+    middle = np.maximum((~np.isnan(rows)).sum(axis=0) - 1, 0) // 2
+    return np.asarray(np.sort(rows, axis=0)[middle, np.arange(rows.shape[1])])
 
 
-def learn_range(histories: Sequence[History], life_days: Sequence[float]) -> TrainedRange:
+def learn_range(lives: Sequence[tuple[History, float]]) -> TrainedRange:
+    """Find the range of these finished cells, each of which comes with its life in days on test."""
     recent, unmeasured, drops = [], [0.0], [0.0]
-    for history, life in zip(histories, life_days, strict=True):
+    for history, life in lives:
         table, age = conditions(history), history.age_days
         rows = np.flatnonzero(~np.isnan(history.soh_percent) & (age < life))
         recent += [_recent(table, row) for row in rows[:: 1 + len(rows) // 40]]
         unmeasured.append(np.diff(age[rows], prepend=0).max())
         drops.append(-np.diff(history.soh_percent[rows]).min(initial=0))
-    return TrainedRange(
-        np.fmin.reduce(recent), np.fmax.reduce(recent), max(life_days), float(max(unmeasured)), float(max(drops))
-    )
+    extremes = max(life for _, life in lives), float(max(unmeasured)), float(max(drops))
+    return TrainedRange(np.fmin.reduce(recent), np.fmax.reduce(recent), *extremes)
 
 
-def unfamiliar_conditions(trained_range: TrainedRange, table: Floats, row: int) -> list[str]:
-    """In words, each of the cell's recent `conditions` that no training cell came near."""
-    found = []
-    limits = zip(
-        _CONDITIONS, _recent(table, row).tolist(), trained_range.low.tolist(), trained_range.high.tolist(), strict=True
-    )
-    for condition, value, low, high in limits:
-        if (
-            value < low * (1 - condition.share) - condition.margin
-            or value > high * (1 + condition.share) + condition.margin
-        ):
-            found.append(f"{condition.words.format(value)} (theirs: {low:.3g} to {high:.3g})")
-    return found
+def unfamiliar_conditions(trained: TrainedRange, table: Floats, row: int) -> list[str]:
+    """Word each of the cell's recent `conditions` that no training cell came near."""
+    figures = _recent(table, row).tolist(), trained.low.tolist(), trained.high.tolist()
+    return [
+        f"{one.words.format(value)} (theirs: {low:.3g} to {high:.3g})"
+        for one, value, low, high in zip(_CONDITIONS.values(), *figures, strict=True)
+        if value < low * (1 - one.share) - one.margin or value > high * (1 + one.share) + one.margin
+    ]

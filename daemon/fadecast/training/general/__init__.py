@@ -1,1 +1,1 @@
-"""Fitting the general model to public data sets, and scoring it on families that it has not seen."""
+"""Fitting the general model to data sets of capacity curves."""

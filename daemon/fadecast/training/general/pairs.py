@@ -19,7 +19,7 @@ FIRST_ODDS = np.array([1.0, 0.0, 0.5, 0.5, 2.0])
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """Those of one data set. The first group of each lived longer."""
+    """The pairs of groups in one data set. The first group of each pair lived longer."""
 
     stage: Floats  # the share of the shorter median life at which both were compared
     contrast: Floats  # NaN if a group had no forecast yet
@@ -27,7 +27,7 @@ class Pairs:
 
 
 def draw_pairs(model: GeneralModel, data: DataSet, most_groups: int, seed: int = 0) -> Pairs:
-    """Groups count if their median life was measured. All start together and serve as each other's peers."""
+    """Compare groups whose median life was measured, as if all had started together and were each other's peers."""
     threshold = data.score_at_percent or 0
     cells: dict[str, list[tuple[FadeCurve, float]]] = {}
     for cell in data.cells:
@@ -37,34 +37,34 @@ def draw_pairs(model: GeneralModel, data: DataSet, most_groups: int, seed: int =
     names = sorted(names[:most_groups], key=lives.__getitem__)
 
     def members(name: str, age: float, lab: list[tuple[str, FadeCurve, float, PreparedCurve]]) -> Iterator[Member]:
-        for group, past, end, track in lab:
+        for group, past, end, prepared in lab:
             if group == name and end <= age:
-                yield Member(EndAge(end, end, end), track)
+                yield Member(EndAge(end, end, end), prepared)
             elif group == name:
-                peers = [Peer("", other, its == name) for its, _, _, other in lab if other is not track]
+                peers = [Peer("", other, its == name) for its, _, _, other in lab if other is not prepared]
                 if prognosis := forecast_curve(model, past, threshold, peers):
-                    yield Member(prognosis.end, track)
+                    yield Member(prognosis.end, prepared)
 
     stages, rows, held = [], [], []
     for shorter in names:
-        rivals = [shorter, *(name for name in names if lives[name] > lives[shorter])]
-        for stage in STAGES if len(rivals) > 1 else ():
+        compared = [shorter, *(name for name in names if lives[name] > lives[shorter])]
+        for stage in STAGES if len(compared) > 1 else ():
             age = stage * lives[shorter]
             shown = [(name, curve.until(age), end) for name in names for curve, end in cells[name]]
-            lab = [(name, past, end, track) for name, past, end in shown if (track := prepare_curve(past))]
-            groups = [list(members(name, age, lab)) for name in rivals]
-            found = np.full((len(rivals), 6), np.nan)
+            lab = [(name, past, end, prepared) for name, past, end in shown if (prepared := prepare_curve(past))]
+            groups = [list(members(name, age, lab)) for name in compared]
+            found = np.full((len(compared), 6), np.nan)
             if groups[0]:
                 found[[bool(group) for group in groups]] = contrasts([group for group in groups if group])[:, 0]
                 life = median_life(groups[0])
                 held.append(life.low <= lives[shorter] <= life.high)
             rows += list(found[1:])
-            stages += [stage] * (len(rivals) - 1)
+            stages += [stage] * (len(compared) - 1)
     return Pairs(np.array(stages), np.array(rows).reshape(-1, 6), np.array(held, bool))
 
 
 def fit_odds(data_sets: list[Pairs]) -> Floats:
-    """By likelihood, in which data sets count equally unless they have very few pairs."""
+    """Fit the odds by likelihood, in which data sets count equally unless they have very few pairs."""
     from scipy.optimize import minimize
 
     tables = [pairs.contrast[np.isfinite(pairs.contrast[:, 0])] for pairs in data_sets]
