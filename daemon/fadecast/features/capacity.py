@@ -1,6 +1,6 @@
 """A cell's health from its run of discharges, using only the past.
 
-`series` says which discharges measure health, and `endings` what their capacities mean.
+`series` says which discharges measure health, and `end_of_life` what their capacities mean.
 """
 
 from statistics import median
