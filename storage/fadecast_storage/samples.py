@@ -56,7 +56,7 @@ class BlockRow(NamedTuple):
     imports: str | None
 
 
-class _CellTotals(NamedTuple):
+class _CellTotals(msgspec.Struct):
     """The columns of `cells` that storing samples changes, and last the key of the row."""
 
     newest_us: int | None
@@ -70,7 +70,7 @@ class _CellTotals(NamedTuple):
     id: int
 
 
-_UPDATE_TOTALS = f"UPDATE cells SET {', '.join(f'{name} = ?' for name in _CellTotals._fields[:-1])} WHERE id = ?"
+_SET_TOTALS = ", ".join(f"{name} = ?" for name in _CellTotals.__struct_fields__[:-1])
 
 
 def store(
@@ -109,7 +109,7 @@ def store(
         totals.append(_totals_after(cell, added, has_new_marks, arrivals[cell_id] if arrivals else None))
     result.new_count = sum(block.sample_count for block in new_blocks)
     insert_rows(connection, blocks, BlockRow._fields, new_blocks)
-    execute_many(connection, _UPDATE_TOTALS, totals)
+    execute_many(connection, f"UPDATE cells SET {_SET_TOTALS} WHERE id = ?", [*map(msgspec.structs.astuple, totals)])
     return result
 
 
