@@ -37,6 +37,12 @@ def test_the_views_have_their_promised_columns(any_lab):
             assert set(columns.split()) <= set(queries.columns_of(connection, name))
 
 
+def test_a_record_has_the_columns_of_its_view_in_order(lab):
+    with lab.db.read() as connection:
+        for record, name in queries._VIEW_OF.items():
+            assert list(record.__struct_fields__) == queries.columns_of(connection, name)
+
+
 def test_the_views_say_the_same_on_both_databases(lab, make_lab, postgres_url):
     other, samples = make_lab(postgres_url), simulate(SimulatedCell(), START_S + 0.7, 6)
     assert load(lab, "c", samples)["last_seen"] == "2026-01-06T23:59:50Z"
