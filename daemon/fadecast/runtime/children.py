@@ -18,7 +18,7 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 
 
 class ChildProcess:
-    """A process that runs one of the `jobs`. With `listen`, the caller must read `lines`, or it will block."""
+    """A process that runs one of the `jobs`. With `listen`, the caller must read `lines`, or the child blocks."""
 
     def __init__(self, settings: Settings, job: str, *arguments: str, listen: bool = False) -> None:
         command = [sys.executable, "-P", "-m", "fadecast.runtime.jobs", job, *arguments]

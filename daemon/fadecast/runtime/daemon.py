@@ -51,7 +51,8 @@ def run_daemon(settings: Settings, take_over: bool = False) -> None:
         signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
     if settings.mqtt.embedded:
         nats_server.check_settings(settings.mqtt)
-    with open_lab(settings):  # another process may be making or upgrading the schema, which outlasts the short wait
+    # Another process may be making or upgrading the schema. So open once with the usual, longer wait for a lock.
+    with open_lab(settings):
         pass
     with open_lab(settings, wait_s=_LOCK_WAIT_S) as lab, ExitStack() as stack:
         with lab.db.read() as connection:

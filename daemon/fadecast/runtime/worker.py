@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 from sqlalchemy.exc import OperationalError
 
+from fadecast.features.spec import WINDOW_S
 from fadecast.ingest.decoder import Decoder
 from fadecast.logs import Throttle
 from fadecast.runtime.extra_worker import ExtraWorker
@@ -18,6 +19,7 @@ from fadecast.runtime.inbox_decoder import drain_inbox
 from fadecast.runtime.pending_cells import CellUpdater, Report
 from fadecast.runtime.silence import ListeningPeriod, check_silence
 from fadecast.runtime.supervisor import INBOX, PROGRESS
+from fadecast.samples import DAY_S
 from fadecast.workspace import Lab
 from fadecast_storage import database, maintenance, samples
 from fadecast_storage.tables import Pending
@@ -35,7 +37,6 @@ _REFRESH_SHARE, _REFRESH_SAVINGS_S = 0.15, 20.0
 _HEAVY_PASS_S = 0.02  # a pass over the inbox that takes longer means that much is arriving
 _HOUSEKEEPING_S = 5.0
 _LAST_WORK_S = 5.0  # at a stop; what is left waits in the database
-_WINDOWS_PER_DAY = 2
 
 
 def work(lab: Lab, stop: threading.Event, report: Report, crashing_keys: Sequence[int]) -> None:
@@ -121,4 +122,4 @@ class _Worker:
         self._updater.retry_due()
         if days := lab.settings.storage.keep_samples_days:
             with lab.db.write() as connection:
-                samples.prune(connection, math.ceil(_WINDOWS_PER_DAY * days))
+                samples.prune(connection, math.ceil(days * (DAY_S / WINDOW_S)))

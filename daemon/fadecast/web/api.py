@@ -28,7 +28,7 @@ router = APIRouter(prefix="/api")
 Limit = Annotated[int, Query(ge=1, le=10_000)]
 _CELL_VIEWS = ("discharges", "forecast_curve", "forecast_history", "window_features")
 _LIFE_VIEWS = {"forecast_curve": "day, cycle", "forecast_history": "day, cycle", "window_features": "day"}
-_MOST_SAMPLES, _MOST_CYCLES, _MOST_WINDOWS = 5000, 1500, 400  # a chart can show no more, however long the life
+_MOST_SAMPLES, _MOST_CYCLES, _MOST_ROWS = 5000, 1500, 400  # a chart can show no more, however long the life
 _MOST_DECISIONS = 100
 
 
@@ -88,7 +88,7 @@ def life(lab: TheLab, cell_id: Id) -> Response:
         status = status_of(lab, connection, cell_id)
         views = {"cycles": _thinned_cycles(queries.select_rows(connection, "cycles", "day, cycle", cell_id=cell_id))}
         for view, order in _LIFE_VIEWS.items():
-            views[view] = thinned(queries.select_rows(connection, view, order, cell_id=cell_id), _MOST_WINDOWS)
+            views[view] = thinned(queries.select_rows(connection, view, order, cell_id=cell_id), _MOST_ROWS)
         return _json({"status": status} | {view: queries.as_json(connection, rows) for view, rows in views.items()})
 
 

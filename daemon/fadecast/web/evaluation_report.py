@@ -107,9 +107,8 @@ def data_set_sections(scores: Sequence[SetScore], overall: dict[str, Figures]) -
         method += " The shipped model was fitted to the families marked *, so use --refit to hold them out."
     sections = []
     for key, peers in (("alone", "no peers"), ("with_peers", "the set's other cells as peers")):
-        rows = [row(one.name + " *" * one.is_familiar, getattr(one, key)) for one in scores] + [
-            row("All", overall[key])
-        ]
+        rows = [row(one.name + " *" * one.is_familiar, getattr(one, key)) for one in scores]
+        rows.append(row("All", overall[key]))
         sections.append(Section(f"Live, with {peers}", method, ["Data set", *SHARES], rows))
     return sections
 
