@@ -51,3 +51,11 @@ class Discharge(msgspec.Struct, array_like=True):
     def mean_a(self) -> float:
         """The size of the mean current while the cell was discharging."""
         return self.amp_ah / (self.ah + self.braking_ah)
+
+
+from enum import IntEnum
+class Flaw(IntEnum):
+    NONE = 0
+    GAP = 1
+    CHARGE_CUT_SHORT = 2
+    DISCHARGE_CUT_SHORT = 3

@@ -1,0 +1,99 @@
+"""The health curve that forecasts read, the level of a run of capacities, and the knee."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fadecast.health.conditions import typical
+from fadecast.samples import Floats, Ints
+
+FIRST_CYCLES = 5  # the median of so many is a first capacity, and a level rests on no fewer
+_LEVEL_DAYS, _LEVEL_CYCLES = 0.5, 24  # a level rests on the cycles of a window, up to so many
+_LEVEL_NOISE = 0.003  # a share of the capacity: a cycle that is nearer to the line is never left out of a level
+_KNEE_BOW = 0.12  # of the whole loss: a curve that bows less than this has no knee
+_SWING = 0.005  # a daily swing of a smaller share of the capacity moves no forecast
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class HealthCurve:
+    """A cell's gradual fade, with a point for each reference cycle or check-up. An axis that is not known is NaN."""
+
+    cycle: Floats
+    day: Floats
+    percent: Floats  # of the curve's first capacity
+    checkups: bool = False
+    is_storage: bool = False
+
+    def __len__(self) -> int:
+        return len(self.percent)
+
+    def __getitem__(self, points: slice | Ints) -> "HealthCurve":
+        return replace(self, cycle=self.cycle[points], day=self.day[points], percent=self.percent[points])
+
+    @property
+    def by_cycle(self) -> bool:
+        """Whether ages are cycles. They compare better than days between cells that run at other rates."""
+        return not self.is_storage and bool(np.isfinite(self.cycle[:1]).all())
+
+    @property
+    def age(self) -> Floats:
+        """The age at each point, in cycles if `by_cycle` and otherwise in days."""
+        return self.cycle if self.by_cycle else self.day
+
+
+def levels(day: Floats, capacity: Floats, first: Ints, last: Ints, at_day: Floats) -> Floats:
+    """Return the capacity at each of `at_day`, from a line through the points that end with `last`, less outliers.
+
+    No line reaches back beyond its `first` point, so that none runs through a step.
+    """
+    back = np.arange(-_LEVEL_CYCLES + 1, 1)
+    places = np.maximum(last[:, None] + back, 0)
+    days, values = day[places] - day[last, None], capacity[places]
+    count = np.minimum(np.maximum((days > -_LEVEL_DAYS).sum(axis=1), FIRST_CYCLES), last - first + 1)[:, None]
+    values = np.where(back > -count, values, np.nan)
+    # Medians give a first line that outliers cannot pull. Least squares on what lies near it is steadier.
+    partner = np.maximum(back - (count - count // 2), back[0]) - back[0]
+    rise, run = (part - np.take_along_axis(part, partner, axis=1) for part in (values, days))
+    slope = np.nan_to_num(typical(np.where(back > -(count // 2), rise / np.maximum(run, 1e-9), np.nan)))
+    residual = values - slope[:, None] * days
+    miss = np.abs(residual - typical(residual)[:, None])
+    near = miss <= np.maximum(4 * typical(miss), _LEVEL_NOISE * np.abs(capacity[last]))[:, None]
+    weight, kept = near / near.sum(axis=1, keepdims=True), np.where(near, values, np.nan)
+    mean_day, mean = (weight * days).sum(axis=1), np.nansum(weight * kept, axis=1)
+    centred = days - mean_day[:, None]
+    slope = np.nansum(weight * centred * kept, axis=1) / np.maximum((weight * centred**2).sum(axis=1), 1e-12)
+    # The line goes on for no more than an hour, or one more cycle.
+    ahead = np.minimum(np.minimum(at_day - day[last], 1 / 24), -(near * days).min(axis=1) / near.sum(axis=1))
+    line = np.clip(mean + slope * (ahead - mean_day), 0.99 * np.fmin.reduce(kept, axis=1), np.fmax.reduce(kept, axis=1))
+    return np.where(count[:, 0] > 3, line, np.where(count[:, 0] == 3, typical(values), capacity[last]))
+
+
+def without_daily_swing(day: Floats, capacity: Floats) -> Floats:
+    """If capacity follows the time of day, as in a room with no climate control, return its mean over each day."""
+    if len(day) < 8 or not 1.5 < day[-1] - day[0] < len(day) / 3 or np.abs(np.diff(capacity[-24:])).max() < 1e-3 * capacity[-1]:
+        return capacity
+    area = np.concatenate([[0], np.cumsum(np.diff(day) * (capacity[1:] + capacity[:-1]) / 2)])
+
+    def mean_around(at: Floats) -> Floats:
+        return np.asarray(np.interp(at + 0.5, day, area) - np.interp(at - 0.5, day, area))
+
+    # The first and the last half day go on at the pace of the days beside them.
+    inner = day.clip(day[0] + 0.5, day[-1] - 0.5)
+    beside = (inner - 2 * np.sign(day - inner)).clip(inner[0], inner[-1])
+    means = mean_around(inner)
+    means += (day - inner) * (means - mean_around(beside)) / np.where(beside == inner, 1, inner - beside)
+    recent = day > day[-1] - 14  # a swing comes and goes with the seasons
+    rest, phase = (capacity - means)[recent], np.exp(2j * np.pi * day[recent])
+    amplitude = 2 * abs(rest @ (phase - phase.mean())) / len(rest)
+    return means if amplitude > _SWING * means[-1] and amplitude**2 / 2 > 0.5 * rest.var() else capacity
+
+
+def knee(age: Floats, health: Floats) -> float | None:
+    """Return the age at which a whole life's curve lies farthest above the line from its start to its end."""
+    grid = np.linspace(age[0], age[-1], 129)
+    bow = np.interp(grid, age, health) - np.linspace(health[0], health[-1], len(grid))
+    if not bow.max() > _KNEE_BOW * (health[0] - health[-1]) > 0:
+        return None
+    # The top is flat, so its middle is steadier than its highest point.
+    top = np.maximum(bow - 0.95 * bow.max(), 0)
+    return float(top @ grid / top.sum())
