@@ -21,12 +21,14 @@ class Samples:
     current_a: Floats
     voltage_v: Floats
     temperature_c: Floats
+    cycle: Floats | None = None  # the cycler's own number for each sample's cycle, if it gives one; NaN where blank
 
     def __len__(self) -> int:
         return len(self.time_s)
 
     def __getitem__(self, rows: slice | Bools | Ints) -> "Samples":
-        return Samples(*(column[rows] for column in self.columns))
+        time_s, current_a, voltage_v, temperature_c = (column[rows] for column in self.columns)
+        return Samples(time_s, current_a, voltage_v, temperature_c, None if self.cycle is None else self.cycle[rows])
 
     @property
     def columns(self) -> tuple[Floats, Floats, Floats, Floats]:
@@ -38,4 +40,7 @@ def join_samples(parts: Sequence[Samples]) -> Samples:
     """Put the parts end to end, without sorting them. No parts give no samples."""
     if not parts:
         return Samples(*np.empty((4, 0)))
-    return Samples(*(np.concatenate(column) for column in zip(*(p.columns for p in parts), strict=True)))
+    columns = [np.concatenate(column) for column in zip(*(part.columns for part in parts), strict=True)]
+    if any(part.cycle is not None for part in parts):
+        columns.append(np.concatenate([np.full(len(p), np.nan) if p.cycle is None else p.cycle for p in parts]))
+    return Samples(*columns)

@@ -109,3 +109,13 @@ def test_battery_archive_names_keep_their_c_rates(tmp_path):
 def test_a_damaged_file_is_refused_with_its_cause(tmp_path, content, cause):
     with pytest.raises(FadecastError, match=cause):
         read(write(tmp_path / "a.csv", content))
+
+
+@pytest.mark.parametrize("heading", ["Cycle_Index", "Cyc#", "cycle number", "cycle_count", "Cycle Count / 1", "EFC"])
+def test_the_cyclers_own_cycle_numbers_come_with_the_samples(tmp_path, heading):
+    rows = "".join(f"{n * 60},{n // 4 * 10},{(-1) ** (n // 2)},{3.5 + (-1) ** (n // 2) / 10}\n" for n in range(12))
+    samples = read(write(tmp_path / "a.csv", f"Time (s),{heading},Current (A),Voltage (V)\n{rows}"))
+    if heading == "EFC":
+        assert samples.cycle is None
+    else:
+        assert samples[3:9].cycle.tolist() == [0, 10, 10, 10, 10, 20]

@@ -42,6 +42,8 @@ class FileProgress:
             self.say(line)
         self.bar.update(self.task, total=sum(len(cell.recordings) for cell in found.cells))
         self._say_tables(found.curves)
+        for source, rows in found.attributes.items():
+            self.say(f"{source}: attributes of {len(rows):,} cell{'s' * (len(rows) > 1)}")
         return found
 
     def _say_tables(self, curves: Sequence[CapacityCurve]) -> None:

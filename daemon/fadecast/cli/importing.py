@@ -61,14 +61,17 @@ def import_files(
                 if count is not None:
                     catch_up(one.cell_id)
                     progress.say(f"{one.cell_id}: {count:,} new samples stored")
-            for curve in found.curves:
+            for cell_id, outcome in importer.add_tables(found.curves, given.until_day).items():
+                if isinstance(outcome, RefusedError):
+                    refuse(", ".join(part.source for part in found.curves if part.cell_id == cell_id), outcome)
+                else:
+                    catch_up(cell_id)
+                    progress.say(f"{cell_id}: {outcome:,} new capacities stored")
+            for source, rows in found.attributes.items():
                 try:
-                    count = importer.add_table(curve, given.until_day)
+                    importer.add_attributes(rows)
                 except RefusedError as error:
-                    refuse(curve.source, error)
-                    continue
-                catch_up(curve.cell_id)
-                progress.say(f"{curve.cell_id}: {count:,} new capacities stored")
+                    refuse(source, error)
             if importer.import_id is not None:
                 progress.say(f"`fadecast imports undo {importer.import_id}` undoes this import.")
     progress.finish()

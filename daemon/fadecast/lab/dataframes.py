@@ -59,7 +59,8 @@ def import_frame(lab: Lab, frame: pd.DataFrame, folder: Path, cell: str | None) 
     path, report = folder / "cell.parquet", ReadReport()
     _plain(frame).to_parquet(path, index=False)
     found = discover([path], ReadOptions(), fail)
-    names = [one.cell_id for one in found.cells] + [curve.cell_id for curve in found.curves]
+    if not (names := list(dict.fromkeys([one.cell_id for one in found.cells] + [one.cell_id for one in found.curves]))):
+        raise FadecastError(f"The frame has one row a cell, and no samples or capacities. {_HEADINGS}")
     # The readers put the file's name before the names of its channels.
     chosen = [name for name in names if name in (str(cell), f"cell-{cell}") or (len(names) == 1 and name == "cell")]
     if len(chosen := names if cell is None else chosen) != 1:
@@ -67,8 +68,9 @@ def import_frame(lab: Lab, frame: pd.DataFrame, folder: Path, cell: str | None) 
     importer = Importer(lab, [path])
     for one in found.cells:
         importer.add_samples(one.cell_id, (chunk for part in one.recordings for chunk in read_chunks(part, report)))
-    for curve in found.curves:
-        importer.add_table(curve)
+    for outcome in importer.add_tables(found.curves).values():
+        if isinstance(outcome, FadecastError):
+            raise outcome
     for name in names:
         catch_up(lab, name, defer=True)
     catch_up(lab, chosen[0])  # now that the others' curves are there to serve as peers

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 from math import inf
 from pathlib import Path
 
@@ -13,7 +14,8 @@ from fadecast.readers.files import FileContents, open_file
 from fadecast.readers.folders import files_under, is_data_file
 from fadecast.readers.join_files import OnError, join_recordings
 from fadecast.readers.recording import EARLIEST_TIME_S, ReadOptions, ReadReport, Recording
-from fadecast.readers.tables.curves import CapacityCurve, curves_disagree, join_curves
+from fadecast.readers.tables.attributes import CellAttributes
+from fadecast.readers.tables.curves import CapacityCurve, curves_disagree
 from fadecast.samples import DAY_S, Samples, join_samples
 
 CHUNK_ROWS = 400_000  # most files have fewer, and so are stored whole or not at all
@@ -37,7 +39,8 @@ class Discovered:
     """What a set of files and folders holds."""
 
     cells: list[CellRecordings] = field(default_factory=list)
-    curves: list[CapacityCurve] = field(default_factory=list)  # one for each cell of a capacity table
+    curves: list[CapacityCurve] = field(default_factory=list)  # in the order given; those with one id are one cell
+    attributes: dict[str, list[CellAttributes]] = field(default_factory=dict)  # by file
     passed_over: list[str] = field(default_factory=list)  # lines for the user; these are no failures
 
 
@@ -67,7 +70,8 @@ def discover(paths: Sequence[Path], options: ReadOptions, on_error: OnError, onl
         else:
             on_error(str(file), reason)
     found.cells = _cells(opened, depths, options, on_error)
-    found.curves = _curves(opened, found)
+    found.curves = _curves(opened, options, found)
+    found.attributes = {str(file): contents.attributes for file, contents in opened.items() if contents.attributes}
     return found
 
 
@@ -124,7 +128,7 @@ def _cell(cell_id: str, parts: list[Recording], options: ReadOptions, on_error: 
     return CellRecordings(cell_id, join_recordings(parts, options, on_error) if len(parts) > 1 else parts)
 
 
-def _curves(opened: dict[Path, FileContents], found: Discovered) -> list[CapacityCurve]:
+def _curves(opened: dict[Path, FileContents], options: ReadOptions, found: Discovered) -> list[CapacityCurve]:
     sampled = {cell.cell_id for cell in found.cells}
     tests = {(file.parent, name_of_test(table_name(file))) for file, one in opened.items() if one.recordings}
     test_names = {test for _, test in tests} - {""}
@@ -139,14 +143,10 @@ def _curves(opened: dict[Path, FileContents], found: Discovered) -> list[Capacit
             namesakes.setdefault(curve.cell_id, []).append((file, curve))
     curves = []
     for cell_id, parts in namesakes.items():
-        whole = parts[0][1]
-        for _, part in parts[1:]:
-            if curves_disagree(whole, part):
-                curves += _told_apart(cell_id, parts)
-                break
-            whole = join_curves(whole, part)
-        else:
-            curves.append(whole)
+        own = [part for _, part in parts]
+        is_told = all(options.for_file(file).cell_id for file, _ in parts)
+        are_several = not is_told and any(curves_disagree(*pair) for pair in combinations(own, 2))
+        curves += _told_apart(cell_id, parts) if are_several else own
     return curves
 
 

@@ -18,6 +18,7 @@ from fadecast.readers.columns.sample_columns import missing_roles
 from fadecast.readers.columns.sheet import Sheet
 from fadecast.readers.errors import NoHeaderError, NoSamplesError, plain_errors
 from fadecast.readers.recording import ReadOptions, Recording
+from fadecast.readers.tables.attributes import CellAttributes, lists_cells, read_cell_attributes
 from fadecast.readers.tables.capacity_table import read_curves
 from fadecast.readers.tables.curves import CapacityCurve
 from fadecast.readers.tables.cycler_summaries import is_summary_by_cycle, is_summary_by_step
@@ -44,6 +45,7 @@ class FileContents:
     recordings: list[Recording] = field(default_factory=list)
     curves: list[CapacityCurve] = field(default_factory=list)
     names_its_cells: bool = False
+    attributes: list[CellAttributes] = field(default_factory=list)  # from a sheet with one row a cell
 
 
 @plain_errors()
@@ -61,8 +63,23 @@ def open_file(
         recordings = [_recording(path, part, plan, len(plans) > 1) for part, plan in plans.items()]
         contents = FileContents(recordings) if recordings else _capacities(path, sheets, options)
     if only_samples and not contents.recordings:
-        raise NoSamplesError("it is a capacity table, so it holds no samples. `fadecast import` takes it.")
+        what = "a capacity table" if contents.curves else "a list of cells"
+        raise NoSamplesError(f"it is {what}, so it holds no samples. `fadecast import` takes it.")
     return contents
+
+
+def read_attributes(path: Path, options: ReadOptions | None = None) -> list[CellAttributes]:
+    """Read a file that the user says has one row a cell, whatever else its columns might be taken for."""
+    own = (options or ReadOptions()).for_file(path)
+    try:
+        with plain_errors():
+            sheets = _sheets(path, kind_of(path), own, is_growing=False)
+            lists = [sheet for sheet in sheets if lists_cells(sheet.columns, own)] or sheets[:1]
+            return [row for sheet in lists for row in read_cell_attributes(sheet, own)]
+    except NoHeaderError:
+        raise FadecastError(f"{path}: it needs a column headed cell, and a column for each attribute.") from None
+    except FadecastError as error:
+        raise FadecastError(f"{path}: {error}") from None
 
 
 @plain_errors()
@@ -125,7 +142,11 @@ def _recording(path: Path, part: str, plan: ReadPlan, is_one_of_several: bool) -
 
 def _capacities(path: Path, sheets: Sequence[Sheet], options: ReadOptions) -> FileContents:
     tables, errors = {}, list[FadecastError]()
-    for sheet in sheets:
+    lists = [sheet for sheet in sheets if lists_cells(sheet.columns, options)]
+    attributes = [row for sheet in lists for row in read_cell_attributes(sheet, options)]
+    if len(lists) == len(sheets):
+        return FileContents(attributes=attributes)
+    for sheet in (sheet for sheet in sheets if sheet not in lists):
         try:
             if is_summary_by_step(sheet.columns, options):
                 raise NoSamplesError(_BY_STEP)
@@ -148,4 +169,6 @@ def _capacities(path: Path, sheets: Sequence[Sheet], options: ReadOptions) -> Fi
             curves.append(replace(curve, cell_id=cell_id, source=source))
     if options.cell_id and (count := len({curve.cell_id for curve in curves})) > 1:
         raise FadecastError(f"it holds {count} cells, which --cell would merge. Leave --cell out.")
-    return FileContents([], [replace(one, cell_id=checked_cell_id(one.cell_id, options)) for one in curves], is_named)
+    curves = [replace(one, cell_id=checked_cell_id(one.cell_id, options)) for one in curves]
+    ids = {curve.cell_id for curve in curves}
+    return FileContents([], curves, is_named, [row for row in attributes if row.cell_id in ids])

@@ -1,7 +1,7 @@
 """What every reader takes and gives: the user's options, a cell's part of a file, and a report on it."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from math import inf
 from pathlib import Path, PurePath
@@ -16,6 +16,7 @@ DEFAULT_START_S = 946_684_800.0  # 2000-01-01 00:00 UTC, for a file with no date
 LARGEST_VALUE = 1e6  # in A, V, Ah or °C: what storage can hold
 EARLIEST_TIME_S = 631_152_000.0  # 1990-01-01: an earlier date is from a clock that was reset
 LATEST_TIME_S = 7_258_118_400.0  # 2200-01-01: a later one is no date at all
+_RANGES_NAMED = 10  # of lines in one note
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,6 +58,7 @@ class ReadReport:
     first_s: float = inf
     last_s: float = -inf
     notes: Counter[str] = field(default_factory=Counter)  # text: the rows it concerns, or 0 for the file
+    places: dict[str, list[int]] = field(default_factory=dict)  # by note: the lines of those rows, where known
 
     def say(self, *notes: str) -> None:
         """Add notes on the file as a whole. Each is kept once."""
@@ -67,9 +69,18 @@ class ReadReport:
         if rows:
             self.notes[note] += int(rows)
 
+    def name_lines(self, note: str, lines: Iterable[float]) -> None:
+        """Count the rows on these lines of the file under a note, and keep the lines so that it can name them."""
+        if numbers := list(map(int, lines)):
+            self.count(note, len(numbers))
+            self.places.setdefault(note, []).extend(numbers)
+
     def lines(self) -> list[str]:
-        """Write the notes for the user, each with its number of rows."""
-        return [f"{note} ({n:,} row{'s' * (n > 1)})" if n else note for note, n in self.notes.items()]
+        """Write the notes for the user, each with its number of rows and the first of their lines."""
+        return [
+            f"{note} ({n:,} row{'s' * (n > 1)}{_list_lines(self.places.get(note, []))})" if n else note
+            for note, n in self.notes.items()
+        ]
 
     def keep_usable(self, samples: Samples) -> Samples:
         """Keep the rows that have a time, a current and a voltage, and count both them and the others."""
@@ -86,6 +97,15 @@ class ReadReport:
             self.first_s = min(self.first_s, samples.time_s.min())
             self.last_s = max(self.last_s, samples.time_s.max())
         return samples
+
+
+def _list_lines(lines: list[int]) -> str:
+    """Write `: lines 4, 7-9`, or nothing for no lines."""
+    if not len(known := np.unique(lines)):
+        return ""
+    runs = np.split(known, np.flatnonzero(np.diff(known) > 1)[:_RANGES_NAMED] + 1)
+    ranges = [f"{run[0]}" + f"-{run[-1]}" * (len(run) > 1) for run in runs[:_RANGES_NAMED]]
+    return f": line{'s' * (len(known) > 1)} {', '.join(ranges)}" + " and more" * (len(runs) > _RANGES_NAMED)
 
 
 @dataclass(frozen=True, slots=True)

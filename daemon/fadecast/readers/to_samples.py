@@ -82,8 +82,14 @@ class BlockConverter:
         is_total = self.totals.find(voltage_v)
         self.report.count("left out: the sum of the rows above", is_total.sum())
         voltage_v[is_total] = np.nan
-        samples = Samples(self._times(block), self._currents(block), voltage_v, self._temperatures(block, rows))
-        return self.report.keep_usable(samples)
+        measured = self._times(block), self._currents(block), voltage_v, self._temperatures(block, rows)
+        return self.report.keep_usable(Samples(*measured, cycle=self._cycles(block)))
+
+    def _cycles(self, block: Block) -> Floats | None:
+        if (column := self.plan.columns.cycle) is None:
+            return None
+        cycle = NumberReader(self.numbers.decimal or ".").read(block[column.index])
+        return np.where((cycle >= 0) & (cycle < LARGEST_VALUE), cycle, np.nan)
 
     def _read(self, block: Block, column: Column, role: str) -> Floats:
         return self.numbers.read_scaled(block[column.index], role, self.plan.units[role])

@@ -39,6 +39,9 @@ def test_a_capacity_table_comes_back(lab, tmp_path, name):
     Importer(lab, []).add_table(curve)
     export.export(lab, "c", tmp_path / name)
     [back] = read_capacities(tmp_path / name)
-    assert np.allclose(back.columns, curve.columns, rtol=1e-12) and (back.is_checkup == curve.is_checkup).all()
+    assert (
+        np.allclose(back.axes_and_capacity, curve.axes_and_capacity, rtol=1e-12)
+        and (back.is_checkup == curve.is_checkup).all()
+    )
     export.export(lab, "c", text := StringIO())
     assert len(text.getvalue().splitlines()) == 21

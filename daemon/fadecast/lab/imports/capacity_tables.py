@@ -1,13 +1,14 @@
 """Adding a capacity table's rows to those that a cell already has."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from sqlalchemy import Connection
 
 from fadecast.errors import FadecastError
-from fadecast.readers.tables.curves import CapacityCurve, join_curves
-from fadecast.samples import Floats, Ints
+from fadecast.readers.tables.curves import CapacityCurve, carried_on
+from fadecast.samples import DAY_S, Floats, Ints
 from fadecast_storage import cells, edits, imports, table_points
 from fadecast_storage.table_points import TablePoints
 
@@ -21,7 +22,7 @@ class TablesDisagreeError(FadecastError):
 def points_of(curve: CapacityCurve) -> TablePoints:
     """Convert a curve from the readers to the columns that are stored."""
     flags = np.full(len(curve), np.nan) if curve.is_checkup is None else curve.is_checkup.astype(np.float64)
-    return TablePoints(curve.cycle, curve.day, curve.time_s, curve.throughput_ah, curve.capacity_ah, flags)
+    return TablePoints(carried_on(curve.cycle, 1), curve.day, curve.time_s, curve.throughput_ah, curve.capacity, flags)
 
 
 def _curve_of(points: TablePoints) -> CapacityCurve:
@@ -60,18 +61,18 @@ def replace_points(connection: Connection, key: int, points: TablePoints, marks:
 def _union(old: CapacityCurve, new: CapacityCurve) -> tuple[CapacityCurve, Ints, Ints]:
     """Both as one curve, and where the rows of each are in it."""
     ours, theirs = _shared_axis(old, new)
-    twins = _twins(ours, old.capacity_ah, theirs, new.capacity_ah)
+    twins = _twins(ours, old.capacity, theirs, new.capacity)
     is_new = twins < 0
     if len(new) - is_new.sum() == len(old):  # a longer version
         return new, np.flatnonzero(~is_new)[np.argsort(twins[~is_new])], np.arange(len(new))
     before, after = is_new & (theirs < ours.min()), is_new & (theirs > ours.max())
     if (inside := is_new & ~before & ~after).any():
         row = int(inside.argmax())
-        stored_ah = old.capacity_ah[np.abs(ours - theirs[row]).argmin()]
-        raise TablesDisagreeError(f"already has {stored_ah:g} Ah where this table has {new.capacity_ah[row]:g} Ah")
+        stored_ah = old.capacity[np.abs(ours - theirs[row]).argmin()]
+        raise TablesDisagreeError(f"already has {stored_ah:g} Ah where this table has {new.capacity[row]:g} Ah")
     whole = old
     for part in (new[before], new[after]):
-        whole = join_curves(whole, part) if len(part) else whole
+        whole = _join_curves(whole, part) if len(part) else whole
     rows = twins + before.sum()
     rows[before], rows[after] = np.arange(before.sum()), before.sum() + len(old) + np.arange(after.sum())
     return whole, before.sum() + np.arange(len(old)), rows
@@ -98,3 +99,18 @@ def _twins(ours: Floats, our_ah: Floats, theirs: Floats, their_ah: Floats) -> In
             twins[row] = close[0]
             free[age].remove(close[0])
     return twins
+
+
+def _join_curves(first: CapacityCurve, second: CapacityCurve) -> CapacityCurve:
+    """Join two parts that agree into one life. Counts that begin again in the later part are carried on."""
+    axis = int(np.flatnonzero(np.isfinite(np.hstack([first.axes, second.axes])).all(axis=1))[0])
+    first, second = sorted((first, second), key=lambda curve: curve.axes[axis][0])
+    second = second[second.axes[axis] > first.axes[axis][-1]]
+    if len(second) and second.cycle[0] <= first.cycle[-1]:
+        second = replace(second, cycle=second.cycle - second.cycle[0] + first.cycle[-1] + 1)
+    if axis == 0:
+        second = replace(second, day=first.day[-1] + (second.time_s - first.time_s[-1]) / DAY_S)
+    flags = [np.zeros(len(part), bool) if part.is_checkup is None else part.is_checkup for part in (first, second)]
+    is_checkup = None if first.is_checkup is None and second.is_checkup is None else np.concatenate(flags)
+    time_s, day, cycle, throughput_ah, capacity = np.hstack([first.axes_and_capacity, second.axes_and_capacity])
+    return CapacityCurve("", None, cycle, day, time_s, throughput_ah, capacity, is_checkup)

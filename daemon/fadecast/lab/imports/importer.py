@@ -14,6 +14,7 @@ from fadecast.ingest.topics import cell_id_problem
 from fadecast.lab.imports.capacity_tables import TablesDisagreeError, add_points, points_of
 from fadecast.lab.imports.conflicts import ConflictCheck
 from fadecast.lab.imports.sample_limits import checked_ticks, is_table_message, no_room_message, store_ticks
+from fadecast.readers.tables.attributes import CellAttributes
 from fadecast.readers.tables.curves import CapacityCurve
 from fadecast.samples import Samples
 from fadecast.settings.groups import group_name_problem
@@ -86,11 +87,30 @@ class Importer:
         self.import_id = import_id
         return count
 
+    def add_tables(
+        self, parts: Sequence[CapacityCurve], until_day: float | None = None
+    ) -> dict[str, int | RefusedError]:
+        """Store an import's tables. Parts with one id are one cell. Returns each cell's new rows, or its refusal."""
+        outcomes: dict[str, int | RefusedError] = {}
+        for part in parts:
+            try:
+                if isinstance(count := outcomes.get(part.cell_id, 0), int):
+                    outcomes[part.cell_id] = count + self.add_table(part, until_day)
+            except RefusedError as error:
+                outcomes[part.cell_id] = error
+        return outcomes
+
+    def add_attributes(self, rows: Sequence[CellAttributes]) -> None:
+        """Store what a sheet with one row a cell says of each."""
+        raise RefusedError(f"Nothing was stored: the attributes of its {len(rows):,} cells cannot be kept yet.")
+
     def add_table(self, curve: CapacityCurve, until_day: float | None = None) -> int:
         """Store a capacity table, and return how many rows were new. Its group counts if the cell was given none."""
         cell_id = curve.cell_id
         if problem := cell_id_problem(cell_id) or (curve.group and group_name_problem(curve.group)):
             raise RefusedError(f"Nothing of {cell_id[:60]!r} was stored: {problem}. Mend the table.")
+        if curve.capacity_unit != "Ah":
+            raise RefusedError(f"Nothing of {cell_id} was stored: its capacity is in {curve.capacity_unit}, not in Ah.")
         if until_day is not None:
             if np.isnan(curve.day).all():
                 raise RefusedError(f"Nothing of {cell_id} was stored: it has no days. Leave out --until-day.")

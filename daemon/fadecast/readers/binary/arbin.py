@@ -24,6 +24,7 @@ _HEADINGS = {
     "Data_Point": "Data_Point",
     "Test_Time": "Test_Time(s)",
     "DateTime": "DateTime",
+    "Cycle_Index": "Cycle_Index",
     "Current": "Current(A)",
     "Voltage": "Voltage(V)",
 }

@@ -29,6 +29,7 @@ def _read(path: Path, _options: ReadOptions) -> list[Grid]:
     columns: dict[str, Values] = {
         "Date": [stamp.isoformat() for stamp in frame["Timestamp"]],
         "Relative Time(s)": frame["Time"].to_numpy(float).round(3),
+        "Cycle": frame["Cycle"].to_numpy(float),
         "Current(mA)": frame["Current(mA)"].to_numpy(float),
         "Voltage(V)": frame["Voltage"].to_numpy(float),
     }

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 
 from fadecast.errors import FadecastError
 from fadecast.readers.columns.numbers import Values
-from fadecast.readers.columns.sheet import EXAMPLE_ROWS, Block, Grid, Sheet
+from fadecast.readers.columns.sheet import EXAMPLE_ROWS, LINE, Block, Grid, Sheet
 from fadecast.readers.recording import ReadReport
 
 _BATCH_ROWS = 200_000
@@ -26,11 +26,12 @@ def parquet_sheet(path: Path) -> Sheet:
 
     def blocks(indexes: Sequence[int], report: ReadReport) -> Iterator[Block]:
         with pq.ParquetFile(path) as file:
-            done = 0
-            for batch in file.iter_batches(_BATCH_ROWS, columns=[names[index] for index in indexes]):
+            done, wanted = 0, {index: names[index] for index in indexes if index != LINE}
+            for batch in file.iter_batches(_BATCH_ROWS, columns=list(wanted.values())):
+                lines: Block = {LINE: np.arange(done + 1, done + 1 + len(batch), dtype=np.float64)}
                 done += len(batch)
                 report.share_done = done / max(rows, done, 1)
-                yield {index: _values(batch.column(names[index])) for index in indexes}
+                yield lines | {index: _values(batch.column(name)) for index, name in wanted.items()}
 
     columns = Grid(names, list(map(_values, head.columns)), units=units).columns()
     return Sheet(columns, blocks, modified_s=path.stat().st_mtime)

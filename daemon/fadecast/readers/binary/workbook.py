@@ -39,7 +39,10 @@ def _read(path: Path, options: ReadOptions) -> list[Grid]:
     probe, readings = "", dict[str, str]()
     for name in book.sheet_names:
         sheet = book.get_sheet_by_name(name)
-        rows = [row for row in sheet.iter_rows() if row.count("") < len(row)] if sheet.height else []
+        filled = {
+            n: row for n, row in enumerate(sheet.iter_rows() if sheet.height else (), 1) if row.count("") < len(row)
+        }
+        rows = list(filled.values())
         if sheet.width > MOST_COLUMNS:  # One value far to the right must not hide the table.
             kept = [column for column in zip(*rows, strict=True) if column.count("") < len(column) - 1]
             rows = list(map(list, zip(*kept, strict=True)))
@@ -47,14 +50,14 @@ def _read(path: Path, options: ReadOptions) -> list[Grid]:
             probe = _read_probe(rows, readings) or probe
             continue
         try:
-            grid = _grid(name, rows, options)
+            grid = _grid(name, rows, list(filled), options)
         except UnfinishedError as error:
             errors.append((len(rows), error))
             continue
         channel = match[0] if (match := _CHANNEL.match(name)) else name
         if (before := grids.get(channel)) and before.headings == grid.headings:
             columns = [join_values(pair) for pair in zip(before.values, grid.values, strict=True)]
-            grids[channel] = replace(before, values=columns, notes=[*before.notes, *grid.notes])
+            grids[channel] = replace(before, values=columns, notes=[*before.notes, *grid.notes], lines=None)
         else:
             channel = name if before else channel
             grids[channel] = replace(grid, name=channel)
@@ -77,13 +80,15 @@ def _check_unpacked_size(path: Path) -> None:
             )
 
 
-def _grid(name: str, rows: _SheetRows, options: ReadOptions) -> Grid:
+def _grid(name: str, rows: _SheetRows, lines: list[int], options: ReadOptions) -> Grid:
     position, _ = find_header(([list(map(_text, row))] for row in islice(rows, HEADER_WITHIN_ROWS)), options)
     header = read_header(position, [list(map(_text, row)) for row in rows[position : position + EXAMPLE_ROWS]])
     report = ReadReport()
-    columns = list(map(_column, zip(*header.records(rows[header.rows_above_data :], report), strict=True)))
+    records = header.records(dict(islice(zip(lines, rows, strict=True), header.rows_above_data, None)), report)
+    columns = list(map(_column, zip(*records.values(), strict=True)))
     preamble = "\n".join("\t".join(map(_text, row)) for row in rows[:position])
-    return Grid(header.headings, columns, name, header.units, preamble, [f"read: sheet {name}", *report.lines()])
+    notes = [f"read: sheet {name}", *report.lines()]
+    return Grid(header.headings, columns, name, header.units, preamble, notes, np.array(list(records), float))
 
 
 def _column(values: tuple[object, ...]) -> Values:

@@ -92,6 +92,7 @@ FORMATS = (
             "voltage": "volts mvolts",
             "temperature": r"temp\d+ logtemp\d+ aux\d+",
             "state": "state md",
+            "cycle": "cyc cyclec cyclep",
         },
         units={"current": "A", "capacity": "Ah"},
         month_first=True,

@@ -13,7 +13,7 @@ from fadecast.readers.columns.numbers import rough_numbers, thousands_mark
 from fadecast.readers.columns.read_plan import ReadPlan
 from fadecast.readers.columns.roles import Column, format_of
 from fadecast.readers.columns.sheet import Block, Sheet
-from fadecast.readers.columns.unit_names import SCALES, SECONDS, ZERO_CELSIUS, unit_named, unit_options
+from fadecast.readers.columns.unit_names import AMPERE_HOURS, SCALES, SECONDS, ZERO_CELSIUS, unit_named, unit_options
 from fadecast.readers.errors import UnfinishedError
 from fadecast.readers.recording import ReadOptions, ReadReport
 from fadecast.samples import DAY_S
@@ -73,7 +73,7 @@ def capacity_unit(sheet: Sheet, column: Column, block: Block, options: ReadOptio
         return unit
     if column.unit:
         raise FadecastError(
-            f"column {column.heading!r} is not in Ah or mAh. Name one that is with --column capacity=HEADING, "
+            f"column {column.heading!r} is in no unit of capacity. Name another with --column capacity=HEADING, "
             f"or take its figures as they are with {unit_options('capacity')}."
         )
     titled = set(map(unit_named, _UNIT_IN_A_TITLE.findall(f"{sheet.name} {sheet.preamble}")))
@@ -138,7 +138,7 @@ def _unit_by_dates(plan: ReadPlan, column: Column) -> str:
 def _unit_by_counter(plan: ReadPlan, column: Column) -> str:
     """Find the unit in which current adds up to the file's own count of charge, over most of a block's rows."""
     counter, elapsed, time_unit = plan.columns.counter, plan.columns.elapsed, plan.units.get("time")
-    if not (counter and counter.unit in SCALES["capacity"] and (time_unit or plan.dates)):
+    if not (counter and counter.unit in AMPERE_HOURS and (time_unit or plan.dates)):
         raise FadecastError(_unit_question("current", column))
     for block, numbers in plan.look_ahead(counter):
         if elapsed and time_unit:

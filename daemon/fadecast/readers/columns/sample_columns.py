@@ -8,6 +8,7 @@ from fadecast.errors import FadecastError
 from fadecast.readers.columns.channels import split_channels
 from fadecast.readers.columns.date_column import holds_dates, time_of_day_beside
 from fadecast.readers.columns.formats import Format
+from fadecast.readers.columns.numbers import rough_numbers
 from fadecast.readers.columns.roles import Column, Roles, format_of
 from fadecast.readers.columns.unit_names import unit_options
 from fadecast.readers.recording import ReadOptions
@@ -30,6 +31,7 @@ class SampleColumns:
     probes: list[Column]  # temperatures, best first
     state: Column | None
     cell: Column | None
+    cycle: Column | None  # the cycler's own count of cycles
     counter: Column | None  # the cycler's own count of charge
     unused_date: Column | None  # one that is headed as a date, but cannot date every row
 
@@ -37,7 +39,7 @@ class SampleColumns:
     def indexes(self) -> list[int]:
         """List the indexes of the columns that every block must have."""
         columns = self.current, self.voltage, self.date, self.time_of_day, self.elapsed, self.state, self.cell
-        return sorted({column.index for column in (*columns, *self.probes) if column})
+        return sorted({column.index for column in (*columns, self.cycle, *self.probes) if column})
 
 
 def missing_roles(columns: Sequence[Column], options: ReadOptions) -> list[str]:
@@ -98,6 +100,13 @@ def choose_sample_columns(columns: Sequence[Column], options: ReadOptions) -> Sa
         probes=list(dict.fromkeys(roles.every(*kinds_of_probe))),
         state=roles.first("state"),
         cell=roles.first("cell"),
+        cycle=next((column for column in roles.every("cycle") if _counts_cycles(column)), None),
         counter=roles.first("capacity"),
         unused_date=unused,
     )
+
+
+def _counts_cycles(column: Column) -> bool:
+    """Tell a cycler's count from equivalent full cycles, which grow by fractions."""
+    is_equivalent = column.key.startswith(("efc", "fec", "equivalent"))
+    return bool(column.example) and not is_equivalent and not (rough_numbers(column.values) % 1 > 0).any()

@@ -10,10 +10,12 @@ from fadecast.errors import FadecastError
 from fadecast.readers.columns.numbers import Values
 from fadecast.readers.columns.roles import Column, columns_of
 from fadecast.readers.recording import ReadReport
+from fadecast.samples import Floats
 
 EXAMPLE_ROWS = 100  # a column's role and unit are judged by this many of its first values
 
 Block = dict[int, Values]  # a run of rows, by the column's index
+LINE = -1  # the index under which a block has each row's line in the file, or its row in the workbook's sheet
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,8 +31,8 @@ class Sheet:
     code_page: str | None = None  # the guess, for text that is not Unicode
 
     def read_whole(self, columns: Sequence[Column | None], report: ReadReport, most_rows: int) -> Block:
-        """Read these columns from the first row to the last, or refuse if there are over `most_rows`."""
-        indexes = sorted({column.index for column in columns if column})
+        """Read these columns and LINE from the first row to the last, or refuse if there are over `most_rows`."""
+        indexes = sorted({LINE, *(column.index for column in columns if column)})
         blocks, rows = [], 0
         for block in self.blocks(indexes, report):
             blocks.append(block)
@@ -49,6 +51,7 @@ class Grid:
     units: Sequence[str] = ()
     preamble: str = ""
     notes: Sequence[str] = ()
+    lines: Floats | None = None  # of each row, if they do not simply count from 1
 
     def columns(self) -> list[Column]:
         """Describe each column by its heading and first values."""
@@ -62,7 +65,8 @@ def sheet_of(load: Callable[[], Grid], modified_s: float) -> Sheet:
     def blocks(indexes: Sequence[int], report: ReadReport) -> Iterator[Block]:
         grid, report.share_done = load(), 1.0
         report.say(*grid.notes)
-        yield {index: grid.values[index] for index in indexes}
+        lines = np.arange(1, len(grid.values[0]) + 1, dtype=np.float64) if grid.lines is None else grid.lines
+        yield {index: lines if index == LINE else grid.values[index] for index in indexes}
 
     grid = load()
     return Sheet(grid.columns(), blocks, grid.name, grid.preamble, modified_s=modified_s)

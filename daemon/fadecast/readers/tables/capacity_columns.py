@@ -10,8 +10,9 @@ from fadecast.readers.columns.date_column import holds_dates, time_of_day_beside
 from fadecast.readers.columns.formats import COMMON, OTHER
 from fadecast.readers.columns.numbers import rough_numbers
 from fadecast.readers.columns.roles import Column, Roles, format_of
-from fadecast.readers.columns.unit_names import SCALES, unit_named
+from fadecast.readers.columns.unit_names import AMPERE_HOURS, KEPT_AS, SCALES, unit_named
 from fadecast.readers.recording import ReadOptions
+from fadecast.readers.tables.conditions import quantity_of
 
 _SIZE_RATIO = 5  # the cells of one table are not further apart in capacity
 _JUMP, _JUMPING_ROWS = 0.2, 0.25  # capacity seldom jumps by this share from one row to the next
@@ -62,9 +63,9 @@ def names_a_capacity(columns: Sequence[Column], options: ReadOptions) -> bool | 
 
 def capacity_columns(columns: Sequence[Column], above: Sequence[str], options: ReadOptions) -> list[CapacityColumn]:
     """Find no capacity column, one, or one for each cell. `above` is the row above the header, which may name cells."""
-    found = [column for column in Roles(columns, options).every("capacity") if column.example]
+    found = [one for one in Roles(columns, options).every("capacity") if one.example and not quantity_of(one)]
     # A specific capacity or a percentage is the last resort, and the documented heading the first.
-    found.sort(key=lambda one: (one.unit not in (None, *SCALES["capacity"]), one.heading.casefold() != "capacity_ah"))
+    found.sort(key=lambda one: (one.unit not in (None, *AMPERE_HOURS), one.heading.casefold() != "capacity_ah"))
     if not found:
         named = [(column, _cell_name(column)) for column in columns if _could_be_a_cell(column, options)]
         if cell_column(columns, options) or not _are_capacities([column for column, _ in named]):
@@ -112,7 +113,7 @@ def _could_be_a_cell(column: Column, options: ReadOptions) -> bool:
 
 def _are_capacities(columns: Sequence[Column]) -> bool:
     """Columns that do not say so count as capacities only if they are several, of one size, and slow to change."""
-    if columns and all(_with_unit(column).unit in SCALES["capacity"] or "capacity" in column.key for column in columns):
+    if columns and all(_with_unit(column).unit in AMPERE_HOURS or "capacity" in column.key for column in columns):
         return True
     series = [values[np.isfinite(values)] for values in (rough_numbers(column.values) for column in columns)]
     sizes = [np.median(values) for values in series]
@@ -125,7 +126,7 @@ def _with_unit(column: Column) -> Column:
     """Find a unit that is run together with the name, as in CapacityAh, and drop one that is part of a cell's name."""
     if column.unit is None and (match := re.search(r"(?:capacity|cap|^q?)(m?ah)", column.key)):
         return replace(column, unit=unit_named(match[1]))
-    is_part_of_name = column.unit not in SCALES["capacity"] and re.search(r"[_ #]\w+$", column.heading)
+    is_part_of_name = column.unit not in KEPT_AS.keys() - {"C"} and re.search(r"[_ #]\w+$", column.heading)
     return replace(column, unit=None) if is_part_of_name else column
 
 

@@ -12,9 +12,10 @@ from fadecast.readers.columns.guess_units import capacity_unit
 from fadecast.readers.columns.numbers import NumberReader, thousands_mark
 from fadecast.readers.columns.roles import Column, format_of
 from fadecast.readers.columns.sheet import Block, Sheet, texts_of
-from fadecast.readers.columns.unit_names import SCALES, SECONDS, unit_options
+from fadecast.readers.columns.unit_names import AMPERE_HOURS, KEPT_AS, SCALES, SECONDS, unit_options
 from fadecast.readers.recording import LATEST_TIME_S, ReadOptions, ReadReport
 from fadecast.readers.tables.capacity_columns import Axes, CapacityColumn
+from fadecast.readers.tables.conditions import ROW_QUANTITIES, quantity_of, read_quantity
 from fadecast.readers.tables.curves import CapacityCurve
 from fadecast.samples import DAY_S, Floats
 
@@ -35,23 +36,37 @@ class CapacityValues:
         for one in columns:
             self.numbers.learn_decimal(self.block[one.index], is_small=one.unit == "Ah" and "through" not in one.key)
 
-    def curve(self, column: CapacityColumn) -> CapacityCurve:
+    def curve(self, column: CapacityColumn, others: Sequence[Column]) -> CapacityCurve:
         """Read all the rows of a capacity column as one curve, whichever cells they are of."""
         unit = "Ah"
         try:
             unit = capacity_unit(self.sheet, column.capacity, self.block, self.options, self.report)
         except FadecastError as error:
             self.errors.append(error)
-        capacity_ah = self._charge_ah(column.capacity, unit)
-        if not (capacity_ah > 0).any():  # Some cyclers count discharge below zero.
-            capacity_ah = -capacity_ah
+        capacity = self._charge(column.capacity, unit)
+        if not (capacity > 0).any():  # Some cyclers count discharge below zero.
+            capacity = -capacity
         if (axes := column.axes) not in self._read_axes:
             cycle = self._read(axes.cycle, "date", "s") if axes.cycle else None
             read = cycle, self._days(axes), self._times_s(axes), self._throughput_ah(axes)
-            blank = np.full(len(capacity_ah), np.nan)
+            blank = np.full(len(capacity), np.nan)
             self._read_axes[axes] = [blank if v is None else np.where(abs(v) < LATEST_TIME_S, v, np.nan) for v in read]
         cycle, day, time_s, throughput_ah = self._read_axes[axes]
-        return CapacityCurve("", None, cycle, day, time_s, throughput_ah, capacity_ah, None)
+        conditions = self._conditions(others, unit)
+        return CapacityCurve("", None, cycle, day, time_s, throughput_ah, capacity, None, KEPT_AS[unit], conditions)
+
+    def _conditions(self, others: Sequence[Column], capacity_unit: str) -> dict[str, Floats]:
+        found: dict[str, Floats] = {}
+        for column in others:
+            if (name := quantity_of(column)) not in ROW_QUANTITIES or name in found:
+                continue
+            if name == "charge":
+                if KEPT_AS.get(unit := column.unit or capacity_unit) == KEPT_AS[capacity_unit]:
+                    found[name] = np.abs(self._charge(column, unit))
+            # A cycler's summary has the current of a cycle's last instant.
+            elif not (column.key == "current" and any(other.key == "voltage" for other in others)):
+                found[name] = read_quantity(name, column, self.block[column.index], self.numbers.decimal)
+        return {name: values for name, values in found.items() if np.isfinite(values).any()}
 
     def names(self, column: Column | None) -> list[str]:
         """Read a column of names. No column gives no names."""
@@ -86,13 +101,13 @@ class CapacityValues:
             self.errors.append(error)
             return NumberReader(".").read(values, role, unit)
 
-    def _charge_ah(self, column: Column, unit: str) -> Floats:
+    def _charge(self, column: Column, unit: str) -> Floats:
         return self._read(column, "capacity", unit) * SCALES["capacity"][unit]
 
     def _throughput_ah(self, axes: Axes) -> Floats | None:
-        if axes.throughput is None or axes.throughput.unit not in (None, *SCALES["capacity"]):
+        if axes.throughput is None or axes.throughput.unit not in (None, *AMPERE_HOURS):
             return None
-        return self._charge_ah(axes.throughput, axes.throughput.unit or "Ah")
+        return self._charge(axes.throughput, axes.throughput.unit or "Ah")
 
     def _days(self, axes: Axes) -> Floats | None:
         if (column := axes.day) is None:

@@ -6,17 +6,19 @@ import re
 from codecs import BOM_UTF16_BE, BOM_UTF16_LE, BOM_UTF32_BE, BOM_UTF32_LE, getincrementaldecoder
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import repeat
+from itertools import compress, islice, repeat
 from pathlib import Path
 from typing import BinaryIO
 
+import numpy as np
+
 from fadecast.errors import FadecastError
 from fadecast.readers.columns.sample_columns import missing_roles
-from fadecast.readers.columns.sheet import EXAMPLE_ROWS, Block, Sheet
+from fadecast.readers.columns.sheet import EXAMPLE_ROWS, LINE, Block, Sheet
 from fadecast.readers.columns.unit_names import unit_named
 from fadecast.readers.errors import NoHeaderError, UnfinishedError
 from fadecast.readers.recording import ReadOptions, ReadReport
-from fadecast.readers.text.header import Fields, Header, find_header, is_record, read_header
+from fadecast.readers.text.header import Fields, Header, Rows, find_header, is_record, read_header
 
 BLOCK_BYTES = 1 << 20
 _LONGEST_LINE = 8 * BLOCK_BYTES  # without a limit, a file with no line breaks would fill the memory
@@ -46,34 +48,39 @@ class LineReader:
     """Turns a text file's bytes into blocks of the columns at `indexes`. A line that has no end yet is held back."""
 
     def __init__(self, dialect: Dialect, indexes: Sequence[int]) -> None:
-        self.header, self.separator, self.indexes = dialect.header, dialect.separator, indexes
+        self.header, self.separator, self.indexes = dialect.header, dialect.separator, set(indexes) - {LINE}
         self.width = len(dialect.header.headings)
         self.decoder = getincrementaldecoder(dialect.encoding)(errors="replace")
         self.lines_seen, self.held, self.last_row = 0, "", Fields()
+        self.held_line, self.ends_in_return = 1, False
 
     def feed(self, data: bytes, report: ReadReport) -> Block:
         """Take the file's next bytes, and return the records that they complete."""
-        lines, self.held = _lines(self.held + self.decoder.decode(data))
+        text = self.decoder.decode(data)
+        text, self.ends_in_return = text.removeprefix("\n" * self.ends_in_return), text.endswith("\r")
+        lines, self.held, self.held_line = _lines(self.held + text, self.held_line)
         if len(self.held) > _LONGEST_LINE:
             raise FadecastError("it has a line of several megabytes, so it is damaged or is not a table.")
-        above = max(0, self.header.rows_above_data - self.lines_seen)
+        above = list(islice(lines, max(0, self.header.rows_above_data - self.lines_seen)))
         self.lines_seen += len(lines)
-        if block := self._regular_block(lines[above:]):
-            return block
-        rows = [_split_record(line, self.separator, self.width) for line in lines[above:]]
-        self.last_row = rows[-1] if rows else self.last_row
+        for number in above:
+            del lines[number]
+        if block := self._regular_block(list(lines.values())):
+            return block | {LINE: np.fromiter(lines, float)}
+        rows = {number: _split_record(line, self.separator, self.width) for number, line in lines.items()}
+        self.last_row = next(reversed(rows.values()), self.last_row)
         return self._block(rows, report)
 
     def read_unended_line(self, report: ReadReport, may_still_grow: bool = False) -> Block:
         """Read the last line of a file that does not end in a line break, unless that line was cut short."""
         if not _NOT_BLANK.search(self.held):
-            return self._block([], report)
+            return self._block({}, report)
         row = _split_record(self.held, self.separator, self.width)
         # Only a value in the last field can be cut short without a field going missing.
         may_be_cut = len(row) - 1 in self.indexes and len(row[-1]) < len("".join(self.last_row[-1:]))
         is_cut = len(row) < (min(len(self.last_row), self.width) or self.width) or (may_still_grow and may_be_cut)
-        report.count("left out: the last line is cut short", is_cut)
-        return self._block([] if is_cut else [row], report)
+        report.name_lines("left out: the last line is cut short", [self.held_line] * is_cut)
+        return self._block({} if is_cut else {self.held_line: row}, report)
 
     def _regular_block(self, lines: list[str]) -> Block | None:
         """Read quickly, with one split for all the lines, if they are all plain records of one width."""
@@ -88,14 +95,17 @@ class LineReader:
         self.last_row = values[-width:]
         return {index: values[index::width] for index in self.indexes}
 
-    def _block(self, rows: list[Fields], report: ReadReport) -> Block:
+    def _block(self, rows: Rows[Fields], report: ReadReport) -> Block:
         records, width = self.header.records(rows, report), self.width
         # With a field too many, nothing says which values have slipped into the wrong column.
-        fitting = [row for row in records if len(row) <= width or not "".join(row[width:]).strip()]
-        report.count("left out: more fields than the header has", len(records) - len(fitting))
+        wide = [number for number, row in records.items() if len(row) > width and "".join(row[width:]).strip()]
+        report.name_lines("left out: more fields than the header has", wide)
+        for number in wide:
+            del records[number]
+        fitting = list(records.values())
         if min(map(len, fitting), default=width) <= max(self.indexes):
             fitting = [row + [""] * (width - len(row)) for row in fitting]
-        return {index: [row[index] for row in fitting] for index in self.indexes}
+        return {LINE: np.fromiter(records, float)} | {index: [row[index] for row in fitting] for index in self.indexes}
 
 
 def _split_line(line: str, separator: str) -> Fields:
@@ -116,8 +126,8 @@ def _read_dialect(head: bytes, is_whole: bool, options: ReadOptions) -> Dialect:
     dialects, errors = [], []
     for encoding in [options.encoding] if options.encoding else _encodings(head):
         text = head.decode(encoding, errors="replace")
-        lines, held = _lines(text)
-        lines += _lines(held + "\n")[0] if is_whole else []
+        finished, held, _ = _lines(text)
+        lines = [*finished.values(), *(_lines(held + "\n")[0].values() if is_whole else ())]
         try:
             dialects.append(dialect := _dialect_of(lines, encoding, options))
         except NoHeaderError as error:
@@ -202,25 +212,24 @@ def _unzipped(raw: BinaryIO) -> BinaryIO | gzip.GzipFile:
     return gzip.GzipFile(fileobj=raw) if is_zipped else raw
 
 
-def _lines(text: str) -> tuple[list[str], str]:
-    """Split text into the finished lines that hold anything, and the unfinished rest."""
-    *lines, rest = text.replace("\r", "\n").split("\n")
-    lines = list(filter(_NOT_BLANK.search, lines))
+def _lines(text: str, first: int = 1) -> tuple[dict[int, str], str, int]:
+    """Split text into the finished lines that hold anything, by number, and the unfinished rest with its number."""
+    *every, rest = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    filled = dict(compress(enumerate(every, first), map(_NOT_BLANK.search, every)))
     if '"' not in text:
-        return lines, rest
-    joined: list[str] = []
-    start = 0
+        return filled, rest, first + len(every)
+    numbers, lines, joined, start = list(filled), list(filled.values()), dict[int, str](), 0
     while start < len(lines):
         end = start + 1
         if lines[start].count('"') % 2 and _OPEN_QUOTE.search(lines[start]):  # a line break inside a field
             ahead = lines[end : end + _LINES_IN_A_FIELD]
             closing = next((n for n, line in enumerate(ahead, 1) if line.count('"') % 2), 0)
             if not closing and len(ahead) < _LINES_IN_A_FIELD:
-                return joined, "\n".join([*lines[start:], rest])
+                return joined, "\n".join([*every[numbers[start] - first :], rest]), numbers[start]
             end += closing
-        joined.append(" ".join(lines[start:end]))
+        joined[numbers[start]] = " ".join(lines[start:end])
         start = end
-    return joined, rest
+    return joined, rest, first + len(every)
 
 
 def _encodings(head: bytes) -> list[str]:

@@ -13,6 +13,7 @@ from fadecast.readers.columns.sample_columns import missing_roles, missing_roles
 from fadecast.readers.columns.unit_names import split_heading, unit_named
 from fadecast.readers.errors import NoHeaderError, NotDataError, UnfinishedError
 from fadecast.readers.recording import ReadOptions, ReadReport
+from fadecast.readers.tables.attributes import id_column
 from fadecast.readers.tables.capacity_columns import names_a_capacity
 
 HEADER_WITHIN_ROWS, MOST_COLUMNS = 2_000, 2_000  # these bound the search in a file that holds no sheet at all
@@ -28,6 +29,7 @@ _SUM_LABEL = re.compile(
 
 Fields = list[str]  # the texts of one row
 _Row = TypeVar("_Row", bound=Sequence[object])
+Rows = dict[int, _Row]  # by their lines in the file
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,17 +47,18 @@ class Header:
         keys = {split_heading(heading)[0] for heading in self.headings}
         return not "".join(self.headings[:2]).strip() and not keys.isdisjoint(("datapoint", "recordid"))
 
-    def records(self, rows: Sequence[_Row], report: ReadReport | None = None) -> list[_Row]:
+    def records(self, rows: Rows[_Row], report: ReadReport) -> Rows[_Row]:
         """Leave out the repeats of the header, and the rows that sum up others."""
+        rows = {line: row for line, row in rows.items() if row != self.headings and row != self.units}
         if self.is_indented:
-            return [row for row in rows if not "".join(map(str, row[:2])).strip() and row != self.headings]
-        rows = [row for row in rows if row != self.headings and row != self.units]
-        labels = ["", *map(_label, rows), ""]
+            return {line: row for line, row in rows.items() if not "".join(map(str, row[:2])).strip()}
+        labels = ["", *map(_label, rows.values()), ""]
         # Row after row that begins with Max is a cell of that name.
-        kept = [row for n, row in enumerate(rows, 1) if labels[n] in ("", labels[n - 1], labels[n + 1])]
-        if report:
-            report.count("left out: a row of totals or means", len(rows) - len(kept))
-        return kept
+        sums = [line for n, line in enumerate(rows, 1) if labels[n] not in ("", labels[n - 1], labels[n + 1])]
+        report.name_lines("left out: a row of totals or means", sums)
+        for line in sums:
+            del rows[line]
+        return rows
 
 
 def _label(row: Sequence[object]) -> str:
@@ -96,6 +99,13 @@ def find_header(rows: Iterable[Sequence[Fields]], options: ReadOptions) -> tuple
         if best and not any(one.has_records and one.row == best.row for one in latest.values()):
             candidates.append(best)
             latest[best.is_of_samples, best.is_complete] = best
+    if candidates and max(candidates).has_records:
+        return max(candidates).position, max(candidates).split
+    for position, splits in enumerate(seen[:-1]):  # A list of cells may have no numbers at all.
+        for split, row in enumerate(splits):
+            is_headed = _could_be_headings(row) and id_column(columns_of(row), options)
+            if is_headed and all(len(below[split]) == len(row) for below in seen[position:]):
+                return position, split
     if not candidates:
         raise _no_header(seen, options)
     return max(candidates).position, max(candidates).split
@@ -115,8 +125,10 @@ def read_header(position: int, rows: list[Fields]) -> Header:
     """Make sense of the header at `position`, given it and the rows after it."""
     headings, rows = rows[0], rows[1:]
     has_units = bool(rows) and any(map(unit_named, rows[0])) and not any(map(_STARTS_AS_NUMBER.match, rows[0]))
+    if has_units and (ids := id_column(columns_of(headings, rows=rows[:1]), ReadOptions())):
+        has_units = not ids.values[0].strip("-[]()")  # A cell may be called A.
     bare = Header(headings, rows[0] if has_units else [], position + 1 + has_units, [])
-    examples = bare.records(rows)
+    examples = list(bare.records(dict(enumerate(rows)), ReadReport()).values())
     if not examples:
         raise UnfinishedError("it has a header but no rows of data.")
     if all("".join(row[len(headings) :]).strip() for row in examples):
