@@ -11,6 +11,7 @@ Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
 DAY_S = 86_400.0
+DEFAULT_START_S = 946_684_800.0  # 2000-01-01 00:00 UTC, for a file with no date anywhere
 
 
 @dataclass(frozen=True, slots=True)

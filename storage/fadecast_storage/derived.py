@@ -1,17 +1,16 @@
-"""Windows, discharges, forecasts and statuses: the results that can be worked out again from the samples."""
+"""Windows, cycles, forecasts and statuses: the results that can be worked out again from the samples."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from msgspec import Struct
 from msgspec.structs import asdict, astuple
-from sqlalchemy import Connection, Table, bindparam, select, update
+from sqlalchemy import Connection, bindparam, func, select, update
 
 from fadecast_storage import tables
 from fadecast_storage.cells import handled_by
 from fadecast_storage.database import columns_for, execute_many, insert_rows, upsert
-from fadecast_storage.records import Discharge, Forecast, Status, Window
-from fadecast_storage.tables import SHARE_NAMES, cells, discharge_log, forecast_points, forecasts, statuses, windows
+from fadecast_storage.records import CycleRow, Forecast, Status, Window
+from fadecast_storage.tables import SHARE_NAMES, cells, cycle_log, forecast_points, forecasts, statuses, windows
 
 _WINDOW_FIELDS = Window.__struct_fields__[:-1]  # all but the shares
 _NO_SHARES = (None,) * len(SHARE_NAMES)
@@ -22,6 +21,7 @@ _LAST_WINDOWS = _WINDOWS.limit(bindparam("last"))
 _CARRY = select(windows.c.carry).filter_by(cell=bindparam("cell"), window_index=bindparam("index"))
 _FORECASTS = select(*columns_for(Forecast, forecasts)).filter_by(cell=bindparam("cell"))
 _LAST_FORECASTS = _FORECASTS.order_by(forecasts.c.window_index.desc()).limit(bindparam("count"))
+_KINDS = select(forecasts.c.window_index, forecasts.c.is_backtest).filter_by(cell=bindparam("cell"))
 _STATUS = select(*columns_for(Status, statuses)).filter_by(cell=bindparam("cell"))
 
 
@@ -49,21 +49,42 @@ def write_windows(
     connection: Connection,
     cell: int,
     built: Sequence[tuple[Window, bytes, bytes]],
-    discharges: Sequence[Discharge],
+    cycles: Sequence[CycleRow] | None,
     gone: Sequence[int],
 ) -> None:
-    """Replace these windows (each with its carry and histogram) and their discharges, and delete those in `gone`."""
+    """Replace these windows (each with its carry and histogram) and any cycles given, and delete those in `gone`."""
     replaced = [(cell, index) for index in (*gone, *(window.window_index for window, _, _ in built))]
-    for table in (windows, discharge_log):
+    for table in (windows,) if cycles is None else (windows, cycle_log):
         execute_many(connection, f"DELETE FROM {table.name} WHERE cell = ? AND window_index = ?", replaced)
     rows = [(cell, *astuple(one)[:-1], *(one.shares or _NO_SHARES), carry, bins) for one, carry, bins in built]
     insert_rows(connection, windows, ("cell", *_WINDOW_FIELDS, *SHARE_NAMES, "carry", "histogram"), rows)
-    _insert_records(connection, discharge_log, cell, discharges)
+    insert_rows(connection, cycle_log, ("cell", *CycleRow._fields), [(cell, *row) for row in cycles or ()])
 
 
-def _insert_records(connection: Connection, table: Table, cell: int, rows: Sequence[Struct]) -> None:
-    if rows:
-        insert_rows(connection, table, ("cell", *rows[0].__struct_fields__), [(cell, *astuple(row)) for row in rows])
+def write_roles(
+    connection: Connection,
+    cell: int,
+    changed: Sequence[Window],
+    roles: Sequence[tuple[int, int, float | None, int, int]],
+) -> None:
+    """Update what health made of windows and their cycles: each one's number, role, `health_ah`, window and position."""
+    rows = [(one.capacity_ah, one.roles_digest, cell, one.window_index) for one in changed]
+    where = "WHERE cell = ? AND window_index = ?"
+    execute_many(connection, f"UPDATE windows SET capacity_ah = ?, roles_digest = ? {where}", rows)
+    statement = f"UPDATE cycle_log SET cycle = ?, role = ?, health_ah = ? {where} AND position = ?"
+    execute_many(connection, statement, [(*row[:3], cell, *row[3:]) for row in roles])
+
+
+def write_table_cycles(connection: Connection, cell: int, columns: Mapping[str, Sequence[float | None]]) -> None:
+    """Replace the cycle table of a cell that came as a capacity table with these columns."""
+    execute_many(connection, "DELETE FROM cycle_log WHERE cell = ?", [(cell,)])
+    rows = [(cell, 0, at, 1, *row) for at, row in enumerate(zip(*columns.values(), strict=True))]
+    insert_rows(connection, cycle_log, ("cell", "window_index", "position", "is_full", *columns), rows)
+
+
+def cycle_count(connection: Connection, cell: int) -> int:
+    """Count the rows of a cell's cycle table."""
+    return connection.execute(select(func.count()).where(cycle_log.c.cell == cell)).scalar_one()
 
 
 def write_shares(connection: Connection, cell: int, reshared: Sequence[Window]) -> None:
@@ -78,12 +99,9 @@ def mark_for_rebuild(connection: Connection, cell: int) -> None:
     connection.execute(update(windows).where(windows.c.cell == cell).values(digest_in=0))
 
 
-def comparable_discharges(connection: Connection, cell: int) -> list[tuple[float, float]]:
-    """Return the end time and capacity of each discharge that measures fade."""
-    query = select(discharge_log.c.end_s, discharge_log.c.capacity_ah).where(
-        discharge_log.c.cell == cell, discharge_log.c.is_comparable == 1
-    )
-    return [(end_s, ah) for end_s, ah in connection.execute(query.order_by(discharge_log.c.end_s))]
+def forecast_kinds(connection: Connection, cell: int) -> dict[int, bool]:
+    """Say of each window that has a forecast whether that is a backtest."""
+    return {index: bool(is_backtest) for index, is_backtest in connection.execute(_KINDS, {"cell": cell}).all()}
 
 
 def last_forecasts(connection: Connection, cell: int, count: int) -> list[Forecast]:
@@ -92,14 +110,26 @@ def last_forecasts(connection: Connection, cell: int, count: int) -> list[Foreca
 
 
 def write_forecasts(
-    connection: Connection, cell: int, since: int, rows: Sequence[Forecast], curve: Mapping[str, Sequence[float | None]]
+    connection: Connection,
+    cell: int,
+    dropped: Sequence[int],
+    rows: Sequence[Forecast],
+    curve: Mapping[str, Sequence[float | None]],
 ) -> None:
-    """Replace a cell's forecasts from the window `since` on, and its curve, given as columns of `forecast_points`."""
-    execute_many(connection, "DELETE FROM forecasts WHERE cell = ? AND window_index >= ?", [(cell, since)])
+    """Delete the forecasts of some windows and add these rows. `curve` has the new columns of `forecast_points`."""
+    execute_many(connection, "DELETE FROM forecasts WHERE cell = ? AND window_index = ?", [(cell, k) for k in dropped])
     execute_many(connection, "DELETE FROM forecast_points WHERE cell = ?", [(cell,)])
-    _insert_records(connection, forecasts, cell, rows)
+    insert_rows(connection, forecasts, ("cell", *Forecast.__struct_fields__), [(cell, *astuple(row)) for row in rows])
     points = [(cell, at, *point) for at, point in enumerate(zip(*curve.values(), strict=True))]
     insert_rows(connection, forecast_points, ("cell", "position", *curve), points)
+
+
+def shift_forecasts(connection: Connection, cell: int, days: float) -> None:
+    """Restate the days of a cell's stored forecasts after its first sample has moved, so that their dates stay."""
+    names = "day", "eol_day", "eol_day_low", "eol_day_high", "knee_day"
+    connection.execute(
+        update(forecasts).filter_by(cell=cell).values({name: forecasts.c[name] + days for name in names})
+    )
 
 
 def read_status(connection: Connection, cell: int) -> Status:
@@ -124,9 +154,3 @@ def mark_published(connection: Connection, confirmations: Sequence[tuple[int, in
     """Record that these versions of the cells' statuses have reached the broker."""
     rows = [{"key": key, "published_version": version} for key, version in confirmations]
     connection.execute(update(statuses).where(statuses.c.cell == bindparam("key")), rows)
-
-
-def settings_by_cell(connection: Connection) -> list[tuple[str, str | None]]:
-    """Return the id of each cell that has results, with the settings that they were worked out with."""
-    query = select(cells.c.cell_id, cells.c.entry).where(cells.c.recipe.is_not(None)).order_by(cells.c.cell_id)
-    return [(cell_id, entry) for cell_id, entry in connection.execute(query)]

@@ -19,14 +19,26 @@ def remove_window(connection: Connection, cell: int, index: int) -> list[samples
 
 
 def update_newest_time(connection: Connection, cell: int) -> None:
-    """Work out the time of a cell's newest sample again, after samples have gone."""
+    """Work out the time of a cell's newest stored sample again, after samples have gone."""
     newest_us = select(func.max(blocks.c.last_us)).filter_by(cell=cell).scalar_subquery()
     connection.execute(update(cells).filter_by(id=cell).values(newest_us=newest_us))
 
 
-def delete_forecasts_from(connection: Connection, cell: int, from_index: int) -> None:
-    """Delete the forecasts that rested on wrong data. Otherwise forecasts are kept as they were issued."""
-    connection.execute(delete(forecasts).where(forecasts.c.cell == cell, forecasts.c.window_index >= from_index))
+def delete_backtests(connection: Connection, cell: int, from_index: int = -(2**31)) -> None:
+    """Delete backtests that rested on what has since changed, so that they are made again. What was issued stays."""
+    connection.execute(
+        delete(forecasts).filter_by(cell=cell, is_backtest=1).where(forecasts.c.window_index >= from_index)
+    )
+
+
+def move_issued(connection: Connection, source: int, target: int, days: float, before: int = 2**31 - 1) -> None:
+    """Move the forecasts that were issued before a window to another cell, whose day count is `days` ahead."""
+    taken = select(forecasts.c.window_index).filter_by(cell=target, is_backtest=0)
+    names = "eol_day", "eol_day_low", "eol_day_high", "knee_day"
+    statement = update(forecasts).filter_by(cell=source, is_backtest=0).where(forecasts.c.window_index < before)
+    delete_backtests(connection, target)
+    statement = statement.where(forecasts.c.window_index.not_in(list(connection.scalars(taken))))
+    connection.execute(statement.values({"cell": target} | {name: forecasts.c[name] + days for name in names}))
 
 
 def move_loose_readings(connection: Connection, source: str, target: str) -> None:

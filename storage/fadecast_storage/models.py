@@ -21,7 +21,15 @@ def add(
     """Store a model's file for a cell type, unless it is already there."""
     statement = insert_into(connection.dialect.name, model_store).on_conflict_do_nothing()
     statement = statement.values(cell_type=cell_type, model_id=model_id, source=source, created_s=time.time())
-    connection.execute(statement.values(cell_count=cell_count, scores=scores, data=data))
+    if (newest_s := newest_data_s(connection, model_id)) is None and source == "trained":
+        newest_s = connection.scalar(select(func.max(cells.c.last_s)).where(cells.c.cell_type == cell_type))
+    connection.execute(statement.values(cell_count=cell_count, scores=scores, data=data, newest_s=newest_s))
+
+
+def newest_data_s(connection: Connection, model_id: str) -> float | None:
+    """Return the time of the newest of this lab's data that a model was fitted to, if it was fitted to any."""
+    newest_s: float | None = connection.scalar(select(func.max(model_store.c.newest_s)).filter_by(model_id=model_id))
+    return newest_s
 
 
 def read_file(connection: Connection, model_id: str) -> bytes | None:

@@ -1,19 +1,33 @@
-"""Each cell's capacity curve in brief, for when it serves as a peer in other cells' forecasts."""
+"""What each cell offers to the forecasts of others, and which peers each forecast rests on."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
-import msgspec
-from sqlalchemy import Connection, bindparam, delete, select
+from sqlalchemy import Connection, bindparam, select
 
-from fadecast_storage.database import upsert
-from fadecast_storage.tables import cells, fade_curves
+from fadecast_storage.cells import handled_by
+from fadecast_storage.database import execute_many, upsert
+from fadecast_storage.tables import cells, peer_curves, statuses
 
-_REMOVE = delete(fade_curves).where(fade_curves.c.cell == bindparam("key"))
-_READ = select(fade_curves.c.cell, fade_curves.c.data).where(fade_curves.c.cell.in_(bindparam("keys")))
+_READ = select(peer_curves.c.cell, peer_curves.c.data).where(peer_curves.c.cell.in_(bindparam("keys")))
 
 
-class StoredPeer(msgspec.Struct, array_like=True, frozen=True):
-    """Describes a cell that has a stored curve, and so can serve as a peer."""
+class PeerRow(NamedTuple):
+    """Holds what a cell offers as a peer."""
+
+    digest: int  # of its curve
+    origin: int  # of its start, settings and corrections, which its curve at any past moment rests on
+    stage: int  # how many of four marks it has passed on the way to its threshold
+    last_day: float | None
+    day_1: float | None  # on which it passed each
+    day_2: float | None
+    day_3: float | None
+    day_4: float | None
+    data: bytes | None  # the packed curve, unless it has nothing to tell yet
+
+
+class ListedPeer(NamedTuple):
+    """Holds a cell that may serve as a peer, with its `PeerRow` but for the curve."""
 
     id: int
     cell_id: str
@@ -21,25 +35,52 @@ class StoredPeer(msgspec.Struct, array_like=True, frozen=True):
     first_s: float | None
     recipe: str | None
     is_table: bool
-    progress: float
+    digest: int
+    origin: int
+    stage: int
+    last_day: float | None
+    day_1: float | None
+    day_2: float | None
+    day_3: float | None
+    day_4: float | None
 
 
-def write(connection: Connection, cell: int, fade: tuple[float, bytes] | None) -> None:
-    """Store a cell's progress to its end of life and its packed curve. None means that it cannot be a peer."""
-    if fade is None:
-        connection.execute(_REMOVE, {"key": cell})
+class Dependant(NamedTuple):
+    """Holds a cell that asks for peers, with the digests of those that it last had."""
+
+    id: int
+    cell_id: str
+    group_name: str | None
+    recipe: str
+    is_table: bool
+    peers_digest: int | None = None
+    backtest_digest: int | None = None
+    backtest_s: float | None = None
+
+
+def write(connection: Connection, cell: int, row: PeerRow | None) -> None:
+    """Store what a cell offers, or that it offers nothing."""
+    if row is None:
+        execute_many(connection, "DELETE FROM peer_curves WHERE cell = ?", [(cell,)])
     else:
-        upsert(connection, fade_curves, [{"cell": cell, "progress": fade[0], "data": fade[1]}])
+        upsert(connection, peer_curves, [row._asdict() | {"cell": cell}])
 
 
-def list_peers(connection: Connection, cell_type: str) -> list[StoredPeer]:
-    """Return a type's possible peers, those that are furthest along first."""
-    query = select(*(cells.c[name] for name in StoredPeer.__struct_fields__[:-1]), fade_curves.c.progress)
-    query = query.join_from(fade_curves, cells).where(cells.c.cell_type == cell_type, ~cells.c.excluded)
-    rows = connection.execute(query.order_by(fade_curves.c.progress.desc(), cells.c.cell_id)).all()
-    return msgspec.convert(list(map(tuple, rows)), list[StoredPeer])
+def list_peers(connection: Connection, cell_type: str) -> list[ListedPeer]:
+    """List the cells of a type that may serve as peers."""
+    query = select(*((cells if name in cells.c else peer_curves).c[name] for name in ListedPeer._fields))
+    query = query.join_from(peer_curves, cells).where(cells.c.cell_type == cell_type, cells.c.recipe.is_not(None))
+    return [ListedPeer(*row) for row in connection.execute(query.where(~cells.c.excluded)).all()]
 
 
-def read(connection: Connection, keys: Sequence[int]) -> dict[int, bytes]:
-    """Return the packed curves of these cells, by key."""
+def read_curves(connection: Connection, keys: Sequence[int]) -> dict[int, bytes | None]:
+    """Return the packed curves of these cells."""
     return {key: data for key, data in connection.execute(_READ, {"keys": keys}).all()}
+
+
+def dependants(connection: Connection, daemon: str) -> list[Dependant]:
+    """List a daemon's cells whose results rest on peers."""
+    query = select(*((cells if name in cells.c else statuses).c[name] for name in Dependant._fields))
+    asked = statuses.c.peers_digest.is_not(None) | statuses.c.backtest_digest.is_not(None)
+    query = query.join_from(cells, statuses).where(asked, handled_by(daemon), cells.c.recipe.is_not(None))
+    return [Dependant(*row) for row in connection.execute(query.order_by(cells.c.id)).all()]

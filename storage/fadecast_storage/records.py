@@ -3,8 +3,9 @@
 Each field of a row is the column of that name: see `tables` and `views.definitions`.
 """
 
+import time
 from datetime import UTC, datetime
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import msgspec
 
@@ -49,6 +50,17 @@ class Cell(msgspec.Struct, frozen=True):
     is_table: bool
     entry: str | None
     found: str | None
+    table_group: str | None
+
+    @property
+    def is_live(self) -> bool:
+        """Whether a daemon heard from it in the last minute, and so is looking after it."""
+        return time.time() - (self.arrived_s or 0.0) < 60
+
+    @property
+    def named_group(self) -> str | None:
+        """The group that a user or a table gave it. It is empty for none, and None if the settings decide."""
+        return self.table_group if self.given_group is None else self.given_group
 
     @property
     def is_pruned(self) -> bool:
@@ -69,15 +81,14 @@ class Window(msgspec.Struct, frozen=True):
     last_s: float
     coverage: float | None = None
     capacity_ah: float | None = None
-    eol_s: float | None = None
-    new_cell_s: float | None = None
+    roles_digest: int | None = None
     sqrt_day: float | None = None
     summary: bytes = b""
     shares: tuple[float | None, ...] = ()  # in the order of SHARE_NAMES; none until it is closed
 
 
-class Discharge(msgspec.Struct, frozen=True):
-    """Holds one discharge with the charge before it, which the `cycles` view shows as a cycle."""
+class CycleRow(NamedTuple):
+    """Holds a row of the cycle table for a cell with samples. Its last three fields are what health made of it."""
 
     window_index: int
     position: int
@@ -86,11 +97,6 @@ class Discharge(msgspec.Struct, frozen=True):
     capacity_ah: float
     mean_current_a: float
     is_full: int
-    is_comparable: int
-    cycle: int
-    series: int | None
-    carried: int
-    health_ah: float | None
     charge_ah: float | None
     charge_wh: float | None
     discharge_wh: float
@@ -100,6 +106,9 @@ class Discharge(msgspec.Struct, frozen=True):
     top_v: float | None
     end_v: float | None
     hold_a: float | None
+    cycle: int
+    role: int
+    health_ah: float | None
 
 
 class Forecast(msgspec.Struct, frozen=True):
@@ -120,6 +129,8 @@ class Forecast(msgspec.Struct, frozen=True):
     eol_cycle_low: float | None = None
     eol_cycle_high: float | None = None
     trained_on: int | None = None
+    is_backtest: int = 1
+    eol_capacity: float | None = None
 
 
 class Status(msgspec.Struct, frozen=True):
@@ -148,9 +159,23 @@ class Status(msgspec.Struct, frozen=True):
     eol_cycle: float | None = None
     eol_cycle_low: float | None = None
     eol_cycle_high: float | None = None
-    series: int | None = None
     from_checkups: int = 0
     end_reason: str | None = None
+    capacity: float | None = None
+    capacity_unit: str = "Ah"
+    mass_g: float | None = None
+    area_cm2: float | None = None
+    channel: str | None = None
+    stopped_day_low: float | None = None
+    stopped_day: float | None = None
+    stopped_day_high: float | None = None
+    stopped_cycle_low: float | None = None
+    stopped_cycle: float | None = None
+    stopped_cycle_high: float | None = None
+    data_digest: int | None = None  # of the open window's cycles, or of a table's rows and what was made of them
+    peers_digest: int | None = None  # of the peers that the forecast asked for; None if it asked for none
+    backtest_digest: int | None = None  # likewise for the backtests, as the peers stood at `backtest_s`
+    backtest_s: float | None = None
 
 
 class CellStatus(msgspec.Struct, frozen=True):
@@ -188,6 +213,11 @@ class CellStatus(msgspec.Struct, frozen=True):
     eol_cycle_high: float | None
     group_name: str | None
     end_reason: str | None
+    capacity: float | None
+    capacity_unit: str
+    capacity_mah_g: float | None
+    capacity_mah_cm2: float | None
+    channel: str | None
 
 
 class ListedCell(CellStatus, frozen=True):

@@ -97,7 +97,8 @@ def store(
             continue
         added, has_new_marks = [], False
         for index, ticks in by_window(codec.in_order(batch)):
-            if cell.pruned_from <= index < cell.pruned_until:
+            # An undo can leave an emptied window as the newest. It is not built again, but it keeps what still comes.
+            if cell.pruned_from <= index < cell.pruned_until and index != cell.open_window:
                 result.too_old[cell_id] = result.too_old.get(cell_id, 0) + len(ticks)
                 continue
             if cell.newest_us is not None and ticks[0, 0] <= cell.newest_us:
@@ -236,22 +237,24 @@ def fragmented_windows(connection: Connection, cell: int) -> list[int]:
     return list(connection.scalars(query.group_by(blocks.c.window_index, blocks.c.imports).having(func.count() > 1)))
 
 
-def prune(connection: Connection, keep_windows: int, max_cells: int = 200) -> int:
-    """Delete raw samples from before each cell's last `keep_windows` windows. Returns how many cells it did.
+def prune(connection: Connection, keep_windows: int, now_s: float, max_cells: int = 200) -> int:
+    """Delete raw samples from before each cell's last `keep_windows` closed windows. Returns how many cells it did.
 
-    Only windows whose derived rows are up to date lose their samples.
+    Only windows that have samples and are not in the future count, so that no wrong date makes recent samples look
+    old. Only windows whose derived rows are up to date lose their samples.
     """
-    until = cells.c.open_window - keep_windows
-    has_old = select(windows.c.cell).where(
-        windows.c.cell == cells.c.id, windows.c.window_index < until, windows.c.window_index >= cells.c.pruned_until
+    index = windows.c.window_index
+    past = select(index).where(
+        windows.c.cell == cells.c.id, index < cells.c.open_window, index < int(now_s * 1e6) // WINDOW_US
     )
+    last = past.order_by(index.desc()).offset(keep_windows).limit(1).correlate(cells).scalar_subquery()
     derived = cells.c.cell_type.is_not(None) & (cells.c.pending < Pending.WINDOWS.value)
-    due = select(cells.c.id, until).where(derived, has_old.exists())
+    due = select(cells.c.id, last).where(derived, last >= cells.c.pruned_until)
     rows = connection.execute(due.limit(max_cells).with_for_update(of=cells, skip_locked=True)).all()
     for cell, end in rows:
-        start = connection.scalar(select(func.min(windows.c.window_index)).where(windows.c.cell == cell))
-        real = select(windows.c.window_index).where(windows.c.cell == cell, windows.c.window_index < end)
+        start = connection.scalar(select(func.min(index)).where(windows.c.cell == cell))
+        real = select(index).where(windows.c.cell == cell, index <= end)
         connection.execute(delete(blocks).where(blocks.c.cell == cell, blocks.c.window_index.in_(real)))
-        statement = update(cells).values(pruned_from=start, pruned_until=end, revision=cells.c.revision + 1)
+        statement = update(cells).values(pruned_from=start, pruned_until=end + 1, revision=cells.c.revision + 1)
         connection.execute(statement.filter_by(id=cell))
     return len(rows)

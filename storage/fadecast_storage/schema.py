@@ -9,7 +9,7 @@ from fadecast_storage.database import Database, StorageError, check_encoding, lo
 from fadecast_storage.tables import facts
 from fadecast_storage.views.definitions import view_queries
 
-FORMAT = "0003"  # the newest migration
+FORMAT = "0004"  # the newest migration
 MIGRATIONS = Path(__file__).parent / "migrations"
 
 

@@ -17,6 +17,8 @@ SHARE_NAMES = tuple(
     for low, high in combinations(range(1, 5), 2)
 )
 
+ROLES = "reference", "formation", "other_conditions", "partial", "outlier", "ignored"
+
 
 class Pending(IntEnum):
     """Says how far a cell's results lag behind its samples."""
@@ -90,9 +92,10 @@ cells = _table(
     Column("note", Text),
     Column("excluded", Boolean, nullable=False, default=False),
     Column("group_name", Text),  # replicates share one
-    Column("given_group", Text),  # set by a user or a table, and outranks the settings; empty for no group
+    Column("given_group", Text),  # set by a user, and outranks all else; empty for no group
+    Column("table_group", Text),  # set by an imported table, and outranks the settings
     Column("stopped", Boolean, nullable=False, server_default=sa.false()),  # set by `cell stop`
-    Column("is_table", Boolean, nullable=False, server_default=sa.false()),  # it has `table_points`, not samples
+    Column("is_table", Boolean, nullable=False, server_default=sa.false()),  # it has `table_parts`, not samples
     # Kept by whoever stores samples:
     Column("daemon", Text),  # the one that last heard from it; null if it was imported
     Column("sample_count", BigInteger, nullable=False, default=0),
@@ -126,14 +129,45 @@ blocks = _table(
     Index("blocks_by_window", "cell", "window_index", "sample_count"),
 )
 
-# The rows of capacity tables, in the order of testing. Like samples, they are data and not derived.
-table_points = _table(
-    "table_points",
-    _cell(),
-    _key("position"),
-    *_optional(Double, "cycle", "day", "time_s", "throughput_ah", "capacity_ah"),
-    Column("is_checkup", Integer),
+# Each imported capacity table of a cell, as it came. Like samples, these are data and not derived.
+table_parts = _table(
+    "table_parts",
+    _serial(),
+    _cell(primary_key=False),
     Column("imports", Text),  # as in `blocks`
+    Column("replaced_by", BigInteger),  # the import that took its place, for as long as that is not undone
+    Column("end_to_end", Boolean, nullable=False),  # it goes on from the parts before it, whatever its numbers say
+    Column("data", LargeBinary, nullable=False),
+    Index("parts_by_cell", "cell"),
+)
+
+# The cycler's own number for each cycle, from files in which it does not simply count from one.
+cycle_numbers = _table(
+    "cycle_numbers",
+    _cell(),
+    Column("import_id", BigInteger, primary_key=True, autoincrement=False),
+    Column("first_s", Double, primary_key=True),  # of the first sample that has this number
+    *_required(Double, "last_s", "number"),
+    sqlite_with_rowid=False,
+)
+
+# A user's word on some cycles. Those of a cell with samples go by their time, since earlier data can renumber them.
+corrections = _table(
+    "corrections",
+    _serial(),
+    _cell(primary_key=False),
+    Column("kind", Text, nullable=False),
+    *_optional(Double, "first", "last", "at_s"),
+    Index("corrections_by_cell", "cell"),
+)
+
+# What each source said of a cell. The highest source counts, and an empty value says that there is none.
+attribute_log = _table(
+    "attribute_log",
+    _cell(),
+    Column("name", Text, primary_key=True),
+    Column("source", BigInteger, primary_key=True, autoincrement=False),  # an import's id, or `annotations.USER`
+    Column("value", Text, nullable=False),
     sqlite_with_rowid=False,
 )
 
@@ -163,23 +197,26 @@ windows = _table(
     # Digests of what went in and what was carried out, which show how far a late sample reaches.
     *_required(BigInteger, "digest_in", "digest_out"),
     Column("following", LargeBinary, nullable=False),  # the sample that closed it
-    *_optional(Double, "first_s", "last_s", "coverage", "capacity_ah", "eol_s", "new_cell_s", "sqrt_day"),
+    *_optional(Double, "first_s", "last_s", "coverage", "capacity_ah", "sqrt_day"),
     *_optional(Double, *SHARE_NAMES),
     *_required(LargeBinary, "summary", "carry", "histogram"),
+    Column("roles_digest", BigInteger),  # of what was last made of its cycles, to tell if they must be written again
 )
 
-discharge_log = _table(
-    "discharge_log",
+# The cycle table. A capacity table's rows are all in window 0.
+cycle_log = _table(
+    "cycle_log",
     _cell(),
     _key("window_index"),
     _key("position"),
     *_optional(Double, "start_s", "end_s", "capacity_ah", "mean_current_a"),
-    *_required(Integer, "is_full", "is_comparable"),
+    Column("is_full", Integer, nullable=False),
     Column("cycle", Integer),
-    Column("series", Integer),  # of cycles under like conditions; a stand-in has that of the reference cycles
-    Column("carried", Integer),
+    Column("role", Integer),  # a place in ROLES
+    *_optional(Double, "day", "capacity", "efficiency"),  # as a capacity table gives them
     *_optional(Double, "charge_ah", "charge_wh", "discharge_wh", "throughput_ah", "resistance_ohm", "temperature_c"),
-    *_optional(Double, "top_v", "end_v", "hold_a", "health_ah"),
+    *_optional(Double, "top_v", "end_v", "hold_a"),
+    Column("health_ah", Double),  # the capacity in the terms of the reference series, if those differ
     sqlite_with_rowid=False,
 )
 
@@ -193,6 +230,8 @@ forecasts = _table(
     # A capacity table has no windows: its `window_index` is a position, and `day` says when that was.
     *_optional(Double, "day", "cycle", "eol_cycle", "eol_cycle_low", "eol_cycle_high"),
     Column("trained_on", Integer),  # 1 if the model had been fitted to this very cell's later life
+    Column("is_backtest", Integer),  # 1 if it was worked out afterwards; 0 if it was issued, and so is never made again
+    Column("eol_capacity", Double),  # at which the life that it forecast ends
     sqlite_with_rowid=False,
 )
 
@@ -204,7 +243,13 @@ statuses = _table(
     *_optional(Double, "capacity_ah", "soh_percent", "eol_percent", "eol_day", "eol_day_low", "eol_day_high"),
     *_optional(Double, "remaining_cycles", "knee_day", "paused_days"),
     *_optional(Double, "day", "cycle", "start_day", "full_ah", "eol_cycle", "eol_cycle_low", "eol_cycle_high"),
-    Column("series", Integer),  # the one that health refers to
+    *_optional(Double, "capacity", "mass_g", "area_cm2"),
+    *(Column(name, Text) for name in ("capacity_unit", "channel")),
+    # Where a stopped cell would have ended, which still counts for its group:
+    *_optional(Double, *(f"stopped_{unit}{end}" for unit in ("day", "cycle") for end in ("_low", "", "_high"))),
+    # What it rests on, besides the cell's data and configuration. See `records.Status`.
+    *(Column(name, BigInteger) for name in ("data_digest", "peers_digest", "backtest_digest")),
+    Column("backtest_s", Double),
     Column("from_checkups", Integer),
     *_optional(Text, "end_reason", "capacity_basis"),
     Column("basis", Text, nullable=False),
@@ -224,12 +269,13 @@ forecast_points = _table(
     sqlite_with_rowid=False,
 )
 
-# Each cell's capacity curve in brief, for when it serves as a peer in other cells' forecasts.
-fade_curves = _table(
-    "fade_curves",
+# What each cell offers as a peer. See `peer_curves.PeerRow`.
+peer_curves = _table(
+    "peer_curves",
     _cell(),
-    Column("progress", Double, nullable=False),  # the share of the way to its threshold; over 1 once it is there
-    Column("data", LargeBinary, nullable=False),
+    *_required(BigInteger, "digest", "origin", "stage"),
+    *_optional(Double, "last_day", "day_1", "day_2", "day_3", "day_4"),
+    Column("data", LargeBinary),
 )
 
 model_store = _table(
@@ -238,6 +284,7 @@ model_store = _table(
     Column("model_id", Text, primary_key=True),
     Column("source", Text, nullable=False),
     Column("created_s", Double, nullable=False),
+    Column("newest_s", Double),  # of the lab's data that it was fitted to; null if it comes from elsewhere
     Column("cell_count", Integer, nullable=False),
     Column("scores", JSON, nullable=False),
     Column("data", LargeBinary, nullable=False),

@@ -145,7 +145,7 @@ def aged_lab(folder, cell_count, days, ahead, cell=LFP_CELL):
     with open_lab(Site(folder).settings) as made:
         load(made, "ch0", samples[: cut - LOOSE_SAMPLES - 4320], samples[: cut - LOOSE_SAMPLES])
         with made.db.write() as connection:
-            prune(connection, 1)
+            prune(connection, 1, now_s=time.time())
         for at in range(cut - LOOSE_SAMPLES, cut):
             store_samples(made, "ch0", samples[at : at + 1])
         with made.db.write() as connection:

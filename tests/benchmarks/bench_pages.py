@@ -38,25 +38,25 @@ def add_copies(db, first, stop):
     db.executemany("INSERT INTO copies VALUES (?, ?)", [(n + 1, 2 if n % 5 == 0 else 1) for n in range(first, stop)])
     names = {"id": "new", "cell_id": "'copy-' || new", "group_name": f"'group-' || (new / {GROUP_SIZE})"}
     copy_rows(db, "cells", names, "t.id = old", ", copies")
-    for table in ("statuses", "forecasts", "forecast_points", "fade_curves"):
+    for table in ("statuses", "forecasts", "forecast_points", "peer_curves"):
         copy_rows(db, table, {"cell": "new"}, "t.cell = old", ", copies")
     # No page reads another cell's histograms, and one discharge in ten is as many as a chart of a group draws.
     copy_rows(db, "windows", {"cell": "new", "histogram": "x''", "carry": "x''"}, "t.cell = old", ", copies")
-    copy_rows(db, "discharge_log", {"cell": "new"}, "t.cell = old AND t.cycle % 10 = 1", ", copies")
+    copy_rows(db, "cycle_log", {"cell": "new"}, "t.cell = old AND t.cycle % 10 = 1", ", copies")
     db.execute("DROP TABLE copies")
 
 
 def lengthen(db):
     """Repeat cell 1's history further into the past, until it has 20,000 cycles."""
     first, last = db.execute("SELECT min(window_index), max(window_index) FROM windows WHERE cell = 1").fetchone()
-    [(cycles,)] = db.execute("SELECT max(cycle) FROM discharge_log WHERE cell = 1")
+    [(cycles,)] = db.execute("SELECT max(cycle) FROM cycle_log WHERE cell = 1")
     turns, windows = CYCLES // cycles, last - first + 1
     for turn in range(1, turns + 1):
         back = {"id": "NULL", "window_index": f"window_index - {turn * windows}", "cycle": f"cycle - {turn * cycles}"}
         back |= {name: f"{name} - {turn * windows * WINDOW_US / 1e6}" for name in ("start_s", "end_s")}
-        for table in ("discharge_log", "forecasts", "windows"):
+        for table in ("cycle_log", "forecasts", "windows"):
             copy_rows(db, table, back, f"cell = 1 AND window_index BETWEEN {first} AND {last - (table == 'windows')}")
-    db.execute("UPDATE discharge_log SET cycle = cycle + ? WHERE cell = 1", [turns * cycles])
+    db.execute("UPDATE cycle_log SET cycle = cycle + ? WHERE cell = 1", [turns * cycles])
     db.execute("UPDATE cells SET first_s = first_s - ? WHERE id = 1", [turns * windows * WINDOW_US / 1e6])
     return cycles, (turns + 1) * cycles
 

@@ -11,14 +11,13 @@ from pathlib import Path
 import numpy as np
 
 from fadecast.lab.models.data_sets import read_sets
-from fadecast.model.general.curves import observed_end
 from fadecast.model.general.forecast import no_peers
 from fadecast.model.general.groups import chances
 from fadecast.model.general.prognosis import forecast_curve
 from fadecast.training.general import pairs
 from fadecast.training.general.fitting import held_out_models
 from fadecast.training.peer_pool import PeerPool
-from fadecast.training.scoring import LEAST_FORECASTS, SHARES, TableCell, overall, score_tables
+from fadecast.training.scoring import LEAST_FORECASTS, SHARES, overall, score_tables
 
 LABS = (0, 1, 3, 10, "replicate")  # so many other finished cells of the data set, or one of the cell's own group
 
@@ -26,7 +25,11 @@ LABS = (0, 1, 3, 10, "replicate")  # so many other finished cells of the data se
 def score_lab(model, data, lab):
     groups = {str(at): cell.group for at, cell in enumerate(data.cells)}
     ended = {name: cell for name, cell in table_cells(data).items() if cell.life}
-    pool, rng, peers = PeerPool({name: cell.fade for name, cell in ended.items()}, groups), np.random.default_rng(0), {}
+    pool, rng, peers = (
+        PeerPool({name: cell.curve for name, cell in ended.items()}, groups),
+        np.random.default_rng(0),
+        {},
+    )
     for name in ended:
         others = [other for other in rng.permutation(list(ended)).tolist() if other != name]
         if lab != "replicate":
@@ -37,7 +40,7 @@ def score_lab(model, data, lab):
 
 
 def table_cells(data):
-    return {str(at): TableCell(fade, data.score_at_percent) for at, fade in enumerate(data.fades)}
+    return {str(at): health for at, health in enumerate(data.healths)}
 
 
 def outlived(model, data):
@@ -46,7 +49,7 @@ def outlived(model, data):
     return [
         found.end.high < cell.curve.age[-1]
         for cell in data.cells
-        if observed_end(cell.curve, threshold) is None
+        if cell.life is None
         for share in SHARES.values()
         if (found := forecast_curve(model, cell.curve.until(share * cell.curve.age[-1]), threshold))
     ]

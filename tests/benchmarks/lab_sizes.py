@@ -17,7 +17,6 @@ from msgspec.structs import replace
 from fadecast.lab.models.evaluation import load_evaluation
 from fadecast.model.general import forecast as general
 from fadecast.model.general import parameters
-from fadecast.model.general.forecast import fade_of
 from fadecast.model.life import fingerprint, life_days
 from fadecast.settings import load_settings
 from fadecast.training.peer_pool import PeerPool
@@ -33,7 +32,7 @@ def main(config, type_name):
         evaluation = load_evaluation(lab, type_name, 0)
     spec, outcomes, shares = evaluation.spec, defaultdict(list), defaultdict(list)
     cells = sorted((record for record in evaluation.records if life_days(record, spec)), key=fingerprint)
-    pool = PeerPool({record.cell_id: fade_of(record.history) for record in cells})
+    pool = PeerPool({record.cell_id: record.history.health.curve for record in cells})
     for seed in range(LABS):
         drawn = [cells[at] for at in np.random.default_rng(seed).permutation(len(cells))]
         for size in SIZES:

@@ -10,7 +10,7 @@ def write_cells(folder, *lives):
     folder.mkdir(parents=True)
     for life in lives:
         curve = fading(life, seed=life)
-        table = pd.DataFrame({"cycle": curve.age + 1, "capacity_ah": curve.health_percent / 100})
+        table = pd.DataFrame({"cycle": curve.age + 1, "capacity_ah": curve.percent / 100})
         table.to_csv(folder / f"{life}.csv", index=False)
 
 

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from fadecast.features import regions
-from fadecast.model.forecast import forecast, uses_peers
-from fadecast.model.general.forecast import fade_of
+from fadecast.model.forecast import forecast
 from fadecast.model.piecewise.explanation import explain
 from fadecast.simulation.cycling import OXIDE_CELL, simulate, true_capacities, true_life_days
 from fadecast.training.peer_pool import PeerPool
@@ -40,11 +39,12 @@ def test_dates_are_steady_from_window_to_window():
 
 
 def test_a_blend_lies_between_the_two_forecasts_and_names_its_peers():
-    cell, pool = record(HELD_OUT[0]), PeerPool({f"sim{n}": fade_of(record(n).history) for n in range(3)})
+    cell, pool = record(HELD_OUT[0]), PeerPool({f"sim{n}": record(n).history.health.curve for n in range(3)})
     shares, rows = regions.shares(cell.histograms, fleet_model().bounds), [len(cell.history) // 2]
     models = [msgspec.structs.replace(fleet_model(), scores={"general_share": share}) for share in (0, 0.5, 1)]
     ours, blend, theirs, general = (
-        forecast(model, cell.history, shares, SPEC, rows, pool.peers(pool.names))[0] for model in (*models, None)
+        forecast(model, [cell.history.first(rows[0] + 1)], shares, pool.peers(pool.names))[0]
+        for model in (*models, None)
     )
     assert blend.basis == "model" and blend.eol_day_low < blend.eol_day < blend.eol_day_high
     assert min(ours.eol_day, theirs.eol_day) < blend.eol_day < max(ours.eol_day, theirs.eol_day)
@@ -52,9 +52,12 @@ def test_a_blend_lies_between_the_two_forecasts_and_names_its_peers():
     assert np.interp(blend.eol_day, blend.curve.day, blend.curve.soh_percent) == pytest.approx(80, abs=0.1)
     assert not ours.leaned_on and len(blend.leaned_on) == 3
     assert dict(blend.leaned_on) == pytest.approx({name: say / 2 for name, say in general.leaned_on})
-    assert [uses_peers(model, SPEC) for model in models] == [False, True, True]
     # With no share no peer is asked for, and with no peer the share is not given.
-    assert forecast(models[0], cell.history, shares, SPEC, rows, None) == [ours] == forecasts(models[1], cell, rows)
+    assert (
+        forecast(models[0], [cell.history.first(rows[0] + 1)], shares, None)
+        == [ours]
+        == forecasts(models[1], cell, rows)
+    )
 
 
 def test_dates_curve_and_cycles_agree_with_each_other():
@@ -67,7 +70,7 @@ def test_dates_curve_and_cycles_agree_with_each_other():
     assert np.interp(made.eol_day, made.curve.day, made.curve.soh_percent) == pytest.approx(80, abs=0.1)
     assert np.all(np.diff([made.curve.soh_low, made.curve.soh_percent, made.curve.soh_high], axis=0) >= 0)
     day = true_capacities(CELL)[0]
-    assert made.remaining_cycles == pytest.approx(((day > today) & (day < made.eol_day)).sum(), rel=0.1)
+    assert made.eol_cycle - (day <= today).sum() == pytest.approx(((day > today) & (day < made.eol_day)).sum(), rel=0.1)
 
 
 def test_another_threshold_moves_the_date_and_says_when_it_is_beyond_the_training_data():

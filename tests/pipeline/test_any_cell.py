@@ -8,7 +8,8 @@ import pytest
 
 from fadecast.lab.edits import cell_edits
 from fadecast.lab.queries.explanation import found_settings, peer_weights
-from fadecast.pipeline.update import catch_up, finish_deferred
+from fadecast.pipeline.plans import Depth
+from fadecast.pipeline.refresh import refresh, work_out
 from fadecast.samples import DAY_S
 from fadecast.simulation.cycling import OXIDE_CELL, SimulatedCell, simulate, true_life_days
 from fadecast_storage import tables
@@ -78,20 +79,26 @@ def test_health_relative_to_first_capacity_still_gets_the_shipped_model(make_lab
     assert first["soh_percent"] > nominal["soh_percent"] + 2 and first["eol_day"] > nominal["eol_day"]
 
 
-def test_a_finished_cell_helps_at_once_but_only_if_it_had_finished_by_then(make_lab):
+def test_a_finished_cell_helps_the_present_at_once_and_the_past_only_if_it_had_finished_by_then(make_lab):
+    histories = []
+
     def forecast_beside(peer):
         lab = make_lab(cell_types={"t": OXIDE})
         if peer is not None:
             load(lab, "peer", peer)
-        return load(lab, "c", HALF), peer_weights(lab, "c")
+        row = load(lab, "c", HALF)
+        histories.append(view(lab, "forecast_history", cell_id="c"))
+        return row, peer_weights(lab, "c")
 
     (alone, _), (helped, names) = forecast_beside(None), forecast_beside(shifted(WHOLE, LONG_BEFORE_S))
     assert [name for name, _ in names] == ["peer"] and (helped["basis"], helped["warning"]) == ("trend", None)
     assert abs(helped["eol_day"] - LIFE_DAYS) < abs(alone["eol_day"] - LIFE_DAYS)
     assert helped["eol_day_high"] - helped["eol_day_low"] < alone["eol_day_high"] - alone["eol_day_low"]
-    assert forecast_beside(shifted(WHOLE, -LONG_BEFORE_S)) == (alone, [])
-    # Of a cell that runs beside it, what came later makes no difference.
-    assert forecast_beside(WHOLE)[0]["eol_day"] == pytest.approx(forecast_beside(HALF)[0]["eol_day"], rel=0.03)
+    assert forecast_beside(shifted(WHOLE, -LONG_BEFORE_S))[0]["eol_day"] == pytest.approx(helped["eol_day"], rel=1e-3)
+    assert histories[2] == histories[0] != histories[1]
+    # Of a cell that runs beside it, what came later makes no difference to the past.
+    forecast_beside(WHOLE), forecast_beside(HALF)
+    assert histories[3] == histories[4] != histories[0]
 
 
 def test_the_order_of_an_import_has_no_bearing_on_the_forecasts(make_lab):
@@ -100,16 +107,16 @@ def test_the_order_of_an_import_has_no_bearing_on_the_forecasts(make_lab):
         lab = make_lab()
         for name in order:
             store_samples(lab, name, cells[name])
-            catch_up(lab, name, defer=True)
-        finish_deferred(lab, order)
+            work_out(lab, [name], Depth.CURVES)
+        refresh(lab)
         outcomes.append(results(lab))
     assert outcomes[0] == outcomes[1] and peer_weights(lab, "c")
 
 
-def test_forecasts_stay_as_they_were_issued_and_the_track_record_scores_them(any_lab):
+def test_a_later_cell_moves_no_past_forecast_and_the_track_record_scores_them(any_lab):
     ended = load(any_lab, "c", WHOLE)
     issued = view(any_lab, "forecast_history", cell_id="c")
-    load(any_lab, "hindsight", shifted(WHOLE, LONG_BEFORE_S))
+    load(any_lab, "hindsight", shifted(WHOLE, -LONG_BEFORE_S))
     cell_edits.rebuild(any_lab, "c")
     assert view(any_lab, "forecast_history", cell_id="c") == issued
     record = view(any_lab, "track_record", cell_id="c")
@@ -122,7 +129,7 @@ def test_forecasts_stay_as_they_were_issued_and_the_track_record_scores_them(any
 def test_a_damaged_model_in_the_database_stops_nothing(lab, monkeypatch):
     monkeypatch.setattr("fadecast.pipeline.cell_config._loaded", {})
     monkeypatch.setattr("fadecast.pipeline.cell_config._damaged", set())
-    catch_up(lab, "nobody")
+    work_out(lab, ["nobody"])
     with lab.db.write() as connection:
         connection.execute(tables.model_store.update().values(data=b"fadecast model\n\x01spoilt"))
     monkeypatch.setattr("fadecast.pipeline.cell_config._loaded", {})
@@ -141,6 +148,6 @@ def test_an_offset_is_removed_if_there_are_rests_and_named_if_there_are_none(lab
 
 
 def test_a_cell_at_the_threshold_is_told_that_its_end_is_not_yet_confirmed(make_lab):
-    lab, capacities = make_lab(cell_types={"t": LFP | {"pretrained": None}}), fading(1.05, 0.87, 60)
+    lab, capacities = make_lab(cell_types={"t": LFP | {"pretrained": None}}), fading(1.05, 0.876, 60)
     row = load(lab, "c", draw([*capacities[:-1], Cycle(capacities[-1], rest_s=50_000)]))
     assert row["state"] == "running" and "too few cycles have confirmed" in row["warning"]

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sqlalchemy import event
 
-from fadecast.pipeline.update import catch_up
+from fadecast.pipeline.refresh import work_out
 from fadecast.samples import join_samples
 from fadecast.simulation.cycling import OXIDE_CELL, SimulatedCell, simulate
 from fadecast.workspace import open_lab
@@ -34,9 +34,9 @@ def outcome(batches, restarts=()):
                 for number in session:
                     store_samples(lab, "c", awkward_cell()[batches[number]])
                     if number % 4:  # some batches pile up before they are worked out
-                        catch_up(lab, "c")
+                        work_out(lab, ["c"])
         with open_lab(lab_settings) as lab:
-            catch_up(lab, "c")
+            work_out(lab, ["c"])
             return results(lab)
 
 

@@ -6,7 +6,7 @@ import pytest
 from fadecast.errors import FadecastError
 from fadecast.readers import ReadOptions
 from fadecast.readers.discovery import discover, raise_error
-from fadecast.readers.recording import DEFAULT_START_S
+from fadecast.samples import DEFAULT_START_S
 from support.data import data_folder
 from support.exports import START_S, cells_in, export_text, short_test, write
 

@@ -45,7 +45,7 @@ def test_an_mpr_file_gives_what_its_text_twin_gives():
             np.testing.assert_allclose(found, expected, rtol=0, atol=step)
 
 
-def test_a_lone_discharge_logged_as_positive_is_asked_about_and_warned_of():
+def test_a_lone_cycle_logged_as_positive_is_asked_about_and_warned_of():
     (path,) = data_folder("more-exports").glob("*BID003*")
     with pytest.raises(FadecastError, match=r"--unit time=s.*--unit current=A.*--discharge-positive"):
         read(path)

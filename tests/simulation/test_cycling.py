@@ -44,9 +44,9 @@ def test_counting_charge_in_the_samples_finds_the_true_capacities_and_life(cell)
     day, capacity_ah = day[run], capacity_ah[run]
     samples = simulate(cell, START_S, day[-1] + 60 / DAY_S)
     record = record_of("cell", samples, CellSpec(cell.nominal_ah, cell.min_v, cell.max_v))
-    np.testing.assert_allclose(record.discharge_day, day, atol=1e-3)
-    np.testing.assert_allclose(record.discharge_soh_percent / 100 * cell.nominal_ah, capacity_ah, rtol=0.002)
-    assert record.eol_day == pytest.approx(true_life_days(cell), abs=0.15)
+    np.testing.assert_allclose(record.health.table.day, day, atol=1e-3)
+    np.testing.assert_allclose(record.health.table.capacity, capacity_ah, rtol=0.002)
+    assert record.health.end.day[1] == pytest.approx(true_life_days(cell), abs=0.15)
 
 
 def test_fade_has_a_knee():

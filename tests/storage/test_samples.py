@@ -1,5 +1,6 @@
 """Each of these runs on SQLite and on PostgreSQL."""
 
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -53,7 +54,7 @@ def test_work_planned_before_a_new_sample_is_dropped(any_lab):
     with any_lab.db.read() as connection:
         stale = update.plan_update(any_lab, connection, cells.get(connection, "c"))
     store_samples(any_lab, "c", CELL[100:])
-    assert update.commit_updates(any_lab, [stale]) == 0
+    assert len(update.commit_updates(any_lab, [stale])) == 0
 
 
 def test_cells_past_the_limit_are_refused_and_the_others_go_on(make_lab, database_url):
@@ -70,7 +71,7 @@ def test_retention_takes_raw_samples_and_changes_no_result(any_lab):
     load(any_lab, "whole", CELL)
     load(any_lab, "c", CELL[:6000])
     with any_lab.db.write() as connection:
-        assert [samples.prune(connection, keep_windows=2) for _ in range(2)] == [2, 0]
+        assert [samples.prune(connection, keep_windows=2, now_s=time.time()) for _ in range(2)] == [2, 0]
     receive(any_lab, documents(CELL))
     assert stored(any_lab)[0, 0] >= START_S + 43_200
     assert results(any_lab) == results(any_lab, "whole")
@@ -80,7 +81,7 @@ def test_retention_takes_raw_samples_and_changes_no_result(any_lab):
 def test_retention_spares_a_cell_that_has_not_been_worked_out(any_lab):
     store_samples(any_lab, "c", CELL)
     with any_lab.db.write() as connection:
-        assert samples.prune(connection, keep_windows=1) == 0
+        assert samples.prune(connection, keep_windows=1, now_s=time.time()) == 0
 
 
 def test_only_the_latest_refusals_are_kept_but_all_are_counted(any_lab, monkeypatch):

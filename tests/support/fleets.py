@@ -7,6 +7,7 @@ import numpy as np
 
 from fadecast.features import regions
 from fadecast.model.forecast import forecast
+from fadecast.model.history import history_of
 from fadecast.model.life import life_days
 from fadecast.model.piecewise.options import Options
 from fadecast.samples import DAY_S, Samples
@@ -37,7 +38,8 @@ def fleet_model():
 def forecasts(model, cell, rows=None, spec=SPEC):
     """At each of these windows of a record; by default, all."""
     shares = regions.shares(cell.histograms, model.bounds)
-    return forecast(model, cell.history, shares, spec, range(len(cell.history)) if rows is None else rows)
+    history = history_of(replace(cell.history.channel, spec=spec), len(cell.history))
+    return forecast(model, [history.first(row + 1) for row in (range(len(history)) if rows is None else rows)], shares)
 
 
 def every_ten_seconds(samples):

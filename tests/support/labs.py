@@ -8,8 +8,9 @@ import pytest
 
 from fadecast.ingest.decoder import Decoder
 from fadecast.ingest.message import Message, pack_messages
+from fadecast.lab.imports.importer import Importer
 from fadecast.lab.imports.sample_limits import checked_ticks, store_ticks
-from fadecast.pipeline.update import catch_up
+from fadecast.pipeline.refresh import work_out
 from fadecast.runtime.inbox_decoder import drain_inbox
 from fadecast.settings import Settings
 from fadecast.workspace import open_lab
@@ -63,7 +64,7 @@ def load(lab, cell_id, *parts):
     """Store each part and work it out, as `import` does. Returns the cell's status."""
     for part in parts:
         store_samples(lab, cell_id, part)
-        catch_up(lab, cell_id)
+        work_out(lab, [cell_id])
     return status(lab, cell_id)
 
 
@@ -77,7 +78,7 @@ def receive(lab, *payloads, topic="fadecast/cells/c/samples", arrived_s=None, re
     with lab.db.read() as connection:
         pending = [cell.cell_id for cell in cells.all_cells(connection) if cell.pending]
     for cell_id in pending:
-        catch_up(lab, cell_id)
+        work_out(lab, [cell_id])
 
 
 def view(lab, name, order_by="day", **matching):
@@ -97,3 +98,11 @@ def results(lab, cell_id="c", views=RESULT_VIEWS):
 
 def refusal_counts(lab):
     return {row["reason"]: row["total"] for row in view(lab, "refusal_counts", "reason")}
+
+
+def add_table(lab, curve, until_day=None, **options):
+    """Store one cell's table as an import of its own, and return how many rows were new."""
+    [outcome] = Importer(lab, [], **options).add_tables([curve], until_day).values()
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome

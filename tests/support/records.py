@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fadecast.features.history import to_record
 from fadecast.features.spec import WINDOW_S
 from fadecast.features.timeline import timeline
 from fadecast.features.windows import Carry, build_window
+from fadecast.model.history import channel_past, to_record
 
 
 def all_windows(samples, spec):
@@ -23,6 +23,5 @@ def all_windows(samples, spec):
 def record_of(cell_id, samples, spec):
     windows = all_windows(samples, spec)
     first_s = float(samples.time_s[np.searchsorted(samples.time_s, windows[0].summary.index * WINDOW_S)])
-    end = windows[-1].carry.tracker.end
-    summaries, histograms = [w.summary for w in windows], [w.histogram for w in windows[:-1]]
-    return to_record(cell_id, summaries, histograms, first_s, end and end.at_s, spec.nominal_ah)
+    channel = channel_past([window.summary for window in windows], first_s, spec)
+    return to_record(cell_id, channel, [window.histogram for window in windows[:-1]])

@@ -17,7 +17,9 @@ from support.fleets import HELD_OUT, TRAINING, fleet_model, forecasts, record
 
 
 def stopped_at(cell, soh_percent):
-    return record_until(cell, cell.discharge_day[np.argmax(cell.discharge_soh_percent <= soh_percent)])
+    return record_until(
+        cell, cell.health.table.day[np.argmax(100 * cell.health.table.capacity / cell.health.full <= soh_percent)]
+    )
 
 
 def at_mid_life(model):
@@ -26,7 +28,7 @@ def at_mid_life(model):
 
 def test_a_test_stopped_just_above_the_threshold_is_finished_and_one_well_above_is_not():
     nearly = stopped_at(record(0), 80.3)
-    assert nearly.eol_day is None
+    assert nearly.health.end is None
     assert life_days(nearly, SPEC) == pytest.approx(life_days(record(0), SPEC), rel=0.005)
     assert life_days(stopped_at(record(0), 83), SPEC) is None
 

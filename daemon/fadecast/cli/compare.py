@@ -26,11 +26,9 @@ def compare(
 
     Example: fadecast compare "supplier A" "supplier B" --unit cycles
     """
-    from fadecast.lab.edits.cell_edits import follow_group_patterns
     from fadecast.lab.queries.groups import compare_groups
 
     with opened(context) as lab:
-        follow_group_patterns(lab)
         comparison = compare_groups(lab, names or (), unit)
     if as_json:
         document = msgspec.to_builtins(comparison)

@@ -4,8 +4,8 @@ import codecs
 import io
 import re
 import sys
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 import typer
@@ -35,11 +35,17 @@ def settings_of(context: typer.Context) -> "Settings":
     return load_settings(context.obj)
 
 
-def opened(context: typer.Context, create: bool = False) -> AbstractContextManager["Lab"]:
-    """Open the lab that the settings name. Its database is made only if `create` says so."""
+@contextmanager
+def opened(context: typer.Context, create: bool = False) -> Iterator["Lab"]:
+    """Open the lab that the settings name, with results that follow them. Its database is made if `create` says so."""
+    from fadecast.lab.settings_check import follow_settings
+    from fadecast.settings import DEFAULT_FILE
     from fadecast.workspace import open_lab
 
-    return open_lab(settings_of(context), read_only=not create)
+    with open_lab(settings_of(context), read_only=not create) as lab:
+        if context.obj is not None or DEFAULT_FILE.exists():  # else the lab's own settings were merely not found
+            follow_settings(lab)
+        yield lab
 
 
 def printable(text: str, keep_lines: bool = False) -> str:

@@ -29,6 +29,9 @@ def import_files(
     paths: Paths,
     given: FileArguments,
     force: Annotated[bool, typer.Option("--force", help="Store samples even if they conflict with others.")] = False,
+    replace: Annotated[
+        bool, typer.Option("--replace", help="Capacity tables take the place of the stored rows.")
+    ] = False,
 ) -> None:
     """Store cycler files and capacity tables, and forecast from them, with no broker.
 
@@ -50,7 +53,7 @@ def import_files(
             bar.console.print(printable(f"fadecast: {source}: {error}"), soft_wrap=True)
 
         with open_lab(settings) as lab, catching_up(lab) as catch_up:
-            importer = Importer(lab, paths, force)
+            importer = Importer(lab, paths, force, replace, given.end_to_end)
             for one in found.cells:
                 is_dated = any(part.is_dated for part in one.recordings)
                 try:
@@ -68,10 +71,11 @@ def import_files(
                     catch_up(cell_id)
                     progress.say(f"{cell_id}: {outcome:,} new capacities stored")
             for source, rows in found.attributes.items():
-                try:
-                    importer.add_attributes(rows)
-                except RefusedError as error:
-                    refuse(source, error)
+                outcomes = importer.add_attributes(rows).values()
+                for refusal in (outcome for outcome in outcomes if isinstance(outcome, RefusedError)):
+                    refuse(source, refusal)
+                described = sum(isinstance(outcome, int) and outcome > 0 for outcome in outcomes)
+                progress.say(f"{source}: new attributes stored for {described:,} of {len(rows):,} cells")
             if importer.import_id is not None:
                 progress.say(f"`fadecast imports undo {importer.import_id}` undoes this import.")
     progress.finish()

@@ -1,6 +1,7 @@
 """`fadecast train` and `fadecast models`."""
 
 import json
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -56,12 +57,10 @@ def train(
 
 
 def _refresh_forecasts(lab: "Lab") -> None:
-    from fadecast.lab.models.stored_models import pending_cells
-    from fadecast.pipeline.update import catch_up
+    from fadecast.pipeline.refresh import refresh
 
     with progress_bar() as bar:
-        for name in bar.track(pending_cells(lab), description="Forecasting"):
-            catch_up(lab, name)
+        refresh(lab, partial(bar.advance, bar.add_task("Forecasting", total=1)))
 
 
 @app.callback(invoke_without_command=True)

@@ -13,6 +13,7 @@ from fadecast.samples import Samples
 ENOUGH_CYCLES = 5  # a median of so many is not moved by formation or by a glitch
 _DEEP = 0.9  # of the largest discharge: shallower ones are partial, and do not show the limits
 _LEAST_SPAN_V = 0.1  # between the limits, so that a cell at rest still gets two
+_GLITCH_SHARE, _HALF_CELL_V = 0.3, 1.8  # a full cell, whose usual voltage is higher, never reads so small a share of it
 _VOLTAGE_STEP = 0.05  # limits are set to round figures
 # No cell is so large, so these are milliamperes and millivolts. Taking them so lets the fault be named.
 _MOST_AH, _MOST_V = 800.0, 1500.0
@@ -33,7 +34,11 @@ def find_limits(samples: Samples, max_gap_s: float) -> CellLimits:
     volts = samples.voltage_v
     usual_v = float(np.percentile(volts, 75)) if len(samples) else 0.0
     # In a half cell, which runs down to zero, no low reading is a glitch.
-    samples = samples[(volts > (0.3 * usual_v if usual_v > 1.8 else -0.1)) & (volts < max(1.5 * usual_v, 3.5))]
+    is_low = volts <= _GLITCH_SHARE * usual_v
+    # Nor is it in a capacitor, which passes through the low voltages under load instead of jumping to them.
+    is_swept = is_low & (volts > _GLITCH_SHARE / 3 * usual_v) & (samples.current_a != 0)
+    runs_to_zero = usual_v <= _HALF_CELL_V or (is_swept.sum() > 0.4 * is_low.sum() > 0.03 * len(volts))
+    samples = samples[((volts > -0.1) if runs_to_zero else ~is_low) & (volts < max(1.5 * usual_v, 3.5))]
     if len(samples) < 2:
         return CellLimits()
     low_v, high_v = np.percentile(samples.voltage_v, [0.05, 99.9]).tolist()
@@ -54,7 +59,9 @@ def find_limits(samples: Samples, max_gap_s: float) -> CellLimits:
         deep = [one for one in done if one.ah > _DEEP * max(d.ah for d in done)]
         capacity_ah = float(np.median([one.ah for one in deep]))
         low_v = float(np.median([one.end_v or low_v for one in deep]))
-        high_v = float(np.median([one.charge.top_v for one in deep if one.charge.end_a] or [high_v]))
+        # A half cell starts from a resting voltage that no charge returns to, and its first discharge is its largest.
+        tops_v = [[one.charge.top_v for one in cycles if one.charge.end_a] for cycles in (deep, done)]
+        high_v = float(np.median(tops_v[0] or tops_v[1] or [high_v]))
     capacity_ah /= 1000 if capacity_ah > _MOST_AH else 1
     low_v, high_v = (_rounded(v / (1000 if high_v > _MOST_V else 1)) for v in (low_v, high_v))
     low_v, high_v = max(min(low_v, round(high_v - _LEAST_SPAN_V, 2)), 0.0), max(high_v, _LEAST_SPAN_V)

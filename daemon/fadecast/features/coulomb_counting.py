@@ -36,7 +36,6 @@ class ChargeCounter(msgspec.Struct, array_like=True):
 
     charge: Charge = msgspec.field(default_factory=Charge)
     discharge: Discharge | None = None
-    cycles: int = 0
     throughput_ah: float = 0.0
     held: list[Discharge] = []  # stretches of one drive, or shallow cycles
     was_emptied: bool = False  # the last discharge reached the lower limit
@@ -105,6 +104,7 @@ def _charge(counter: ChargeCounter, run: _Run, samples: Samples, spec: CellSpec)
     counter.throughput_ah += run.ah
     if not (charge.reached_top and run.begins and run.ah < _NOISE_SHARE * spec.nominal_ah):
         charge.top_v = max(charge.top_v, float(samples.voltage_v[run.stop - 1]))
+        charge.end_s = float(samples.time_s[run.stop - 1])
         if run.stop - run.first > 2 or not run.begins:
             charge.end_a = float(samples.current_a[run.stop - 1])
     charge.ah += run.ah
@@ -231,7 +231,7 @@ def _hold(counter: ChargeCounter, spec: CellSpec) -> None:
         charge.amp_ah += later.amp_ah
         charge.reached_top |= later.reached_top
         if later.ah > _NOISE_SHARE * spec.nominal_ah:
-            charge.end_a, charge.top_v = later.end_a, max(charge.top_v, later.top_v)
+            charge.end_a, charge.end_s, charge.top_v = later.end_a, later.end_s, max(charge.top_v, later.top_v)
         for name in Charge.__struct_fields__:
             setattr(later, name, getattr(charge, name))
         return
@@ -255,9 +255,7 @@ def _release(counter: ChargeCounter, spec: CellSpec) -> list[Discharge]:
     done = [one for one in counter.held if one.ah >= _REAL_SHARE * spec.nominal_ah]
     counter.held = []
     for one in done:
-        counter.cycles += 1
         counter.was_emptied = one.reached_bottom
-        one.number, one.is_full = counter.cycles, one.charge.reached_top and one.reached_bottom and not one.broken
     return done
 
 

@@ -5,6 +5,7 @@ from typing import Literal
 
 WINDOW_S = 43_200  # window k starts at Unix time k * WINDOW_S, which is 00:00 or 12:00 UTC
 REST_C = 0.005  # a current under this C-rate is sensor noise
+SAME_RATE = 1.15  # rates within this ratio give the same capacity to about one percent
 _ALIKE_V, _ALIKE_SIZE = 0.1, 1.3  # cells of one kind differ by no more in their limits, or in the ratio of their sizes
 
 

@@ -7,6 +7,7 @@ Strays stay in storage, but open no window, close none, and do not move the cell
 from collections.abc import Mapping
 
 from fadecast.features.spec import WINDOW_S
+from fadecast.samples import DAY_S, DEFAULT_START_S
 
 ENOUGH_SAMPLES = 5  # in a window and its two neighbours; fewer are strays
 _THIN_SPAN = 60  # windows: a month, which holds five weekly readings
@@ -34,3 +35,8 @@ def timeline(counts: Mapping[int, int]) -> list[int]:
 def clock_was_set(index: int) -> bool:
     """Tell whether a window's date is late enough to come from a clock that had been set."""
     return index >= _EARLIEST
+
+
+def is_dated(first_s: float | None) -> bool:
+    """Tell whether a cell's first time is a real date, and not an unset clock or the start that undated files get."""
+    return first_s is not None and first_s >= DEFAULT_START_S + DAY_S

@@ -1,16 +1,20 @@
 """A window's typical cycle, as the figures that the model reads."""
 
+from statistics import median_low
+
 import numpy as np
 
 from fadecast.features.discharges import CURVE_LEVELS, Discharge
-from fadecast.features.spec import CellSpec
+from fadecast.features.spec import SAME_RATE, CellSpec
 
 CURVE_NAMES = tuple(f"delivered_percent_{i}" for i in range(len(CURVE_LEVELS)))
 PROFILE_NAMES = "capacity_percent", "discharge_c", "discharge_v", "charge_c", "charge_v", "charge_hours", *CURVE_NAMES
 
 
 def profile(discharges: list[Discharge], spec: CellSpec) -> list[float]:
-    """Give a trimmed mean of these reference cycles, in the order of PROFILE_NAMES. It is empty if there are none."""
+    """Give a trimmed mean of the full cycles at the usual rate, by PROFILE_NAMES. It is empty if there are none."""
+    full = [one for one in discharges if not one.flaw and one.charge.ah > 0]
+    usual_a = median_low([one.mean_a for one in full] or [0.0])
     percent = 100 / spec.nominal_ah
     rows = [
         [
@@ -23,8 +27,8 @@ def profile(discharges: list[Discharge], spec: CellSpec) -> list[float]:
             *(ah * percent for ah in d.curve_ah),
             *[d.ah * percent] * (len(CURVE_LEVELS) - len(d.curve_ah)),
         ]
-        for d in discharges
-        if d.is_comparable and d.charge.ah > 0
+        for d in full
+        if 1 / SAME_RATE < d.mean_a / usual_a < SAME_RATE
     ]
     if not rows:
         return []

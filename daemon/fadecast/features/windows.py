@@ -9,15 +9,14 @@ from dataclasses import dataclass, replace
 import msgspec
 import numpy as np
 
-from fadecast.features import current_sensor, end_of_life
-from fadecast.features.capacity import capacity_at, track
+from fadecast.features import current_sensor
+from fadecast.features.channel import Channel, watch_voltage
 from fadecast.features.cleaning import clean, directions, flow_s, steps_s
 from fadecast.features.coulomb_counting import ChargeCounter, count_charge, finish
-from fadecast.features.discharges import Discharge
+from fadecast.features.discharges import Discharge, cycle_figures
 from fadecast.features.faults import MISREAD, CurrentSigns, Fault, find_faults
 from fadecast.features.histograms import Histogram, histogram
 from fadecast.features.spec import WINDOW_S, CellSpec
-from fadecast.features.tracker import Ending, Tracker
 from fadecast.features.typical_cycle import profile
 from fadecast.samples import Floats, Samples, join_samples
 
@@ -31,54 +30,24 @@ class Carry(msgspec.Struct, array_like=True):
     last_sample: tuple[float, float, float, float] | None = None
     last_active_s: float | None = None
     counter: ChargeCounter = msgspec.field(default_factory=ChargeCounter)
-    tracker: Tracker = msgspec.field(default_factory=Tracker)
+    channel: Channel = msgspec.field(default_factory=Channel)
     offsets_a: list[float] = []  # what the current sensor read at rest in recent windows
     signs: CurrentSigns = msgspec.field(default_factory=CurrentSigns)
 
 
-class FullDischarge(msgspec.Struct, array_like=True, frozen=True, gc=False):
-    """A full discharge. All series are kept, since a later window may find that another one defines health."""
-
-    series: int
-    is_carried: bool
-    cycle: int
-    end_s: float
-    ah: float  # in the terms of that series
-
-
 class Summary(msgspec.Struct, array_like=True, frozen=True):
-    """What a forecast needs of a window, besides its shares."""
+    """What health and forecasts need of a window, besides its shares. Its layout is part of the database format."""
 
     index: int
     covered_s: float  # time between samples that are no gap apart
     active_s: float  # covered, and not in a pause
     rest_s: float
-    cycles: int  # discharges of any depth
-    capacity_ah: float | None  # at the window's end; None unless a cycle in it measured health
     profile: list[float]  # the typical cycle, by PROFILE_NAMES
     mean_temperature_c: float | None
-    faults: list[Fault]
-    figures: list[float] = []  # one for each fault
-    # How health was defined at the window's end:
-    anchor: int = 0
-    from_checkups: bool = False
-    full_ah: float | None = None
-    first_ah: float | None = None
-    measures: list[FullDischarge] = []
-    last_cycle: int | None = None
-    ending: Ending | None = None
-    alarms: dict[str, float] = {}  # the kind of each alert that is due, and its figure
-    is_strained: bool = False  # see `Tracker`
-
-    @property
-    def can_be_forecast(self) -> bool:
-        """Whether the window's capacity can be trusted to show fade."""
-        return not (self.is_strained or "sudden_loss" in self.alarms or MISREAD.intersection(self.faults))
-
-    @property
-    def fault_figures(self) -> dict[Fault, float]:
-        """Each fault with its figure. A window that was stored with no figures has zeros."""
-        return dict(zip(self.faults, self.figures or [0.0] * len(self.faults), strict=True))
+    faults: dict[Fault, float]  # each with the figure that shows it
+    cycles: bytes  # see `cycle_figures`
+    channel: Channel
+    knows_offset: bool  # a rest has shown what the current sensor reads at zero
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,8 +64,7 @@ def build_window(index: int, raw: Samples, following: Samples, before: Carry, sp
     """Work out a window from its samples, `raw`, and the next sample, of which there is none while it is open."""
     carry = msgspec.msgpack.decode(msgspec.msgpack.encode(before), type=Carry)  # a quick deep copy
     samples, own, faults = _usable_samples(raw, following, carry, spec)
-    tracker = carry.tracker
-    end_of_life.watch_voltage(tracker, raw, carry.last_sample is not None or own.stop > own.start, spec)
+    watch_voltage(carry.channel, raw, carry.last_sample is not None or own.stop > own.start, spec)
     end_s = float((index + 1) * WINDOW_S)
     discharges: list[Discharge] = []
     weight_s = np.zeros(len(samples))
@@ -112,9 +80,6 @@ def build_window(index: int, raw: Samples, following: Samples, before: Carry, sp
         carry.last_sample = time_s, current_a, voltage_v, temperature_c
     if _has_ended(carry, following, spec):
         discharges += finish(carry.counter, spec)
-    for discharge in discharges:
-        track(tracker, discharge, spec)
-    last_s = min(end_s, samples.time_s[-1]) if len(samples) else end_s
     probed = ~np.isnan(samples.temperature_c) & (weight_s > 0)
     mean_c = float(np.average(samples.temperature_c[probed], weights=weight_s[probed])) if probed.any() else None
     summary = Summary(
@@ -122,25 +87,12 @@ def build_window(index: int, raw: Samples, following: Samples, before: Carry, sp
         covered_s=float(weight_s.sum()),
         active_s=float(weight_s.sum()) - paused_s,
         rest_s=rest_s,
-        cycles=len(discharges),
-        capacity_ah=capacity_at(tracker, last_s, spec) if any(d.is_comparable for d in discharges) else None,
         profile=profile(discharges, spec),
         mean_temperature_c=mean_c,
-        faults=list(faults),
-        figures=list(faults.values()),
-        anchor=tracker.anchor or 0,
-        from_checkups=tracker.from_checkups,
-        full_ah=tracker.full_ah(spec),
-        first_ah=tracker.full_ah(replace(spec, of_first=True)),
-        measures=[
-            FullDischarge(d.series, d.carried_ah is not None, d.number, d.end_s, d.carried_ah or d.ah)
-            for d in discharges
-            if d.series is not None
-        ],
-        last_cycle=carry.counter.cycles,
-        ending=tracker.end,
-        alarms=_alarms(tracker, spec),
-        is_strained=tracker.is_strained,
+        faults=faults,
+        cycles=cycle_figures(discharges),
+        channel=carry.channel,
+        knows_offset=bool(carry.offsets_a),
     )
     return WindowFeatures(summary, histogram(samples, weight_s, spec.nominal_ah), discharges, carry)
 
@@ -164,16 +116,6 @@ def _usable_samples(
     if MISREAD.intersection(faults):
         return join_samples([*previous, following]), slice(own.start, own.start), faults
     return samples, own, faults
-
-
-def _alarms(tracker: Tracker, spec: CellSpec) -> dict[str, float]:
-    collapse = tracker.collapse
-    figures = {
-        "sudden_loss": end_of_life.sudden_loss(tracker, spec),
-        "short": collapse.volts if collapse and collapse.is_lasting and collapse.is_short else None,
-        "soft_short": float(np.median(tracker.efficiencies)) if tracker.is_leaking else None,
-    }
-    return {kind: figure for kind, figure in figures.items() if figure is not None}
 
 
 def _rests(carry: Carry, samples: Samples, weight_s: Floats, own: slice, spec: CellSpec) -> tuple[float, float]:

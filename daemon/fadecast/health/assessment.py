@@ -14,6 +14,7 @@ from fadecast.health.reference import Change, choose_reference
 from fadecast.health.steps import Points, Step
 from fadecast.samples import Floats, Ints
 
+UNMEASURED_CYCLES = 3  # so many with no capacity are no accident
 _STORAGE_DAYS = 1.0  # between check-ups, for each cycle: a cell that is cycled less ages by the calendar
 _SETTLING_POINTS = 24  # after a sudden loss, before the fade that follows can be read
 _RECOVERY_POINTS = 100  # a gain that lasts longer is there to stay
@@ -32,6 +33,7 @@ class Health:
     steps: list[Step] = field(default_factory=list)
     changes: list[Change] = field(default_factory=list)
     earlier_cycles: int = 0  # rows of other cells on the channel
+    swap_days: tuple[float, float] | None = None  # the cycles between which a cell was last changed, or may have been
 
     @cached_property
     def first(self) -> float:
@@ -83,6 +85,16 @@ class Health:
         return find_end(self.table, self.points[self.points.row < until], self.steps, self.full, eol_fraction)
 
     @property
+    def life(self) -> float | None:
+        """The age at the end of life, on the curve's axis."""
+        age = (self.end.cycle if self.curve.by_cycle else self.end.day)[1] if self.end else np.nan
+        return age if age > 0 else None
+
+    def rows_by(self, age: float) -> int:
+        """Count the table's rows up to an age on the curve's axis."""
+        return int(np.searchsorted(self.table.cycle if self.curve.by_cycle else self.table.day, age, "right"))
+
+    @property
     def doubt(self) -> Step | None:
         """The newest measurements, if they are a surprise that nothing has confirmed yet."""
         return next((step for step in self.steps if step.cause == "unconfirmed"), None)
@@ -95,49 +107,75 @@ class Health:
         return losses[-1] if losses and (self.capacity or 0) < (losses[-1].before + losses[-1].after) / 2 else None
 
     @property
-    def can_be_forecast(self) -> bool:
-        """False while what is shown rests on a surprise, or on conditions that overstate fade."""
-        if not len(self.points) or (self.changes and self.changes[-1].is_strained):
-            return False
-        if (doubt := self.doubt) and doubt.row <= self.points.row[-1]:
-            return doubt.after > self.spec.eol_fraction * self.full
+    def is_unsettled(self) -> bool:
+        """Whether a sudden loss, a surprise under the threshold or strained conditions leave no fade to forecast."""
+        if self.changes and self.changes[-1].is_strained:
+            return True
+        if doubt := self.doubt:
+            return doubt.row <= self.points.row[-1] and doubt.after <= self.spec.eol_fraction * self.full
         loss = self.sudden_loss
-        return not loss or self.checkups or int((self.points.row >= loss.row).sum()) > _SETTLING_POINTS
+        return bool(loss and not self.checkups and (self.points.row >= loss.row).sum() <= _SETTLING_POINTS)
+
+    @property
+    def was_above(self) -> bool:
+        """Whether the cell was ever above its threshold. If not, its nominal capacity is probably wrong."""
+        return bool((self.points.capacity > self.spec.eol_fraction * self.full).any())
 
     @cached_property
     def efficiency(self) -> Efficiency | None:
         """The coulombic efficiency, once a few cycles have shown it."""
         return efficiency(self.table)
 
-    @cached_property
+    @property
     def curve(self) -> HealthCurve:
         """The gradual fade, for forecasts. A step is no guide to what comes next, so it is taken out."""
-        points, capacity = self.points, self.points.capacity.copy()
+        return self._curve[0]
+
+    def on_curve(self, percent: float) -> float:
+        """Restate a health, such as a threshold, in the terms of the curve's newest points."""
+        _, first, taken_out = self._curve
+        return (percent * self.full - 100 * taken_out) / first
+
+    @cached_property
+    def _curve(self) -> tuple[HealthCurve, float, float]:
+        points, capacity, taken_out = self.points, self.points.capacity.copy(), 0.0
         for step in self.steps:
-            later = capacity[np.searchsorted(points.row, step.row) :]
-            if step.cause == "recovery" and not (later[_RECOVERY_POINTS:][:1] > step.before).any():
-                np.minimum(later, capacity[-len(later) - 1], out=later)  # what a rest gives back is soon lost again
+            at = int(np.searchsorted(points.row, step.row))
+            later = capacity[at:]
+            if step.cause == "recovery" and not (points.capacity[at + _RECOVERY_POINTS :][:1] > step.before).any():
+                np.minimum(later, capacity[at - 1], out=later)  # what a rest gives back is soon lost again
             elif step.cause not in ("unconfirmed", "formation", "new_cell"):
                 later -= step.after - step.before
+                taken_out += step.after - step.before
         cycle, day, first = self.table.cycle[points.row], self.table.day[points.row], self.first
-        is_storage = self.checkups and _is_stored(cycle[-4:], day[-4:])
-        if is_storage and (since := len(points) - int(np.argmin(points.is_rare[::-1])) - 1) < len(points) - 1:
-            # Fade in storage owes nothing to the cycling before it.
+        is_storage = self.checkups and _is_stored(cycle[-3:], day[-3:])
+        if is_storage and not points.is_rare.all():  # fade in storage owes nothing to the cycling before it
+            since = int(np.flatnonzero(~points.is_rare)[-1])
             cycle, day, capacity, first = cycle[since:], day[since:], capacity[since:], capacity[since]
-        return HealthCurve(cycle, day, 100 * capacity / first, self.checkups, is_storage)
+        return HealthCurve(cycle, day, 100 * capacity / first, self.checkups, is_storage), first, taken_out
 
     @property
-    def knee(self) -> float | None:
-        """The age, on the curve's axis, at which a cell that has ended turned from slow fade to fast."""
-        if not self.end or len(curve := self.curve) < 3:
-            return None
-        end = (self.end.cycle if curve.by_cycle else self.end.day)[1]
-        ages = np.append(curve.age[curve.age < end], end)
-        return knee(ages, np.interp(ages, curve.age, curve.percent)) if len(ages) > 2 else None
+    def knee_day(self) -> float | None:
+        """The day on which a cell that has ended turned from slow fade to fast."""
+        curve, end = self.curve, self.end
+        ages = curve.age[: int(np.searchsorted(self.points.row[-len(curve) :], end.row)) + 1] if end else curve.age[:0]
+        age = knee(ages, curve.percent[: len(ages)]) if len(ages) > 3 and np.isfinite(curve.day[0]) else None
+        return None if age is None else float(np.interp(age, curve.age, curve.day))
+
+    def extends(self, earlier: "Health") -> bool:
+        """Say whether the later cycles have changed nothing in what was made of an earlier part of the table."""
+        count = len(earlier.table)
+        ours, theirs = self.points[: int(np.searchsorted(self.points.row, count))], earlier.points
+        return (
+            (self.earlier_cycles, self.full) == (earlier.earlier_cycles, earlier.full)
+            and np.array_equal(ours.capacity, theirs.capacity)
+            and np.array_equal(ours.is_rare, theirs.is_rare)
+            and [step.row for step in self.steps if step.row < count] == [step.row for step in earlier.steps]
+        )
 
 
 def _is_stored(cycle: Floats, day: Floats) -> bool:
-    cycles, days = middle(np.diff(cycle)[-2:]), middle(np.diff(day)[-2:])
+    cycles, days = middle(np.diff(cycle)), middle(np.diff(day))
     return days > _STORAGE_DAYS * cycles * (1 if cycles <= CHECKUP_CYCLES else 2)
 
 
@@ -147,7 +185,8 @@ def assess(table: CycleTable, spec: CellSpec) -> Health:
     while (start := _next_cell_row(health)) is not None:
         done, later = health.earlier_cycles + start, _assess_one_cell(health.table[start:], spec)
         roles, scale = np.r_[health.roles[:done], later.roles], np.r_[health.scale[:done], later.scale]
-        health = replace(later, roles=roles, scale=scale, earlier_cycles=done)
+        swap_days = later.swap_days or _swap_days(health.table, health.points.row[health.points.row < start][-1], start)
+        health = replace(later, roles=roles, scale=scale, earlier_cycles=done, swap_days=swap_days)
     return health
 
 
@@ -164,7 +203,9 @@ def _assess_one_cell(table: CycleTable, spec: CellSpec) -> Health:
     if not has_baseline and (length := stepping.opening_length(table, points, found)):
         steps = [replace(found[length], cause="formation")] if length in found else []
         is_typo = length == 1 and not 1 / 2 < points.capacity[0] / points.capacity[1] < 2
-        points = stepping.set_aside(points, np.arange(len(points)) < length, Role.OUTLIER if is_typo else Role.FORMATION, roles)
+        points = stepping.set_aside(
+            points, np.arange(len(points)) < length, Role.OUTLIER if is_typo else Role.FORMATION, roles
+        )
         found = stepping.find_steps(table, points, size)
     if found and (undone := stepping.excursions(points, found)).any():
         points = stepping.set_aside(points, undone, Role.OUTLIER, roles)
@@ -176,7 +217,12 @@ def _assess_one_cell(table: CycleTable, spec: CellSpec) -> Health:
     if not found:
         points = replace(points, capacity=without_daily_swing(table.day[points.row], points.capacity))
     changes = [change for change in reference.changes if change.after[-1] >= points.row[0]]
-    return Health(table, spec, roles, reference.scale, points, steps, changes)
+    swaps = [_swap_days(table, step.row_before, step.row) for step in steps if step.cause == "after_break"]
+    return Health(table, spec, roles, reference.scale, points, steps, changes, swap_days=swaps[-1] if swaps else None)
+
+
+def _swap_days(table: CycleTable, before: int, after: int) -> tuple[float, float]:
+    return float(table.day[before]), float(table.day[after])
 
 
 def _next_cell_row(health: Health) -> int | None:

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from fadecast.features.spec import CellSpec
+from fadecast.features.spec import SAME_RATE, CellSpec
 from fadecast.health.cycle_table import CycleTable
 from fadecast.samples import Floats, Ints
 
 NAMES = ("rate", "temperature_c", "top_v", "end_v", "hold_a", "is_checkup")
 
 # Two cycles are alike within these, which are about what moves a capacity by one percent:
-_RATE_RATIO, _CELSIUS = 1.15, 5.0
+_CELSIUS = 5.0
 _TOP_SHARE, _END_SHARE = 0.04, 0.15  # of the voltage span; the end of a discharge is steep, and so loosely caught
 _HOLD_C = 0.1  # beyond twice the other's current at the end of the charge
 # Conditions that move by less than this share of those limits from cycle to cycle are drifting, as a room's temperature
@@ -24,11 +24,10 @@ def scaled(table: CycleTable, rows: Ints, spec: CellSpec) -> Floats:
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.array(
             [
-                np.log(table.rate[rows]) / np.log(_RATE_RATIO),
+                np.log(table.rate[rows]) / np.log(SAME_RATE),
                 table.temperature_c[rows] / _CELSIUS,
                 table.top_v[rows] / (_TOP_SHARE * spec.span_v),
-                # All that reach the lower limit are alike, wherever the logger last caught them.
-                np.minimum(table.end_v[rows], spec.min_v if table.flaw[0] >= 0 else np.inf) / (_END_SHARE * spec.span_v),
+                table.end_v[rows] / (_END_SHARE * spec.span_v),
                 np.log2(table.hold_a[rows] + _HOLD_C * spec.nominal_ah),
                 2.0 * (table.is_checkup[rows] == 1),
             ]
@@ -57,7 +56,7 @@ def sort_into_series(table: CycleTable, rows: Ints, spec: CellSpec) -> Ints:
         if not len(left):
             break
         rest = values[:, left]
-        near = ~(np.abs(rest - rest[:, :1]) > 1).any(axis=0)
+        near = np.asarray(~(np.abs(rest - rest[:, :1]) > 1).any(axis=0))
         # The first cycle may lie at the edge of its kind, or lack a figure, so the next few place the centre.
         near[1:] = ~(np.abs(rest[:, 1:] - typical(rest[:, near][:, :9])[:, None]) > 1).any(axis=0)
         left = left[~near]
@@ -67,7 +66,9 @@ def sort_into_series(table: CycleTable, rows: Ints, spec: CellSpec) -> Ints:
 
 def _joined_across_drift(series: Ints, values: Floats) -> Ints:
     edges = np.flatnonzero(series[1:] != series[:-1])
-    is_gradual = ~(np.abs(values[:, edges + 1] - values[:, edges]).T > [_DRIFT[name] for name in NAMES]).any(axis=1)
+    is_gradual = np.asarray(
+        ~([_DRIFT[name] for name in NAMES] < np.abs(values[:, edges + 1] - values[:, edges]).T).any(axis=1)
+    )
     pairs = np.sort([series[edges], series[edges + 1]], axis=0)
     joined = np.arange(series.max() + 1)
     for first, second in np.unique(pairs[:, is_gradual], axis=1).T if is_gradual.any() else ():

@@ -24,11 +24,20 @@ class HealthCurve:
     checkups: bool = False
     is_storage: bool = False
 
+    @classmethod
+    def against(cls, age: Floats, percent: Floats, checkups: bool = False) -> "HealthCurve":
+        """Make a curve whose ages are in any one unit."""
+        return cls(age, age, percent, checkups)
+
     def __len__(self) -> int:
         return len(self.percent)
 
     def __getitem__(self, points: slice | Ints) -> "HealthCurve":
         return replace(self, cycle=self.cycle[points], day=self.day[points], percent=self.percent[points])
+
+    def until(self, age: float) -> "HealthCurve":
+        """Return the points up to an age."""
+        return self[np.flatnonzero(self.age <= age)]
 
     @property
     def by_cycle(self) -> bool:
@@ -70,7 +79,11 @@ def levels(day: Floats, capacity: Floats, first: Ints, last: Ints, at_day: Float
 
 def without_daily_swing(day: Floats, capacity: Floats) -> Floats:
     """If capacity follows the time of day, as in a room with no climate control, return its mean over each day."""
-    if len(day) < 8 or not 1.5 < day[-1] - day[0] < len(day) / 3 or np.abs(np.diff(capacity[-24:])).max() < 1e-3 * capacity[-1]:
+    if (
+        len(day) < 8
+        or not 1.5 < day[-1] - day[0] < len(day) / 3
+        or np.abs(np.diff(capacity[-24:])).max() < 1e-3 * capacity[-1]
+    ):
         return capacity
     area = np.concatenate([[0], np.cumsum(np.diff(day) * (capacity[1:] + capacity[:-1]) / 2)])
 
@@ -88,12 +101,22 @@ def without_daily_swing(day: Floats, capacity: Floats) -> Floats:
     return means if amplitude > _SWING * means[-1] and amplitude**2 / 2 > 0.5 * rest.var() else capacity
 
 
-def knee(age: Floats, health: Floats) -> float | None:
-    """Return the age at which a whole life's curve lies farthest above the line from its start to its end."""
-    grid = np.linspace(age[0], age[-1], 129)
-    bow = np.interp(grid, age, health) - np.linspace(health[0], health[-1], len(grid))
-    if not bow.max() > _KNEE_BOW * (health[0] - health[-1]) > 0:
+def crossing(time: Floats, soh: Floats, threshold: float) -> float | None:
+    """Find when a curve first comes down to the threshold, if it does."""
+    at = int(np.argmax(soh <= threshold))
+    if soh[at] > threshold:
         return None
-    # The top is flat, so its middle is steadier than its highest point.
-    top = np.maximum(bow - 0.95 * bow.max(), 0)
-    return float(top @ grid / top.sum())
+    if at == 0:
+        return float(time[0])
+    return float(time[at] - (time[at] - time[at - 1]) * (threshold - soh[at]) / (soh[at - 1] - soh[at]))
+
+
+def knee(age: Floats, soh: Floats, threshold: float | None = None) -> float | None:
+    """Find the age at which a curve lies farthest above the line from its start to the threshold, or to its end."""
+    end, end_soh = (age[-1], soh[-1]) if threshold is None else (crossing(age, soh, threshold), threshold)
+    if end is None or (threshold is not None and end <= age[0]):
+        return None
+    grid = np.linspace(age[0], end, 129)
+    bow = np.interp(grid, age, soh) - np.linspace(soh[0], end_soh, len(grid))
+    top = np.maximum(bow - 0.95 * bow.max(), 0)  # the top is flat, so its middle is steadier than its highest point
+    return float(top @ grid / top.sum()) if bow.max() > _KNEE_BOW * (soh[0] - end_soh) > 0 else None

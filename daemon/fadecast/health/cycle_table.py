@@ -77,7 +77,7 @@ def visit_sizes(starts: Bools) -> Ints:
     return np.bincount(np.cumsum(starts))[1:]
 
 
-def middle(values: Floats) -> float:
+def middle(values: Floats | Ints) -> float:
     """Return the median, or NaN of nothing. The rules take many of a few values each, where NumPy's own is slow."""
     count = len(values)
     ordered = np.sort(values)

@@ -6,13 +6,13 @@ from typing import Literal
 import numpy as np
 
 from fadecast.health.cycle_table import CycleTable, middle
-from fadecast.health.steps import CONFIRMING_CYCLES, Points, Step, usual_change
+from fadecast.health.steps import CONFIRMING_CYCLES, Points, Step
 from fadecast.samples import Bools, Floats, Ints
 
 Reason = Literal["fade", "sudden_loss", "short"]
 Span = tuple[float, float, float]  # the earliest, the likeliest and the latest
 
-_UNDER_CYCLES = 5  # in a row at or under the threshold; two do if they are clear of the noise
+_UNDER_CYCLES = 5  # in a row at or under the threshold, or most of the last six
 _UNDER_CYCLES_AFTER_STEP = 20  # since a cold chamber or a bad contact looks the same for a while
 _BEYOND_DOUBT = 0.4  # nothing harmless takes this share of the capacity
 # A cell that comes back so far above the threshold is running again. A rest gives back less. Shares of full capacity:
@@ -39,6 +39,7 @@ class Efficiency:
     usual: float
     recent: float
     is_leaking: bool
+    is_sound: bool  # it is well clear of a leak, so that an alert does not come and go with the noise
 
 
 def find_end(table: CycleTable, points: Points, steps: list[Step], full: float, eol_fraction: float) -> End | None:
@@ -52,8 +53,8 @@ def find_end(table: CycleTable, points: Points, steps: list[Step], full: float, 
     is_well = values > threshold + np.where(points.is_rare, _MADE_UP_AT_CHECKUP, _MADE_UP) * full
     well = np.flatnonzero(_in_a_row(is_well, _UNDER_CYCLES) | (is_well & points.is_rare))
     is_lasting = _in_a_row(under, _UNDER_CYCLES) | (under & points.is_rare)
-    if under[-2:].all() and values[-1] < threshold - 3 * usual_change(np.diff(values)):
-        is_lasting[len(under) - np.argmin(under[::-1])  :] = True
+    if under[-2:].all() and middle(values[-_UNDER_CYCLES - 1 :]) <= threshold:  # many tests are stopped just there
+        is_lasting[len(under) - np.argmin(under[::-1]) :] = True
     is_lasting &= (above >= CONFIRMING_CYCLES) & (np.arange(len(values)) > (well[-1] if len(well) else 0))
     if not is_lasting.any():
         return None
@@ -75,6 +76,12 @@ def find_end(table: CycleTable, points: Points, steps: list[Step], full: float, 
     )
     is_leaking = (found := efficiency(table[: row + _UNDER_CYCLES])) is not None and found.is_leaking
     return End("short" if is_leaking else "sudden_loss" if is_sudden else "fade", day, cycle, row)
+
+
+def end_by_short(table: CycleTable, day: float) -> End:
+    """Give the end of a cell whose voltage collapsed on this day, as a dead short. It holds for as long as that does."""
+    cycle = float(table.cycle[-1]) if len(table) else 0.0
+    return End("short", (day, day, day), (cycle, cycle, cycle), len(table))
 
 
 def _in_a_row(holds: Bools, count: int) -> Bools:
@@ -99,7 +106,8 @@ def efficiency(table: CycleTable) -> Efficiency | None:
     # Slow logging miscounts each step by up to half a sample.
     leak = _LEAK + 0.7 * worn + np.nan_to_num(0.5 / max(table.sample_count[last[-1]], 1))
     is_fixed = abs(middle(back[last]) / middle(back[first]) - 1) < _FIXED_CHARGE and _is_steady(back[rows[1:]])
-    return Efficiency(usual, middle(recent), bool(recent[-2] < usual - leak) and not is_fixed)
+    is_sound = is_fixed or middle(recent) >= usual - leak / 2
+    return Efficiency(usual, middle(recent), bool(recent[-2] < usual - leak) and not is_sound, bool(is_sound))
 
 
 def _is_steady(values: Floats) -> bool:

@@ -11,7 +11,7 @@ from fadecast.features.discharges import Flaw
 from fadecast.features.spec import CellSpec
 from fadecast.health.conditions import MOSTLY, differences, sort_into_series, typical
 from fadecast.health.cycle_table import CHECKUP_CYCLES, CycleTable, Role, middle, visit_sizes, visit_starts
-from fadecast.samples import Floats, Ints
+from fadecast.samples import Bools, Floats, Ints
 
 _EVERYDAY_CYCLES = 11  # formation, and each step of a rate test, has fewer
 _STAND_IN_CYCLES = 5  # under new conditions, before they are taken to have come for good
@@ -24,6 +24,7 @@ _HELD_BACK_BY_LIMITS, _HELD_BACK_BY_RATE = 1.03, 1.05  # everyday cycles that gi
 _WERE_PARTIAL = 1.1  # a deeper cycle that gives this much more shows that the limits found at first were too narrow
 _UNUSABLE = 2.5  # conditions that change the capacity by more cannot stand in
 _STRAINED = 1.25  # conditions that hold back more also overstate fade
+_SAME_FACTOR = 0.15  # fade and counting blur a change of scale by no more
 _CONTINUOUS = 0.03  # a cut-off that creeps moves the capacity by less from one cycle to the next
 
 
@@ -53,7 +54,7 @@ class Reference:
 
 def choose_reference(table: CycleTable, spec: CellSpec) -> Reference:
     """Give every cycle the role that its conditions call for. Outliers are found later, among the reference cycles."""
-    roles = np.where(_partial(table), Role.PARTIAL, Role.OTHER_CONDITIONS)
+    roles = np.where(_partial(table, spec), Role.PARTIAL, Role.OTHER_CONDITIONS)
     roles[table.is_ignored == 1] = Role.IGNORED
     baseline = np.flatnonzero((table.is_baseline == 1) & (roles != Role.IGNORED))[-1:]
     found, is_usable = Reference(roles, np.ones(len(table))), roles == Role.OTHER_CONDITIONS
@@ -79,20 +80,22 @@ def choose_reference(table: CycleTable, spec: CellSpec) -> Reference:
         members = np.concatenate([members, _with_agreeing(table, change.after, later, found.scale, spec)])
         found.changes.append(change)
     opening = roles[: members[min(CHECKUP_CYCLES if _is_everyday(table, chosen) else 0, len(members) - 1)]]
-    if len(series) == 1 or not any(_is_everyday(table, own) and own[0] < len(opening) for own in series if own is not chosen):
+    if len(series) == 1 or not any(
+        _is_everyday(table, own) and own[0] < len(opening) for own in series if own is not chosen
+    ):
         opening[opening == Role.OTHER_CONDITIONS] = Role.FORMATION
     roles[members] = Role.REFERENCE
     return found
 
 
-def _partial(table: CycleTable) -> Ints:
+def _partial(table: CycleTable, spec: CellSpec) -> Bools:
     """A pack's cut-off creeps away from the limit as its weakest cell fades, and those cycles are still its capacity."""
     flawed = table.flaw > 0
     full = np.flatnonzero(~flawed)
     if flawed[-3:].all() and len(full) >= 3 and len(full) > MOSTLY * full[-1]:
         later = full[-1] + 1 + np.flatnonzero(table.flaw[full[-1] + 1 :] != Flaw.GAP)
-        if len(later) >= 3 and abs(middle(table.capacity[later[:3]]) / middle(table.capacity[full[-3:]]) - 1) < _CONTINUOUS:
-            flawed[later] = False
+        if len(later) >= 3 and not differences(table, full[-1:], later[:1], spec):
+            flawed[later] = abs(middle(table.capacity[later[:3]] / middle(table.capacity[full[-3:]])) - 1) > _CONTINUOUS
     return flawed
 
 
@@ -132,6 +135,8 @@ def _best_measure(table: CycleTable, series: list[Ints], spec: CellSpec) -> Ints
             best = own if _is_truer(table, own, best, spec) else best
         elif is_recurring and own[-1] < best[0] and visit_starts(table, own).sum() > 2:
             best = own  # the cell was stored, with check-ups, before it was cycled
+        elif own[-1] < best[0] and _is_rescaled(table, own, best):
+            best = own
         elif own[0] > best[0]:
             were_partial = spec.limits_found and _ratio(table, own, best) > _WERE_PARTIAL
             best = own if were_partial and _is_shallower(table, best, own, spec) else best
@@ -166,9 +171,9 @@ def _is_truer(table: CycleTable, checkups: Ints, other: Ints, spec: CellSpec) ->
         return bool(ours or not theirs)
     if checkups[0] > other[-1]:
         return False  # they took the other's place, and so can only stand in for it
-    is_gentler = typical(table.rate[checkups]) < typical(table.rate[other])
-    is_gentler = is_gentler and _ratio(table, checkups, other) > _HELD_BACK_BY_RATE
-    return bool(is_gentler) or _is_milder(table, checkups, other) or _is_shallower(table, other, checkups, spec)
+    is_slower = bool(typical(table.rate[checkups]) < typical(table.rate[other]))
+    is_gentler = is_slower and _ratio(table, checkups, other) > _HELD_BACK_BY_RATE
+    return is_gentler or _is_milder(table, checkups, other) or _is_shallower(table, other, checkups, spec)
 
 
 def _with_agreeing(table: CycleTable, chosen: Ints, series: list[Ints], scale: Floats, spec: CellSpec) -> Ints:
@@ -209,9 +214,7 @@ def _stand_in(table: CycleTable, members: Ints, series: list[Ints], scale: Float
     is_due = after is not None
     after = _best_measure(table, later, spec) if after is None else after
     before = members[-12:]
-    raw = middle(table.capacity[after[:3]]) / middle(table.capacity[before[-3:]])
-    factor = float(typical(table.rate[after[:3]]) / typical(table.rate[before[-3:]]))
-    is_rescaled = abs(np.log(factor)) > np.log(_STRAINED) and abs(raw / factor - 1) < 0.15
+    raw, is_rescaled = _step_ratio(table.capacity, before, after), _is_rescaled(table, before, after)
     is_overdue = after[-1] - last > _OVERDUE * (np.diff(members).max(initial=1) - 1)
     if not (is_due or (is_overdue and len(after) >= (3 if is_rescaled else _STAND_IN_CYCLES))):
         return None
@@ -220,6 +223,17 @@ def _stand_in(table: CycleTable, members: Ints, series: list[Ints], scale: Float
     first = after[:3][np.cumsum(visit_starts(table, after[:3])) == 1]
     expected = _extended(age[before], table.capacity[before] * scale[before], middle(age[first]))
     return Change(before, after, expected / middle(table.capacity[first]), is_rescaled)
+
+
+def _step_ratio(values: Floats, before: Ints, after: Ints) -> float:
+    return middle(values[after[:3]]) / middle(values[before[-3:]])
+
+
+def _is_rescaled(table: CycleTable, before: Ints, after: Ints) -> bool:
+    """Whether current and capacity changed by one factor, as only a change of the sensor's scale makes them."""
+    factor = _step_ratio(table.rate, before, after)
+    is_large = factor > _STRAINED or 0 < factor < 1 / _STRAINED
+    return is_large and abs(_step_ratio(table.capacity, before, after) / factor - 1) < _SAME_FACTOR
 
 
 def _extended(age: Floats, capacity: Floats, until: float) -> float:

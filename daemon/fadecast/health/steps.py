@@ -107,7 +107,8 @@ def spikes(points: Points, size: float) -> Bools:
     found = miss > np.maximum(_OUTLIER * size, np.where(points.is_rare, 1.5, _NOISE_FACTOR) * usual_change(values))
     # A bad check-up makes its neighbour stand out too. The one that lies further from the line is to blame.
     bend = np.r_[0, np.abs(np.diff(values, 2)), 0] * found
-    return found & ~(points.is_rare & ((bend < np.roll(bend, 1)) | (bend < np.roll(bend, -1))))
+    found &= ~(points.is_rare & ((bend < np.roll(bend, 1)) | (bend < np.roll(bend, -1))))
+    return found
 
 
 def find_steps(table: CycleTable, points: Points, size: float) -> dict[int, Step]:
@@ -123,7 +124,9 @@ def find_steps(table: CycleTable, points: Points, size: float) -> dict[int, Step
         before, after = middle(values[max(at - early, 0) : at]), middle(values[at : at + late])
         if is_rare:
             is_early = len(points) == 2 or table.cycle[points.row[1]] <= _EARLY_CYCLES
-            least = _CHECKUP_STEP * size if at > 1 else (_EARLY_CHECKUP_STEP if is_early else _FIRST_CHECKUP_STEP) * before
+            least = (
+                _CHECKUP_STEP * size if at > 1 else (_EARLY_CHECKUP_STEP if is_early else _FIRST_CHECKUP_STEP) * before
+            )
         else:
             # A step may take two cycles, but a curve that is as steep further off is only bending.
             further = [change[place] / change[at - 1] for place in (at - 3, at + 1) if 0 <= place < len(change)]
@@ -180,7 +183,7 @@ def excursions(points: Points, steps: dict[int, Step]) -> Bools:
         for start in unanswered if is_confirmed(points, at) else ():
             first = steps[start]
             is_back = abs(step.after - step.before + first.after - first.before) < abs(first.after - first.before) / 2
-            is_back &= step.after < (1 + _OUTLIER) * first.before
+            is_back &= step.after < (1 + _NEW_CELL_AFTER_REST) * first.before
             if is_back and (first.share < 0 or at - start <= _LONGEST_RISE):
                 found[start:at], unanswered = True, [one for one in unanswered if one < start]
                 break

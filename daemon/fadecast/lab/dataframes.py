@@ -8,7 +8,7 @@ import pandas as pd
 from fadecast.errors import FadecastError, UsageError
 from fadecast.lab.imports.importer import Importer
 from fadecast.lab.queries.samples import all_samples
-from fadecast.pipeline.update import catch_up
+from fadecast.pipeline.refresh import refresh
 from fadecast.readers.discovery import discover, read_chunks
 from fadecast.readers.recording import ReadOptions, ReadReport
 from fadecast.samples import join_samples
@@ -71,9 +71,7 @@ def import_frame(lab: Lab, frame: pd.DataFrame, folder: Path, cell: str | None) 
     for outcome in importer.add_tables(found.curves).values():
         if isinstance(outcome, FadecastError):
             raise outcome
-    for name in names:
-        catch_up(lab, name, defer=True)
-    catch_up(lab, chosen[0])  # now that the others' curves are there to serve as peers
+    refresh(lab)
     with lab.db.read() as connection:
         statuses = queries.cell_status(connection, cell_id=chosen[0])
     if not statuses:

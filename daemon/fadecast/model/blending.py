@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fadecast.model.life import Line, crossing
+from fadecast.health.curve import crossing
+from fadecast.model.life import Line
 from fadecast.model.piecewise.similar_cells import to_log
 from fadecast.samples import Floats
 

@@ -3,8 +3,9 @@
 import numpy as np
 from msgspec.structs import replace
 
-from fadecast.features.history import History
-from fadecast.model.life import WINDOW_DAYS, Line, crossing
+from fadecast.health.curve import crossing
+from fadecast.model.history import History
+from fadecast.model.life import WINDOW_DAYS, Line
 from fadecast.model.results import Curve, Forecast
 
 CURVE_POINTS = 120  # enough to draw a smooth forecast curve
@@ -16,7 +17,7 @@ _UNDER_THRESHOLD = 8.0  # percent: the likeliest curve is drawn no further
 
 def usual_duty(past: History) -> float:
     """Give the share of calendar time spent on test. Pauses are expected to recur, but not the longest one."""
-    if past.definition.is_storage or len(past) < 4 or past.day[-1] - past.day[0] - past.active_days[1:].sum() < 1e-3:
+    if past.health.curve.is_storage or len(past) < 4 or past.day[-1] - past.day[0] - past.active_days[1:].sum() < 1e-3:
         return 1.0
     idle = np.r_[0.0, np.diff(past.day) - past.active_days[1:]]
     # A pause ends in the first window after its start in which the cell runs again.
@@ -28,7 +29,7 @@ def usual_duty(past: History) -> float:
 
 def cycles_a_day(past: History) -> float:
     """Give the recent cycles for each day on test. Check-ups cycle slowly, so several of them are spanned."""
-    count = max(_RECENT_WINDOWS, len(past) // 2 * past.definition.from_checkups)
+    count = max(_RECENT_WINDOWS, len(past) // 2 * past.health.checkups)
     recent = np.flatnonzero(past.active_days > 0)[-count:]
     return float(past.cycles[recent].sum() / max(past.active_days[recent].sum(), 1e-9))
 
@@ -45,7 +46,7 @@ def calendar_day(past: History, days_ahead: float, duty: float | None = None) ->
 def with_dates(made: Forecast, lines: list[Line], past: History, threshold: float) -> Forecast:
     """Add the dates, the cycles and the curve that these low, likeliest and high lines give."""
     # The lines of a cell with check-ups start at the last one, so its end may have come since.
-    earliest = -np.inf if past.definition.from_checkups else 0.0
+    earliest = -np.inf if past.health.checkups else 0.0
     low, likeliest, high = ends = sorted(max(crossing(*line, threshold) or 0.0, earliest) for line in lines)
     today, duty = float(past.day[-1]), usual_duty(past)
     reach = max(min(high, crossing(*lines[1], max(threshold - _UNDER_THRESHOLD, 0)) or 0.0), likeliest, 1e-9) / duty
@@ -57,14 +58,13 @@ def with_dates(made: Forecast, lines: list[Line], past: History, threshold: floa
     if low > 0 and duty < 1:  # it may run on with no more pauses
         days[0] = today + low / max(duty, float(np.quantile(past.active_days, 0.7)) / WINDOW_DAYS)
     made = replace(
-        made, eol_day_low=days[0], eol_day=days[1], eol_day_high=days[2], is_calendar=past.definition.is_storage
+        made, eol_day_low=days[0], eol_day=days[1], eol_day_high=days[2], is_calendar=past.health.curve.is_storage
     )
-    if past.definition.is_storage:
+    if past.health.curve.is_storage:
         return replace(made, curve=Curve((today + ahead).tolist(), *band, [None] * len(ahead)))
-    cycle, rate = past.cycles_before + float(past.cycles.sum()), cycles_a_day(past)
+    cycle, rate = past.cycle, cycles_a_day(past)
     return replace(
         made,
-        remaining_cycles=max(likeliest, 0.0) * rate,
         eol_cycle=cycle + likeliest * rate,
         eol_cycle_low=cycle + low * rate,
         eol_cycle_high=cycle + high * rate,

@@ -1,11 +1,13 @@
-"""What a capacity curve says of a cell's life: its age on test, its end and its knee."""
+"""What a capacity curve says of a cell's life: its days on test, and a fingerprint by which models know it."""
 
 import zlib
 
 import numpy as np
 
-from fadecast.features.history import CellRecord, History
 from fadecast.features.spec import CellSpec
+from fadecast.health import Health
+from fadecast.health.cycle_table import middle
+from fadecast.model.history import CellRecord, History
 from fadecast.samples import Floats
 
 WINDOW_DAYS = 0.5
@@ -13,21 +15,21 @@ WINDOW_DAYS = 0.5
 # and its trend gets there within this share of its age.
 _NEARLY_PERCENT, _NEARLY_SHARE = 1.0, 0.05
 _LEAST_WINDOWS = 3  # that measured a capacity: fewer make no curve
-_KNEE_BOW = 0.12  # of the whole loss: a curve that bows less than this has no knee
 
 Line = tuple[Floats, Floats]  # a forecast curve: days on test from now, and health in percent
 
 
 def life_days(record: CellRecord, spec: CellSpec) -> float | None:
     """Give the days on test to end of life, if the cell has finished after enough measured windows to learn from."""
-    end, history = _nearly_ended_day(record, spec) if record.eol_day is None else record.eol_day, record.history
+    seen, history = record.health.end, record.history
+    end = seen.day[1] if seen else _nearly_ended_day(record.health, spec)
     if end is None or (~np.isnan(history.soh_percent) & (history.day < end)).sum() < _LEAST_WINDOWS:
         return None
     return age_at(history, end)
 
 
-def _nearly_ended_day(record: CellRecord, spec: CellSpec) -> float | None:
-    day, soh = record.discharge_day, record.discharge_soh_percent
+def _nearly_ended_day(health: Health, spec: CellSpec) -> float | None:
+    day, soh = health.table.day[health.points.row], 100 * health.points.capacity / health.full
     count = min(max(len(day) // 100, 9), len(day) // 2)
     if count < 2 or np.median(soh[:count]) <= spec.eol_percent + _NEARLY_PERCENT:
         return None
@@ -48,32 +50,14 @@ def age_at(history: History, day: float) -> float:
     return float(age[row] - min(history.day[row] - day, history.active_days[row]))
 
 
-def crossing(time: Floats, soh: Floats, threshold: float) -> float | None:
-    """Find when a curve first comes down to the threshold, if it does."""
-    at = int(np.argmax(soh <= threshold))
-    if soh[at] > threshold:
-        return None
-    if at == 0:
-        return float(time[0])
-    return float(time[at] - (time[at] - time[at - 1]) * (threshold - soh[at]) / (soh[at - 1] - soh[at]))
-
-
-def knee(age: Floats, soh: Floats, threshold: float | None = None) -> float | None:
-    """Find the age at which a curve lies farthest above the line from its start to the threshold, or to its end."""
-    end, end_soh = (age[-1], soh[-1]) if threshold is None else (crossing(age, soh, threshold), threshold)
-    if end is None or (threshold is not None and end <= age[0]):
-        return None
-    grid = np.linspace(age[0], end, 129)
-    bow = np.interp(grid, age, soh) - np.linspace(soh[0], end_soh, len(grid))
-    top = np.maximum(bow - 0.95 * bow.max(), 0)  # the top is flat, so its middle is steadier than its highest point
-    return float(top @ grid / top.sum()) if bow.max() > _KNEE_BOW * (soh[0] - end_soh) > 0 else None
-
-
 def fingerprint(record: CellRecord) -> int:
     """Identify a stored cell's test, whatever it is called and whenever it ran."""
-    return fingerprint_of(record.discharge_day, record.discharge_soh_percent)
+    return fingerprint_of(record.health, record.health.spec)
 
 
-def fingerprint_of(day: Floats, soh_percent: Floats) -> int:
-    """Identify a test by its first six reference cycles."""
-    return zlib.crc32(np.rint(np.r_[day[:6] * 86_400, soh_percent[:6] * 1000]).astype("<i8").tobytes())
+def fingerprint_of(health: Health, spec: CellSpec) -> int:
+    """Identify a test by its first six full cycles, with health as a model of this spec defines it."""
+    rows = np.flatnonzero(health.table.flaw == 0)[:6]
+    capacity = health.table.capacity[rows]
+    soh = 100 * capacity / (middle(capacity[:5]) if spec.of_first else spec.nominal_ah)
+    return zlib.crc32(np.rint(np.r_[health.table.day[rows] * 86_400, soh * 1000]).astype("<i8").tobytes())

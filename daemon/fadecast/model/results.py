@@ -26,7 +26,6 @@ class Forecast(msgspec.Struct, frozen=True):
     eol_day_low: float | None = None
     eol_day_high: float | None = None
     knee_day: float | None = None  # past or future
-    remaining_cycles: float | None = None
     curve: Curve = msgspec.field(default_factory=Curve)
     eol_cycle: float | None = None
     eol_cycle_low: float | None = None

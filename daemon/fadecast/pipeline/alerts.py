@@ -3,23 +3,26 @@
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 from sqlalchemy import Connection
 
 from fadecast.features.spec import WINDOW_S
-from fadecast.pipeline.forecasts import window_end_day
-from fadecast.pipeline.stored_formats import unpack_summary
-from fadecast.pipeline.warnings import alarm_text
+from fadecast.pipeline.forecasts import Moment, window_end_day
+from fadecast.pipeline.health_warnings import soft_short_text, sudden_loss_text
+from fadecast.pipeline.warnings import short_text
 from fadecast.pipeline.windows import WindowPlan
 from fadecast.samples import DAY_S
 from fadecast.settings import Alerts
 from fadecast.workspace import Lab
 from fadecast_storage import alerts as stored
-from fadecast_storage.records import Alert, Forecast
+from fadecast_storage import derived
+from fadecast_storage.records import Alert, Cell, Forecast, Status
 
 _ONCE_A_LIFE = ("eol_near", "eol_reached", "knee_passed", "fade_faster", "sudden_loss", "short", "soft_short")
 KINDS = (*_ONCE_A_LIFE, "silent", "over_temperature", "retraining_failed")
 OLD_DATA_S = 2 * DAY_S  # an older event is history from a replay or an import, and not news
+_SAME_START_DAYS = 0.5  # later cycles may move the guess at when a cell took the channel by a cycle or two
 _COOLED_C = 2.0  # under the limit, so that a cell that hovers at it raises one alert
 
 
@@ -27,7 +30,7 @@ _COOLED_C = 2.0  # under the limit, so that a cell that hovers at it raises one 
 class Signal:
     """A report that an alert's condition holds or, if it has no message, that the condition has passed."""
 
-    at_s: float
+    at_s: float | None  # None for a table with no dates, which is never news
     kind: str
     message: str | None = None
 
@@ -44,31 +47,50 @@ def heat_signals(settings: Alerts, open_window: int | None, plan: WindowPlan) ->
             yield Signal(row.last_s, "over_temperature")
 
 
-def life_signals(
-    settings: Alerts, since: int, plan: WindowPlan, earlier: Sequence[Forecast], fresh: Sequence[Forecast]
-) -> list[Signal]:
-    """List the signals of the windows from `since` on, in order. `earlier` and `fresh` are their forecasts."""
-    if plan.first_s is None:
-        return []
-    history = {row.window_index: row for row in (*earlier, *fresh)}
-    signals: list[Signal] = []
-    for before, (index, row) in zip([None, *plan.rows.values()], plan.rows.items(), strict=False):
-        if index < since:
-            continue
-        if row.new_cell_s is not None and row.new_cell_s != (before and before.new_cell_s):
-            signals += [Signal(row.new_cell_s, kind) for kind in _ONCE_A_LIFE]
-        alarms = unpack_summary(row.summary).alarms if row.summary else {}
-        signals += [Signal(row.last_s, kind, alarm_text(kind, figure)) for kind, figure in alarms.items()]
-        if before and before.summary and row.eol_s is None and row.next_index is not None:
-            passed = [kind for kind in unpack_summary(before.summary).alarms if kind not in alarms]
-            signals += [Signal(row.last_s, kind) for kind in passed]
-        if row.eol_s is not None:
-            day = (row.eol_s - plan.first_s) / DAY_S
-            signals.append(Signal(row.eol_s, "eol_reached", f"It reached end of life on day {day:.1f}."))
-        elif index in history and row.next_index is not None:
-            then = history.get(index - round(2 * settings.faster_than_days))
-            signals += _forecast_signals(settings, history[index], then, plan.first_s)
-    return signals
+class Watcher:
+    """Follows a cell through its new windows to the present, and gathers what each says of its life."""
+
+    def __init__(self, settings: Alerts, connection: Connection, cell: Cell, old: Status) -> None:
+        self._settings, self._start_day, self._signals = settings, old.start_day or 0.0, list[Signal]()
+        self._lag = round(2 * settings.faster_than_days)
+        self._earlier = cache(
+            lambda: {row.window_index: row for row in derived.last_forecasts(connection, cell.id, self._lag)}
+        )
+
+    def see(self, moment: Moment, row: Forecast, at_s: float) -> None:
+        """Take in a window that has closed, with its forecast."""
+        if self._settings.enabled:
+            self._signals += self._life_signals(moment, at_s)
+            then, self._earlier()[row.window_index] = self._earlier().get(row.window_index - self._lag), row
+            if row.basis != "observed" and not moment.health.doubt:
+                self._signals += _forecast_signals(self._settings, row, then, moment.first_s or 0.0)
+
+    def finish(self, now: Moment, at_s: float | None) -> list[Signal]:
+        """Take in the present, and return all the signals in order. A table with no dates has no time."""
+        return [*self._signals, *self._life_signals(now, at_s)]
+
+    def _life_signals(self, moment: Moment, at_s: float | None) -> Iterator[Signal]:
+        health, end = moment.health, moment.end
+        if abs(moment.start_day - self._start_day) > _SAME_START_DAYS:  # another cell has alerts of its own
+            yield from (Signal(at_s, kind) for kind in _ONCE_A_LIFE)
+        self._start_day = moment.start_day
+        collapse, efficiency = moment.summary.channel.collapse if moment.summary else None, health.efficiency
+        yield Signal(at_s, "sudden_loss", sudden_loss_text(health.sudden_loss) if health.sudden_loss else None)
+        yield Signal(at_s, "short", short_text(collapse) if collapse and collapse.is_dead_short else None)
+        if efficiency and efficiency.is_leaking:
+            yield Signal(at_s, "soft_short", soft_short_text(efficiency))
+        elif not efficiency or efficiency.is_sound:
+            yield Signal(at_s, "soft_short")
+        if end is None:
+            yield Signal(at_s, "eol_reached")
+        elif (day := end.day[1]) == day:
+            yield Signal(
+                moment.first_s and moment.first_s + day * DAY_S,
+                "eol_reached",
+                f"It reached end of life on day {day:.1f}.",
+            )
+        elif end.cycle[1] >= 0:
+            yield Signal(None, "eol_reached", f"It reached end of life at cycle {end.cycle[1]:,.0f}.")
 
 
 def _forecast_signals(settings: Alerts, now: Forecast, then: Forecast | None, first_s: float) -> Iterator[Signal]:
@@ -88,6 +110,8 @@ def _forecast_signals(settings: Alerts, now: Forecast, then: Forecast | None, fi
     if end is not None and end - day <= settings.eol_near_days:
         text = f"End of life is forecast in {max(now.eol_day - day, 0):.1f} days, on day {now.eol_day:.1f}."
         yield Signal(at_s, "eol_near", text)
+    elif now.eol_day_low - day > 2 * settings.eol_near_days:  # far enough that it does not come and go
+        yield Signal(at_s, "eol_near")
 
 
 def apply_signals(
@@ -104,12 +128,14 @@ def apply_signals(
         elif signal.message is not None and signal.kind not in lasting:
             lasting.add(signal.kind)
             delivery = "due" if _may_send(lab, connection, signal, daemon, now_s) else "held"
-            alert = Alert(subject, signal.kind, signal.message, daemon, signal.at_s, now_s, delivery, delivery)
+            alert = Alert(subject, signal.kind, signal.message, daemon, signal.at_s or now_s, now_s, delivery, delivery)
             stored.add(connection, alert)
 
 
 def _may_send(lab: Lab, connection: Connection, signal: Signal, daemon: str | None, now_s: float) -> bool:
     """News is always sent. Old data gets a small allowance if it came over MQTT, and none from files."""
+    if signal.at_s is None:
+        return False
     if abs(now_s - signal.at_s) <= OLD_DATA_S:
         return True
     allowed = lab.settings.alerts.old_data_per_hour

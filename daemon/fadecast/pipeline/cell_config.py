@@ -159,5 +159,5 @@ def is_stale(settings: Settings, cell: Cell, active: Mapping[str, str | None]) -
     if cell.recipe is None or cell.entry != settings.entry_text(cell.cell_id):
         return True
     config = parse_config(cell.recipe)
-    is_regrouped = cell.group_name != settings.group_of(cell.cell_id, cell.given_group)
+    is_regrouped = cell.group_name != settings.group_of(cell.cell_id, cell.named_group)
     return is_regrouped or (config.model_id != active.get(config.type_name) and not cell.is_table)

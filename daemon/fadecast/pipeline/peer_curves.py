@@ -1,126 +1,224 @@
-"""Choosing a cell's peers, and storing the curve by which each cell serves as one, as far as it had got by then."""
+"""Where peers are chosen: the other cells whose health curves a forecast rests on.
+
+The present forecast has every peer whole. A backtest has only dated peers, each judged by its cycles up to that moment.
+Either choice has a digest, so that a forecast whose peers have changed can be found and made again.
+"""
 
 import math
 import time
-import zlib
-from functools import cache, lru_cache
-from itertools import chain, islice
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+from itertools import islice
 
 import msgspec
 import numpy as np
 from sqlalchemy import Connection
 
 from fadecast.features.spec import CellSpec, unlike
-from fadecast.model.general.forecast import MOST_PEERS, Fade, Peers
+from fadecast.features.timeline import is_dated
+from fadecast.health import CycleTable, Health, HealthCurve, assess
+from fadecast.model.general.forecast import MOST_PEERS
 from fadecast.model.general.matching import Peer, PreparedCurve, prepare_curve
 from fadecast.pipeline.cell_config import parse_config
-from fadecast.pipeline.stored_formats import pack
+from fadecast.pipeline.cell_data import read_cycle_table
+from fadecast.pipeline.stored_formats import digest, pack
 from fadecast.samples import DAY_S
 from fadecast_storage import peer_curves
-from fadecast_storage.peer_curves import StoredPeer
-from fadecast_storage.records import Cell
+from fadecast_storage.peer_curves import Dependant, ListedPeer, PeerRow
 
 _MOST_POINTS = 400  # of a stored curve
-_LEAST_PROGRESS = 0.1  # a cell that has hardly faded has nothing to tell
-_MOST_REPLICATES = 12  # so that a large group leaves room for cells that are further along
-_GROWTH = 1.06  # a running peer is made ready again only when it has grown by this factor
-# Listing a large lab's curves takes longer than a forecast, so that list is kept for a while.
-_LARGE_LAB, _KEPT_S = 300, 60.0
-_listed: dict[tuple[str, str], tuple[float, list[StoredPeer]]] = {}
+_MARKS = np.array([0.1, 0.4, 0.7, 1.0])  # shares of the way to the threshold; before the first, a cell tells nothing
+_MOST_REPLICATES = 12  # so that other groups keep some places
+_GROWTH = 1.06  # a backtest sees a peer up to a power of this in days, so that few parts of it have to be judged
+_LARGE_LAB, _KEPT_S = 300, 60.0  # listing more cells takes longer than a forecast, so such a list is kept for a while
+_KEPT_TABLES, _KEPT_CURVES = 64, 2048
 
-
-def choose_peers(connection: Connection, cell: Cell, type_name: str, spec: CellSpec) -> list[StoredPeer]:
-    """Choose a cell's peers among its type: first its replicates, then cells like it, the furthest along first."""
-    others, most = _candidates(connection, type_name), 0 if cell.group_name is None else _MOST_REPLICATES
-    replicates = (one for one in others if _is_replicate(one, cell) and _may_be_peer(one, cell, spec))
-    alike = (one for one in others if not _is_replicate(one, cell) and _may_be_peer(one, cell, spec))
-    return list(islice(chain(islice(replicates, most), alike), MOST_PEERS))
-
-
-def _is_replicate(other: StoredPeer, cell: Cell) -> bool:
-    return other.group_name is not None and other.group_name == cell.group_name
-
-
-def _may_be_peer(other: StoredPeer, cell: Cell, spec: CellSpec) -> bool:
-    last_s = cell.newest_us and cell.newest_us / 1e6
-    if other.id == cell.id or other.recipe is None or (other.first_s and last_s and other.first_s > last_s):
-        return False
-    theirs = parse_config(other.recipe).spec
-    if other.is_table or cell.is_table:  # a table does not show its voltage limits
-        theirs = CellSpec(theirs.nominal_ah, spec.min_v, spec.max_v)
-    return _is_replicate(other, cell) or unlike(spec, theirs) is None
-
-
-def _candidates(connection: Connection, type_name: str) -> list[StoredPeer]:
-    key = str(connection.engine.url), type_name
-    if key in _listed and time.monotonic() - _listed[key][0] < _KEPT_S:
-        return _listed[key][1]
-    listed = peer_curves.list_peers(connection, type_name)
-    if len(listed) > _LARGE_LAB:
-        _listed[key] = time.monotonic(), listed
-    return listed
-
-
-def forget_candidates() -> None:
-    """Drop the kept lists, in a process that has just stored many curves."""
-    _listed.clear()
-
-
-def lab_peers(connection: Connection, cell: Cell, type_name: str, spec: CellSpec, first_s: float | None) -> Peers:
-    """Give a cell's peers to its forecasts. They are read when first asked for, so the connection must stay open."""
-
-    @cache
-    def chosen() -> list[tuple[StoredPeer, bytes]]:
-        others = choose_peers(connection, cell, type_name, spec)
-        data = peer_curves.read(connection, [other.id for other in others]) if others else {}
-        return [(other, data[other.id]) for other in others if other.id in data]
-
-    def as_they_stood(day: float | None, by_cycle: bool) -> list[Peer]:
-        peers = []
-        for other, data in chosen():
-            count = len((fade := _unpack(data)).day)
-            # A table with no dates is history that the lab has brought, and was there all along.
-            if day is not None and first_s is not None and other.first_s is not None:
-                shown = int(np.searchsorted(fade.day, day + (first_s - other.first_s) / DAY_S, "right"))
-                count = shown if shown in (0, count) else min(round(_GROWTH ** int(math.log(shown, _GROWTH))), shown)
-            if (fade.by_cycle or not by_cycle) and (curve := _prepared(data, by_cycle, count)):
-                peers.append(Peer(other.cell_id, curve, _is_replicate(other, cell)))
-        return peers
-
-    return as_they_stood
+_kept: dict[tuple[str, str], "Candidates"] = {}
+_tables: dict[tuple[int, int], CycleTable | None] = {}
+_parts: dict[tuple[int, int, float, bool], PreparedCurve | None] = {}
 
 
 class _Stored(msgspec.Struct, array_like=True):
-    """A peer's curve. Its layout is part of the database format."""
+    """A curve in brief. Its layout is part of the database format."""
 
     checkups: bool
     is_storage: bool
-    columns: bytes  # day, age_days, cycle and percent, as 32-bit floats
+    columns: bytes  # cycle, day and percent, as 32-bit floats
 
 
-def pack_peer_curve(fade: Fade, threshold_percent: float) -> tuple[float, bytes] | None:
-    """Give the share of its fade that a cell has been through and its thinned curve, if it can serve as a peer."""
-    if len(fade.percent) < 3 or threshold_percent >= 100:
-        return None
-    progress = min((100 - float(np.median(fade.percent[-3:]))) / (100 - threshold_percent), 1.0)
-    columns = np.array([fade.day, fade.age_days, fade.cycle, fade.percent])
-    if (size := math.ceil(len(fade.percent) / _MOST_POINTS)) > 1:
-        blocks = columns[:, 1 : 1 + (len(fade.percent) - 1) // size * size].reshape(4, -1, size)
-        # A block is dated by its last cycle, so that it is never used before all of it was measured.
-        columns = np.c_[columns[:, :1], np.r_[blocks[:1, :, -1], np.median(blocks[1:], axis=2)]]
-    stored = _Stored(fade.checkups, fade.is_storage, columns.astype("<f4").tobytes())
-    if progress == 1:  # a shuffle by the curves themselves, or a large lab's first peers would all be of one batch
-        progress += zlib.crc32(stored.columns) / 2**32
-    return (progress, pack(stored)) if progress >= _LEAST_PROGRESS else None
+def _offered(health: Health) -> tuple[HealthCurve, list[int]]:
+    """The part of a curve that others may learn from, and the points at which it first passed each of the marks."""
+    curve, threshold = health.curve if len(health.points) else None, health.spec.eol_percent
+    if curve is None or len(curve) < 3 or not health.was_above or (health.end and health.end.reason == "short"):
+        return HealthCurve.against(np.empty(0), np.empty(0)), []
+    # What is in doubt does not move a cell's replicates, and a failure tells nothing of fade.
+    until = min((step.row for step in (health.doubt, health.sudden_loss) if step), default=len(health.table))
+    curve = curve[: max(len(curve) - int((health.points.row >= until).sum()), 0)]
+    settled = curve.percent if curve.checkups else np.maximum(curve.percent[:-1], curve.percent[1:])
+    levels = 100 - _MARKS * max(100 - health.on_curve(threshold), 1.0)
+    passed = np.searchsorted(-np.minimum.accumulate(settled), -levels)
+    return curve, [at + (not curve.checkups) for at in passed.tolist() if at < len(settled) and len(curve) >= 3]
 
 
-@lru_cache(1024)
-def _unpack(data: bytes) -> Fade:
+def peer_row(health: Health, origin: int, last_day: float) -> PeerRow:
+    """Make what a cell offers as a peer. `origin` is a digest of its start, its figures and its corrections."""
+    curve, passed = _offered(health)
+    columns, data = np.array([curve.cycle, curve.day, curve.percent]), None
+    if (size := math.ceil(len(curve) / _MOST_POINTS)) > 1:
+        # The newest points stay as they are, since they tell whether the threshold was reached.
+        blocks = columns[:, 1 : 1 + (len(curve) - 2) // size * size].reshape(3, -1, size)
+        columns = np.c_[columns[:, :1], np.median(blocks, axis=2), columns[:, 1 + blocks[0].size :]]
+    if passed:
+        data = pack(_Stored(curve.checkups, curve.is_storage, columns.astype("<f4").tobytes()))
+    days = [day if day == day else None for day in (last_day, *curve.day[passed].tolist(), *[math.nan] * 4)]
+    origin = digest(origin, health.table.capacity[:1].tobytes())
+    return PeerRow._make([digest(data), origin, len(passed), *days[:5], data])
+
+
+@lru_cache(_KEPT_CURVES // 2)
+def _prepared(data: bytes, by_cycle: bool) -> PreparedCurve | None:
     stored = msgspec.msgpack.decode(data, type=_Stored)
-    day, age_days, cycle, percent = np.frombuffer(stored.columns, "<f4").reshape(4, -1).astype(np.float64)
-    return Fade(day, age_days, cycle, percent, stored.checkups, stored.is_storage)
+    cycle, day, percent = np.frombuffer(stored.columns, "<f4").reshape(3, -1).astype(np.float64)
+    return _on_axis(HealthCurve(cycle, day, percent, stored.checkups, stored.is_storage), by_cycle)
 
 
-@lru_cache(1024)
-def _prepared(data: bytes, by_cycle: bool, count: int) -> PreparedCurve | None:
-    return prepare_curve(_unpack(data).curve(by_cycle, count))
+def _on_axis(curve: HealthCurve, by_cycle: bool) -> PreparedCurve | None:
+    return prepare_curve(replace(curve, is_storage=not by_cycle)) if curve.by_cycle or not by_cycle else None
+
+
+class Candidates:
+    """The cells of one type that may serve as peers."""
+
+    def __init__(self, listed: list[ListedPeer]) -> None:
+        # Among equals the order is a shuffle by the cells' own data, or a large lab's peers would all be of one batch.
+        self._listed, self.listed_s = sorted(listed, key=lambda one: (one.origin, one.cell_id)), time.monotonic()
+        self._starts_s = np.array([one.first_s if is_dated(one.first_s) else None for one in self._listed], np.float64)
+        days = np.array([one[-len(_MARKS) :] for one in self._listed], np.float64).reshape(-1, len(_MARKS))
+        self._marks_s = self._starts_s[:, None] + DAY_S * days
+        self._ranked, self._alike = lru_cache(256)(self._rank), lru_cache(1024)(self._first_alike)
+
+    def __len__(self) -> int:
+        return len(self._listed)
+
+    def _rank(self, moment_s: float | None) -> tuple[list[ListedPeer], dict[str | None, list[ListedPeer]]]:
+        """Those that had got furthest come first: all of them, and those of each group."""
+        if moment_s is None:
+            stages = np.array([one.stage or -1 for one in self._listed])
+        else:
+            stages = np.where(self._starts_s < moment_s, (self._marks_s <= moment_s).sum(axis=1), -1)
+        ranked = [self._listed[at] for at in np.argsort(-stages, kind="stable")[: (stages >= 0).sum()].tolist()]
+        groups: dict[str | None, list[ListedPeer]] = {}
+        for one in ranked:
+            groups.setdefault(one.group_name, []).append(one)
+        return ranked, groups
+
+    def choose_peers(self, cell: Dependant, moment_s: float | None) -> list[ListedPeer]:
+        """Choose a cell's peers, now or at a past moment: its replicates, and then other cells of its kind."""
+        replicates = self._ranked(moment_s)[1].get(cell.group_name, []) if cell.group_name is not None else []
+        chosen = [one for one in replicates[: _MOST_REPLICATES + 1] if one.id != cell.id][:_MOST_REPLICATES]
+        alike = self._alike(parse_config(cell.recipe).spec, cell.is_table, moment_s)
+        others = (one for one in alike if one.id != cell.id and not _is_replicate(one, cell))
+        return [*chosen, *islice(others, MOST_PEERS - len(chosen))]
+
+    def _first_alike(self, spec: CellSpec, is_table: bool, moment_s: float | None) -> list[ListedPeer]:
+        alike = (
+            one for one in self._ranked(moment_s)[0] if _is_alike(spec, one.recipe or "", is_table or one.is_table)
+        )
+        return list(islice(alike, _LARGE_LAB))
+
+    def digest(self, cell: Dependant, moment_s: float | None) -> int:
+        """Give a number that changes whenever the peers that a forecast would have are not what they were."""
+        chosen = self.choose_peers(cell, moment_s)
+        if moment_s is None:
+            return digest([(one.cell_id, one.digest, _is_replicate(one, cell)) for one in chosen])
+        return digest([(one.origin, _shown_day(one, moment_s), _is_replicate(one, cell)) for one in chosen])
+
+
+@lru_cache(4096)
+def _is_alike(spec: CellSpec, recipe: str, by_size_alone: bool) -> bool:
+    theirs = parse_config(recipe).spec  # a table does not show its voltage limits
+    return unlike(spec, CellSpec(theirs.nominal_ah, spec.min_v, spec.max_v) if by_size_alone else theirs) is None
+
+
+def _is_replicate(peer: ListedPeer, cell: Dependant) -> bool:
+    return peer.group_name is not None and peer.group_name == cell.group_name
+
+
+def _shown_day(peer: ListedPeer, moment_s: float) -> float:
+    age_days = max((moment_s - (peer.first_s or 0.0)) / DAY_S, 1e-3)
+    return min(_GROWTH ** math.floor(math.log(age_days, _GROWTH)), peer.last_day or 0.0)
+
+
+def candidates_of(connection: Connection, type_name: str, fresh: bool = False) -> Candidates:
+    """List a type's possible peers. In a large lab the list may be a minute old, unless it must be `fresh`."""
+    key = str(connection.engine.url), type_name
+    found = _kept.pop(key, None)
+    if fresh or found is None or time.monotonic() - found.listed_s > _KEPT_S:
+        found = Candidates(peer_curves.list_peers(connection, type_name))
+    if len(found) > _LARGE_LAB:
+        _kept[key] = found
+    return found
+
+
+def forget_candidates() -> None:
+    """Drop the lists that were kept, for a process that has just stored many curves."""
+    _kept.clear()
+
+
+class LabPeers:
+    """A cell's peers, for the general model. They are read when first asked for, so the connection must be open."""
+
+    def __init__(self, connection: Connection, cell: Dependant, first_s: float | None) -> None:
+        self._connection, self._cell, self._first_s = connection, cell, first_s
+        self._candidates: Candidates | None = None
+        self.present_digest: int | None = None  # once the present forecast has asked
+        self.was_past_asked = False
+
+    @property
+    def candidates(self) -> Candidates:
+        """The cells that may serve."""
+        if self._candidates is None:
+            self._candidates = candidates_of(self._connection, parse_config(self._cell.recipe).type_name)
+        return self._candidates
+
+    def past_digest(self, moment_s: float) -> int:
+        """Give the digest of the peers that a backtest at this moment has."""
+        return self.candidates.digest(self._cell, moment_s)
+
+    def present(self, day: float | None, by_cycle: bool) -> Sequence[Peer]:
+        """Give every peer whole."""
+        chosen, self.present_digest = (
+            self.candidates.choose_peers(self._cell, None),
+            self.candidates.digest(self._cell, None),
+        )
+        data = peer_curves.read_curves(self._connection, [one.id for one in chosen]) if chosen else {}
+        return self._peers([(one, _prepared(own, by_cycle)) for one in chosen if (own := data.get(one.id))])
+
+    def past(self, day: float | None, by_cycle: bool) -> Sequence[Peer]:
+        """Give the peers as they stood on one of the cell's days. Nothing tells that for a cell with no dates."""
+        if day is None or self._first_s is None or not is_dated(self._first_s):
+            return ()
+        moment_s, self.was_past_asked = self._first_s + day * DAY_S, True
+        chosen = self.candidates.choose_peers(self._cell, moment_s)
+        return self._peers([(one, self._part(one, _shown_day(one, moment_s), by_cycle)) for one in chosen])
+
+    def _peers(self, curves: list[tuple[ListedPeer, PreparedCurve | None]]) -> list[Peer]:
+        return [Peer(one.cell_id, curve, _is_replicate(one, self._cell)) for one, curve in curves if curve]
+
+    def _part(self, peer: ListedPeer, day: float, by_cycle: bool) -> PreparedCurve | None:
+        whole = peer.origin, digest(peer.digest, peer.last_day)
+        if (key := (*whole, day, by_cycle)) not in _parts:
+            spec = parse_config(peer.recipe or "").spec
+            if len(_tables) >= _KEPT_TABLES:
+                del _tables[next(iter(_tables))]
+            if len(_parts) >= _KEPT_CURVES:
+                del _parts[next(iter(_parts))]
+            if whole not in _tables:
+                _tables[whole] = read_cycle_table(self._connection, peer.id, peer.is_table, spec)
+            table = _tables[whole]
+            curve, passed = (
+                _offered(assess(table[: np.searchsorted(table.day, day, "right")], spec)) if table else (None, [])
+            )
+            _parts[key] = _on_axis(curve, by_cycle) if curve and passed else None
+        return _parts[key]

@@ -1,96 +1,68 @@
-"""A cell's present state: the last closed window's forecast, amended by what has been seen since."""
+"""A cell's present state, from its health and its forecast. Cells with samples and with tables share it."""
+
+from collections.abc import Iterable, Mapping
 
 from msgspec.structs import replace
 
-from fadecast.features.capacity import capacity_at
-from fadecast.features.faults import MISREAD
 from fadecast.features.spec import WINDOW_S
-from fadecast.features.windows import PAUSE_AFTER_S, WindowFeatures
-from fadecast.model.results import Forecast
-from fadecast.pipeline import warnings
-from fadecast.pipeline.cell_config import CellConfig
-from fadecast.pipeline.forecasts import forecast_row
-from fadecast.pipeline.stored_formats import unpack_summary
-from fadecast.pipeline.windows import WindowPlan, has_new_checkup
+from fadecast.features.windows import PAUSE_AFTER_S
+from fadecast.model.results import Curve, Forecast
+from fadecast.pipeline.cell_data import positive
+from fadecast.pipeline.forecasts import Moment
+from fadecast.pipeline.stored_formats import pack, unpack_summary
+from fadecast.pipeline.windows import WindowPlan
 from fadecast.samples import DAY_S
-from fadecast_storage.records import Cell, Status
+from fadecast_storage.records import Status
 
 
-def status_of(cell: Cell, plan: WindowPlan, config: CellConfig, latest: Forecast) -> Status:
-    if plan.first_s is None:
-        return Status("waiting")
-    *closed, index = plan.rows
-    window, spec = plan.rebuilt[index].features, config.spec  # the open window is always rebuilt
-    summary, tracker = window.summary, window.carry.tracker
-    before = plan.rows[closed[-1]] if closed else None
-    earlier = unpack_summary(before.summary) if before else None
-    faults = (earlier.fault_figures if earlier else {}) | summary.fault_figures
-    is_empty = tracker.collapse is not None and tracker.collapse.is_lasting
-    is_stopped = summary.ending is None and (cell.stopped or is_empty)
-    # A forecast that was made before any of these was seen says nothing of the cell as it is now.
-    is_other = before is not None and before.new_cell_s != tracker.new_cell_s
-    if is_stopped or is_other or not summary.can_be_forecast or MISREAD & faults.keys():
-        latest = Forecast("none")
-    said = forecast_row(plan.rows[index], summary, latest, plan.first_s, config)
-    notes = [
-        *warnings.of_clock(cell, plan.stray_count, index),
-        *warnings.of_faults(faults, spec),
-        *warnings.of_cell(cell.cell_id, summary, tracker, spec),
-        *warnings.of_offset(window.carry),
-        *warnings.of_model(config),
-        # A fault is the likelier cause of having no capacity than the voltage limits are.
-        None if faults and said.basis == "none" else said.warning,
-    ]
-    full_ah = tracker.full_ah(spec)
+def compose(now: Moment, is_stopped: bool, notes: Iterable[str], attributes: Mapping[str, str]) -> Status:
+    """Make a cell's status. `notes` are its warnings, to which the forecast's own is added."""
+    health, made, end, row = now.health, now.forecast, now.end, now.row(0)
+    percent, basis = health.percent, "carried" if health.changes else "measured"
+    if made.soh_estimated and not health.checkups:
+        percent, basis = made.soh_percent, "estimated"
     status = Status(
-        "stopped" if is_stopped else "running" if closed else "waiting",
-        said.basis,
-        " ".join(filter(None, notes)) or None,
-        eol_percent=100 * spec.eol_fraction,
-        eol_day=said.eol_day,
-        eol_day_low=said.eol_day_low,
-        eol_day_high=said.eol_day_high,
-        knee_day=said.knee_day,
-        model_id=said.model_id,
-        cycle=summary.last_cycle,
-        start_day=((tracker.new_cell_s or plan.first_s) - plan.first_s) / DAY_S,
-        full_ah=full_ah,
-        eol_cycle=said.eol_cycle,
-        eol_cycle_low=said.eol_cycle_low,
-        eol_cycle_high=said.eol_cycle_high,
-        series=tracker.anchor,
-        from_checkups=int(tracker.from_checkups),
+        "end_of_life" if end else "running",
+        row.basis,
+        capacity_ah=percent and percent * health.full / 100,
+        soh_percent=percent,
+        capacity_basis=None if percent is None else basis,
+        eol_percent=health.spec.eol_percent,
+        remaining_cycles=0.0 if end else row.eol_cycle and max(row.eol_cycle - (row.cycle or 0), 0.0),
+        forecast=pack(replace(made, curve=Curve())),
+        day=row.day,
+        cycle=row.cycle,
+        start_day=now.start_day,
+        full_ah=health.full,
+        from_checkups=int(health.checkups),
+        end_reason=end.reason if end else None,
+        mass_g=positive(attributes, "mass_g"),
+        area_cm2=positive(attributes, "area_cm2"),
+        channel=attributes.get("channel"),
     )
-    ah, basis = (
-        capacity_at(tracker, plan.rows[index].last_s, spec),
-        "measured" if tracker.carrier is None else "carried",
+    days, cycles = (
+        (row.eol_day_low, row.eol_day, row.eol_day_high),
+        (row.eol_cycle_low, row.eol_cycle, row.eol_cycle_high),
     )
-    if latest.soh_estimated and latest.soh_percent and summary.capacity_ah is None and not tracker.from_checkups:
-        ah, basis = latest.soh_percent * full_ah / 100, "estimated"
-    if ah is not None:
-        status = replace(status, capacity_ah=ah, soh_percent=100 * ah / full_ah, capacity_basis=basis)
-    if summary.ending is not None:
-        return replace(status, state="end_of_life", remaining_cycles=0.0, end_reason=summary.ending.reason)
-    return _amended(status, latest, window, plan, closed[-1]) if closed else status
+    if is_stopped and not end:  # it has no date any more, but it still counts for its group
+        status = replace(status, state="stopped", basis="none", remaining_cycles=None, warning=" ".join(notes) or None)
+        status = replace(status, stopped_day_low=days[0], stopped_day=days[1], stopped_day_high=days[2])
+        return replace(status, stopped_cycle_low=cycles[0], stopped_cycle=cycles[1], stopped_cycle_high=cycles[2])
+    status = replace(status, warning=" ".join(filter(None, [*notes, row.warning])) or None, knee_day=row.knee_day)
+    status = replace(status, eol_day_low=days[0], eol_day=days[1], eol_day_high=days[2])
+    return replace(status, eol_cycle_low=cycles[0], eol_cycle=cycles[1], eol_cycle_high=cycles[2])
 
 
-def _amended(status: Status, latest: Forecast, window: WindowFeatures, plan: WindowPlan, last_closed: int) -> Status:
-    """Cycles done since the forecast are no longer to come, and a pause since then puts the dates back."""
-    if latest.eol_cycle is not None:
-        status = replace(status, remaining_cycles=max(latest.eol_cycle - (status.cycle or 0), 0.0))
-    forecast_s, first_s = (last_closed + 1) * WINDOW_S, plan.first_s
-    idle_s = plan.rows[window.summary.index].last_s - forecast_s - window.summary.active_s
-    if idle_s <= PAUSE_AFTER_S or first_s is None or latest.is_calendar or has_new_checkup(window.summary):
+def with_pause(status: Status, made: Forecast, plan: WindowPlan) -> Status:
+    """Put the dates of the last closed window's forecast back by as long as the cell has since been paused."""
+    *closed, index = plan.rows
+    if not closed or status.basis not in ("model", "trend") or made.is_calendar or plan.first_s is None:
         return status
-
-    def put_back(day: float | None) -> float | None:
-        return day + idle_s / DAY_S if day is not None and first_s + day * DAY_S >= forecast_s else day
-
-    return replace(
-        status,
-        paused_days=idle_s / DAY_S,
-        eol_day=put_back(status.eol_day),
-        eol_day_low=put_back(status.eol_day_low),
-        eol_day_high=put_back(status.eol_day_high),
-        knee_day=put_back(status.knee_day),
+    forecast_day = ((closed[-1] + 1) * WINDOW_S - plan.first_s) / DAY_S
+    idle_s = plan.rows[index].last_s - (closed[-1] + 1) * WINDOW_S - unpack_summary(plan.rows[index].summary).active_s
+    paused_days = idle_s / DAY_S if idle_s > PAUSE_AFTER_S else 0.0
+    low, end, high, knee = (
+        day if day is None or day < forecast_day else day + paused_days
+        for day in (made.eol_day_low, made.eol_day, made.eol_day_high, made.knee_day)
     )
+    return replace(status, paused_days=paused_days, eol_day_low=low, eol_day=end, eol_day_high=high, knee_day=knee)

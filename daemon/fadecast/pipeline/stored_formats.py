@@ -1,5 +1,7 @@
 """The program's values as the bytes that storage keeps, and back. These layouts are part of the format."""
 
+import hashlib
+
 import msgspec
 import numpy as np
 
@@ -36,3 +38,8 @@ def unpack_histogram(data: bytes) -> Histogram:
 def unpack_forecast(data: bytes | None) -> Forecast:
     """Read a cell's latest forecast, which has the basis `none` if none is stored."""
     return msgspec.msgpack.decode(data, type=Forecast) if data else Forecast("none")
+
+
+def digest(*values: object) -> int:
+    """Give a positive number that changes with any of these values, and that a database can hold."""
+    return int.from_bytes(hashlib.blake2b(pack(values), digest_size=7).digest()) + 1

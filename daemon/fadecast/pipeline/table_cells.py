@@ -1,114 +1,118 @@
-"""The status and forecasts of a cell that is known only by its capacity table."""
+"""The update of a cell that is known only by its capacity tables: its health, its forecasts and its status."""
+
+import time
 
 import numpy as np
 from msgspec.structs import replace
 from sqlalchemy import Connection
 
 from fadecast.features.cell_limits import CellLimits
-from fadecast.model.capacity_tables import observed_end, present_percent, table_fade, table_forecast
-from fadecast.model.general.forecast import NEVER_ABOVE, no_peers
-from fadecast.model.results import Forecast
-from fadecast.pipeline.cell_config import CellConfig, parse_config
+from fadecast.features.spec import CellSpec
+from fadecast.health import CycleTable, Health, assess
+from fadecast.model.general.forecast import table_forecast
+from fadecast.pipeline import alerts
+from fadecast.pipeline.cell_config import CellConfig
+from fadecast.pipeline.cell_data import StoredTable, positive, read_table
 from fadecast.pipeline.cell_type import spec_from
-from fadecast.pipeline.forecasts import ForecastPlan
-from fadecast.pipeline.peer_curves import lab_peers, pack_peer_curve
+from fadecast.pipeline.cycle_rows import table_cycles
+from fadecast.pipeline.forecasts import ISSUED_WITHIN_S, NONE, HistoryPlan, Moment
+from fadecast.pipeline.health_warnings import health_warnings
+from fadecast.pipeline.peer_curves import LabPeers, peer_row
+from fadecast.pipeline.plans import Depth, Update, backtests_are_stale, note_backtest_peers
+from fadecast.pipeline.status import compose
+from fadecast.pipeline.stored_formats import digest
 from fadecast.pipeline.windows import WindowPlan
-from fadecast.samples import DAY_S, Floats, Ints
-from fadecast.settings import Settings
+from fadecast.samples import DAY_S
+from fadecast.settings import CellType, Settings
 from fadecast.settings.cell_types import AUTO
-from fadecast_storage import derived, records
+from fadecast_storage import derived
+from fadecast_storage.peer_curves import Dependant
 from fadecast_storage.records import Cell, Status
-from fadecast_storage.table_points import TablePoints, read_points
 
-_PAST_SHARES = (0.15, 0.25, 0.375, 0.5, 0.625, 0.75, 0.9)  # of a new table's rows: when its history is made
+_BACKTEST_SHARES = (0.1, 0.25, 0.5, 0.75, 0.9)  # of a cell's life, or of its table if it has not ended
 
 
-def plan_table(
-    settings: Settings, connection: Connection, cell: Cell, defer: bool
-) -> tuple[CellConfig, WindowPlan, ForecastPlan, Status]:
-    points, name = read_points(connection, cell.id), settings.type_of(cell.cell_id) or AUTO
-    entry = settings.cell_types[name]
-    series, rows = reference_rows(points, entry.capacity_from)
-    if not len(rows):
-        return (
-            CellConfig(name, spec_from(entry, None), None, None),
-            WindowPlan({}, None, 0),
-            ForecastPlan(),
-            Status("waiting"),
-        )
-    fade, first_ah = table_fade(points.cycle[rows], points.day[rows], points.capacity_ah[rows], bool(series))
-    spec = spec_from(entry, CellLimits(float(f"{first_ah:.3g}"), 2.5, 4.2, 0))
-    full_ah = first_ah if spec.of_first else spec.nominal_ah
-    scale, first_s = first_ah / full_ah, _last(points.time_s - points.day * DAY_S)
-    threshold, today, cycle = 100 * spec.eol_fraction / scale, _last(points.day), _last(points.cycle)
-    plan = WindowPlan({}, first_s, 0, last_s=None if first_s is None or today is None else first_s + today * DAY_S)
-    made, end = (
-        ForecastPlan(peer_curve=pack_peer_curve(fade, threshold), is_deferred=defer),
-        observed_end(fade, threshold),
+def plan_table(settings: Settings, connection: Connection, cell: Cell, old: Status, depth: Depth) -> Update:
+    """Plan the update of a cell that has capacity tables."""
+    stored, type_name = read_table(connection, cell.id), settings.type_of(cell.cell_id) or AUTO
+    spec = _spec(settings.cell_types[type_name], stored)
+    table = stored.cycle_table(spec)
+    health, config = assess(table, spec), CellConfig(type_name, spec, None)
+    starts_s = stored.columns.get("time_s", np.full(len(table), np.nan)) - table.day * DAY_S
+    first_s = float(starts_s[np.isfinite(starts_s)][-1]) if np.isfinite(starts_s).any() else None
+    plan = WindowPlan({}, first_s, 0, last_s=first_s and first_s + float(table.day[-1]) * DAY_S)
+    corrections = [one[:3] for one in stored.corrections]
+    data_digest = digest(spec, corrections, stored.to_ah, {name: one.tobytes() for name, one in stored.columns.items()})
+    update = Update(cell, config, plan, replace(old, data_digest=data_digest, full_ah=health.full), is_assessed=True)
+    update.peer = peer_row(health, digest(first_s, spec, corrections), float(table.day[-1]))
+    if data_digest != old.data_digest:
+        update.cycles.table = table_cycles(stored.columns, table.capacity, health, stored.to_ah)
+        plan.changed_from = 0
+    if depth is Depth.CURVES:
+        return update
+    peers = LabPeers(connection, Dependant(cell.id, cell.cell_id, cell.group_name, config.text, True), first_s)
+    now = Moment(health, NONE if health.end else table_forecast(health, peers.present), None, first_s)
+    update.history = _plan_history(connection, update, old, table, now, peers, depth)
+    update.signals = alerts.Watcher(settings.alerts, connection, cell, old).finish(now, plan.last_s)
+    status = compose(now, cell.stopped, list(health_warnings(cell.cell_id, health, is_table=True)), stored.attributes)
+    capacity = status.capacity_ah and status.capacity_ah * float(stored.columns["capacity"][0] / table.capacity[0])
+    capacity_ah = capacity * stored.to_ah if capacity and stored.to_ah > 0 else None
+    status = replace(status, capacity=capacity, capacity_unit=stored.unit, capacity_ah=capacity_ah)
+    status = _in_days(status, positive(stored.attributes, "cycles_per_day"))
+    update.status = replace(status, data_digest=data_digest, peers_digest=peers.present_digest)
+    update.curve = now.forecast.curve
+    return update
+
+
+def _spec(entry: CellType, stored: StoredTable) -> CellSpec:
+    """A table in percent is already a health. Another unit can be held against a nominal capacity only through Ah."""
+    if stored.unit == "%":
+        entry = entry.model_copy(update={"nominal_capacity_ah": 100.0})
+    elif not stored.to_ah > 0 or (stored.unit != "Ah" and entry.eol_reference == "first"):
+        entry = entry.model_copy(update={"nominal_capacity_ah": None})
+    # The first few rows alone tell its size, so that later ones cannot change what it was at a past moment.
+    return spec_from(entry, CellLimits(float(f"{np.median(stored.columns['capacity'][:3]):.3g}")))
+
+
+def _in_days(status: Status, cycles_per_day: float | None) -> Status:
+    """Give a table of cycles its days, from the pace that the user gave."""
+    if not cycles_per_day or status.day is not None:
+        return status
+    cycles = {"day": status.cycle} | {
+        f"{kind}_day{end}": getattr(status, f"{kind}_cycle{end}")
+        for kind in ("eol", "stopped")
+        for end in ("_low", "", "_high")
+    }
+    return replace(status, **{name: cycle and cycle / cycles_per_day for name, cycle in cycles.items()})
+
+
+def _plan_history(
+    connection: Connection, update: Update, old: Status, table: CycleTable, now: Moment, peers: LabPeers, depth: Depth
+) -> HistoryPlan:
+    """A table has backtests at a few stages, and keeps each forecast that was issued when its newest row came."""
+    health, plan, last = now.health, update.windows, len(table) - 1
+    kinds = derived.forecast_kinds(connection, update.cell.id)
+    redo_from = 0 if depth is Depth.ALL and backtests_are_stale(old, peers) else plan.changed_from
+    history = HistoryPlan([at for at, is_backtest in kinds.items() if at > last or (is_backtest and at >= redo_from)])
+    said = kinds.keys() - history.dropped
+    is_anew, is_fresh = (
+        not any(kinds[at] for at in said),
+        abs(time.time() - (plan.last_s or time.time())) < ISSUED_WITHIN_S,
     )
-    latest = Forecast("none", NEVER_ABOVE if threshold >= 100 else None)
-    if not defer and threshold < 100:
-        said = [row.window_index for row in derived.last_forecasts(connection, cell.id, 1)]
-        if cell.recipe and parse_config(cell.recipe).spec != spec:
-            said = []
-        made.since = said[0] + 1 if said else 0
-        count = len(rows) if end is None else end.rows
-        peers = lab_peers(connection, cell, name, spec, first_s)
-        # Other tables may have no dates, so nothing tells what they had shown by then. The past does without them.
-        for size in sorted({round(share * count) for share in _PAST_SHARES} - {0, len(rows)}) if not said else ():
-            part = rows[:size]
-            past = table_fade(points.cycle[part], points.day[part], points.capacity_ah[part], bool(series))[0]
-            made.rows.append(_row(int(rows[size - 1]), points, table_forecast(past, threshold, scale, no_peers, None)))
-        latest = table_forecast(fade, threshold, scale, no_peers if end else peers, today)
-        if end is None and rows[-1] >= made.since:
-            made.rows.append(_row(int(rows[-1]), points, latest))
-    is_stopped = cell.stopped and end is None
-    made.latest = latest = Forecast("none") if is_stopped else latest
-    health = scale * present_percent(fade)
-    status = Status(
-        "stopped" if is_stopped else "running",
-        latest.basis,
-        latest.warning,
-        capacity_ah=health * full_ah / 100,
-        soh_percent=health,
-        capacity_basis="measured",
-        eol_percent=100 * spec.eol_fraction,
-        remaining_cycles=latest.eol_cycle and cycle and max(latest.eol_cycle - cycle, 0.0),
-        knee_day=latest.knee_day,
-        day=today,
-        cycle=cycle,
-        full_ah=full_ah,
-        series=series,
-        from_checkups=int(fade.checkups),
-    )
-    days, cycles = (
-        (latest.eol_day_low, latest.eol_day, latest.eol_day_high),
-        (latest.eol_cycle_low, latest.eol_cycle, latest.eol_cycle_high),
-    )
-    if end:
-        days, cycles = end.days or (None, None, None), end.cycles or (None, None, None)
-        status = replace(
-            status, state="end_of_life", basis="observed", warning=None, remaining_cycles=0.0, end_reason="fade"
-        )
-    status = replace(status, eol_day_low=days[0], eol_day=days[1], eol_day_high=days[2])
-    status = replace(status, eol_cycle_low=cycles[0], eol_cycle=cycles[1], eol_cycle_high=cycles[2])
-    return CellConfig(name, spec, None, None), plan, made, status
+    rows = (set(_stage_rows(health)) if is_anew else set()) | ({last} if not (health.end or is_fresh) else set())
+    rows -= said | ({last} if is_fresh else set())
+    for at in sorted(rows):
+        past = assess(table[: at + 1], health.spec)
+        history.rows.append(Moment(past, NONE if past.end else table_forecast(past, peers.past)).row(at))
+    if is_fresh and not health.end and last not in said:
+        history.rows.append(replace(now.row(last), is_backtest=0))
+    moment_s = plan.first_s + float(table.day[max(rows)]) * DAY_S if rows and plan.first_s else None
+    note_backtest_peers(history, old, peers, moment_s, is_anew)
+    return history
 
 
-def reference_rows(points: TablePoints, capacity_from: str) -> tuple[int, Ints]:
-    """1 for the rows that the table marks as check-ups, if they are the measure, else 0. And those rows."""
-    marked = points.is_checkup == 1
-    enough = marked.sum() >= (1 if capacity_from == "checkups" else 3) and capacity_from != "cycles"
-    series = int(marked.all() or enough)
-    return series, np.flatnonzero(marked == bool(series))
-
-
-def _last(values: Floats) -> float | None:
-    known = values[np.isfinite(values)]
-    return float(known[-1]) if len(known) else None
-
-
-def _row(position: int, points: TablePoints, made: Forecast) -> records.Forecast:
-    shared = set(records.Forecast.__struct_fields__) & set(Forecast.__struct_fields__)
-    day, cycle = (_last(axis[position : position + 1]) for axis in (points.day, points.cycle))
-    return records.Forecast(position, day=day, cycle=cycle, **{name: getattr(made, name) for name in shared})
+def _stage_rows(health: Health) -> list[int]:
+    """The last row before each stage, so that the track record scores it there."""
+    ages = health.table.cycle if health.curve.by_cycle else health.table.day
+    counts = [int(np.searchsorted(ages, share * (health.life or ages[-1]))) for share in _BACKTEST_SHARES]
+    return [health.earlier_cycles + count - 1 for count in counts if count >= 3 and np.isfinite(ages[-1])]

@@ -4,22 +4,22 @@ Samples are only ever added, so a window is current if it has as many as before,
 it, and the same carry enters it. A late sample therefore reaches just as far as it changes something.
 """
 
-import hashlib
 from dataclasses import dataclass, field
 from functools import lru_cache
 from operator import attrgetter
 
 import numpy as np
+from msgspec.structs import replace
 from sqlalchemy import Connection
 
 from fadecast.features.cleaning import blank_probe_errors
 from fadecast.features.spec import WINDOW_S, CellSpec
 from fadecast.features.timeline import ENOUGH_SAMPLES, timeline
-from fadecast.features.windows import Carry, Summary, WindowFeatures, build_window
-from fadecast.pipeline.stored_formats import pack, pack_histogram, to_samples, unpack_carry, unpack_summary
+from fadecast.features.windows import Carry, WindowFeatures, build_window
+from fadecast.pipeline.stored_formats import digest, pack, pack_histogram, to_samples, unpack_carry
 from fadecast.samples import Samples
 from fadecast_storage import codec, derived, samples
-from fadecast_storage.records import Cell, Discharge, Window
+from fadecast_storage.records import Cell, Window
 from fadecast_storage.tables import Pending
 
 
@@ -57,7 +57,7 @@ class _Builder:
         self.ticks = lru_cache(2)(lambda index: samples.merge_blocks(blocks(index)))
 
     def digest_in(self, before: Window | None) -> int:
-        return _digest(pack((self.spec, before and before.digest_out)))
+        return digest(self.spec, before and before.digest_out)
 
     def build(self, plan: WindowPlan, index: int, before: int | None, after: int | None, following: bytes) -> None:
         ticks = self.ticks(index)
@@ -68,16 +68,13 @@ class _Builder:
         digest_in = self.digest_in(None if before is None else plan.rows[before])
         closing = to_samples(codec.decode(following)) if following else raw[:0]
         made = build_window(index, raw, closing, self._carry(plan, before), self.spec)
-        carry, end = pack(made.carry), made.summary.ending
+        carry = pack(made.carry)
         histogram = b"" if after is None else pack_histogram(made.histogram)
         plan.rebuilt[index] = BuiltWindow(made, carry, histogram, _hottest(raw))
         plan.rows[index] = Window(
-            *(index, after, len(ticks), digest_in, _digest(carry), following),
+            *(index, after, len(ticks), digest_in, digest(carry), following),
             *span_s,
             coverage=min(made.summary.covered_s / WINDOW_S, 1.0),
-            capacity_ah=made.summary.capacity_ah,
-            eol_s=end.at_s if end else None,
-            new_cell_s=made.carry.tracker.new_cell_s,
             summary=pack(made.summary),
         )
 
@@ -95,10 +92,6 @@ class _Builder:
         return codec.encode(ticks[:1])
 
 
-def _digest(data: bytes) -> int:
-    return int.from_bytes(hashlib.blake2b(data, digest_size=7).digest()) + 1
-
-
 def _hottest(raw: Samples) -> tuple[float, float] | None:
     degrees = blank_probe_errors(raw.temperature_c)
     if np.isnan(degrees).all():
@@ -107,10 +100,12 @@ def _hottest(raw: Samples) -> tuple[float, float] | None:
     return float(degrees[at]), float(raw.time_s[at])
 
 
-def plan_windows(connection: Connection, cell: Cell, spec: CellSpec, same_config: bool) -> WindowPlan:
+def plan_windows(connection: Connection, cell: Cell, spec: CellSpec, may_skip_closed: bool) -> WindowPlan:
     """Build again those of a cell's windows that are out of date. Nothing is written yet."""
     builder = _Builder(connection, cell, spec)
-    only_grown = same_config and cell.pending == Pending.OPEN_WINDOW
+    only_grown = (
+        may_skip_closed and cell.pending == Pending.OPEN_WINDOW and cell.pruned_until <= (cell.open_window or 0)
+    )
     plan = (only_grown and _plan_open_window(builder, cell)) or _plan_timeline(builder, cell)
     plan.last_s = plan.rows[max(plan.rows)].last_s if plan.rows else None
     return plan
@@ -124,18 +119,13 @@ def _plan_open_window(builder: _Builder, cell: Cell) -> WindowPlan | None:
         rows[k].following != builder.first_sample(index) for k in closed
     ):
         return None
-    plan, before = WindowPlan(rows, cell.first_s, cell.stray_count, is_only_open=True), rows[index]
+    plan = WindowPlan(rows, cell.first_s, cell.stray_count, is_only_open=True)
+    before = rows[index]
     builder.build(plan, index, closed[0] if closed else None, None, b"")
-    if has_new_checkup(plan.rebuilt[index].features.summary) or has_new_checkup(unpack_summary(before.summary)):
-        return None
+    rows[index] = replace(rows[index], capacity_ah=before.capacity_ah, roles_digest=before.roles_digest)
     if not closed:
         plan.first_s = rows[index].first_s
     return plan
-
-
-def has_new_checkup(summary: Summary) -> bool:
-    """Tell whether a check-up ended in this window, and so must be forecast without waiting for it to close."""
-    return summary.from_checkups and summary.capacity_ah is not None
 
 
 def _plan_timeline(builder: _Builder, cell: Cell) -> WindowPlan:
@@ -150,7 +140,7 @@ def _plan_timeline(builder: _Builder, cell: Cell) -> WindowPlan:
 
     def is_current(row: Window, before: int | None, after: int | None) -> bool:
         if after is None or row.next_index != after or row.sample_count != counts[row.window_index]:
-            return False  # the open window is always built, since the status is read from it
+            return False  # the open window is always built, since it may have grown
         if row.digest_in != builder.digest_in(None if before is None else plan.rows[before]):
             return False
         next_unchanged = after in old and old[after].sample_count == counts[after]
@@ -169,32 +159,3 @@ def _plan_timeline(builder: _Builder, cell: Cell) -> WindowPlan:
             plan.compactions.append(compaction)
     plan.first_s = plan.rows[order[0]].first_s if order else None
     return plan
-
-
-def discharge_rows(plan: WindowPlan) -> list[Discharge]:
-    """Give the stored form of each discharge in the windows that were built again."""
-    rows = []
-    for index, built in plan.rebuilt.items():
-        for position, d in enumerate(built.features.discharges):
-            charge = d.charge if d.charge.ah > 0.02 * d.ah else None  # less is noise: the charge was not logged
-            row = Discharge(
-                *(index, position),
-                *(d.start_s, d.end_s, d.ah, -d.mean_a),
-                is_full=int(d.is_full),
-                is_comparable=int(d.is_comparable),
-                cycle=d.number,
-                series=d.series,
-                carried=int(d.carried_ah is not None),
-                health_ah=d.carried_ah,
-                charge_ah=charge.ah if charge else None,
-                charge_wh=charge.volt_ah if charge else None,
-                discharge_wh=d.volt_ah,
-                throughput_ah=d.throughput_ah,
-                resistance_ohm=d.step_va / d.step_aa if d.step_va > 0 else None,
-                temperature_c=d.celsius_ah / d.probed_ah if d.probed_ah else None,
-                top_v=d.charge.top_v or None,
-                end_v=d.end_v,
-                hold_a=charge.end_a if charge else None,
-            )
-            rows.append(row)
-    return rows

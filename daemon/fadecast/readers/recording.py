@@ -12,7 +12,6 @@ import numpy as np
 from fadecast.readers.errors import plain_errors
 from fadecast.samples import Samples
 
-DEFAULT_START_S = 946_684_800.0  # 2000-01-01 00:00 UTC, for a file with no date anywhere
 LARGEST_VALUE = 1e6  # in A, V, Ah or °C: what storage can hold
 EARLIEST_TIME_S = 631_152_000.0  # 1990-01-01: an earlier date is from a clock that was reset
 LATEST_TIME_S = 7_258_118_400.0  # 2200-01-01: a later one is no date at all

@@ -17,10 +17,10 @@ from fadecast.readers.columns.sheet import Block, Sheet, texts_of
 from fadecast.readers.columns.unit_names import SCALES, ZERO_CELSIUS
 from fadecast.readers.errors import UnfinishedError, combine_errors
 from fadecast.readers.plausibility import TotalsFinder, watch_for_mistakes
-from fadecast.readers.recording import DEFAULT_START_S, LARGEST_VALUE, LATEST_TIME_S, ReadOptions, ReadReport
+from fadecast.readers.recording import LARGEST_VALUE, LATEST_TIME_S, ReadOptions, ReadReport
 from fadecast.readers.time.clock import DatedClock, ElapsedClock
 from fadecast.readers.time.dates import ORDERS, OrderEvidence
-from fadecast.samples import Floats, Samples, join_samples
+from fadecast.samples import DEFAULT_START_S, Floats, Samples, join_samples
 
 _DISCHARGING = re.compile(r"^d$|d_?ch(g|$)|disch|(?<![a-z])(c[cvpr])*_?dc$|放电")
 _PROBE_RANGE_C = (-80.0, 400.0)  # an empty socket reads exactly zero, or far outside this

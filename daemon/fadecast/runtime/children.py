@@ -10,7 +10,8 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-from fadecast.pipeline.update import catch_up, finish_deferred
+from fadecast.pipeline.plans import Depth
+from fadecast.pipeline.refresh import refresh, work_out
 from fadecast.settings import Settings
 from fadecast.workspace import Lab
 
@@ -71,6 +72,5 @@ def catching_up(lab: Lab) -> Iterator[Callable[[str], None]]:
                 other.send_line(cell_id)
 
         yield add
-        for name in reversed(names):
-            catch_up(lab, name, defer=True)
-    finish_deferred(lab, set(names))
+        work_out(lab, names[::-1], Depth.CURVES, only_pending=True)
+    refresh(lab)

@@ -68,10 +68,13 @@ def _main(job: str, *arguments: str) -> None:
 
                 run_extra_worker(lab, stop)
             elif job == "catch-up":
-                from fadecast.pipeline.update import catch_up
+                from fadecast.pipeline.plans import Depth
+                from fadecast.pipeline.refresh import work_out
 
                 while True:
-                    catch_up(lab, lines.get(), defer=True)
+                    names = [lines.get()]
+                    names += [lines.get() for _ in range(lines.qsize())]
+                    work_out(lab, names, Depth.CURVES, only_pending=True)
             else:
                 from fadecast.lab.models.retraining import retrain_in_background
 

@@ -2,11 +2,14 @@
 
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
+from sqlalchemy import Connection
 from sqlalchemy.exc import OperationalError
 
 from fadecast.pipeline import update
+from fadecast.pipeline.plans import Depth, Update
+from fadecast.pipeline.refresh import stale_by_peers
 from fadecast.workspace import Lab
 from fadecast_storage import cells, derived
 from fadecast_storage.records import Cell, Status
@@ -17,6 +20,8 @@ log = logging.getLogger(__name__)
 Report = Callable[[str], None]  # takes a line for the supervisor
 
 SLICE_CELLS = 100  # the most in one commit
+# Looking for cells whose peers have changed takes a while in a large lab, so the looks are far apart there.
+_LOOK_S, _REST_PER_LOOK = 1.0, 30
 _RETRY_S = 3600.0  # the hour that `_SET_ASIDE` promises
 _SET_ASIDE = "Its samples are stored, but working them out failed. It is tried again each hour. See the daemon's log."
 
@@ -28,19 +33,38 @@ class CellUpdater:
         self._lab, self._report = lab, report
         self._aside_until_s = dict.fromkeys(crashing_keys, time.monotonic() + _RETRY_S)
         self._unannounced = set(crashing_keys)
+        self._stale, self._next_look_s = list[str](), 0.0
 
     def update_slice(self, level: Pending, seconds: float, skip: int = 0) -> bool:
         """Work out one slice of pending cells after the first `skip`, in one commit. Returns whether there were any."""
+        return self._update(lambda read: cells.pending(read, self._lab.daemon, level, SLICE_CELLS, skip), seconds)
+
+    def update_stale(self, seconds: float) -> bool:
+        """Work out one slice of the cells whose peers have changed. Returns whether there were any."""
+        if not self._stale and (began_s := time.monotonic()) > self._next_look_s:
+            with self._lab.db.read() as connection:
+                self._stale = stale_by_peers(connection, self._lab.daemon)
+            self._next_look_s = time.monotonic() + max(_LOOK_S, _REST_PER_LOOK * (time.monotonic() - began_s))
+
+        def each(connection: Connection) -> Iterator[Cell]:
+            while self._stale:
+                yield from filter(None, [cells.get(connection, self._stale.pop())])
+
+        return bool(self._stale) and self._update(each, seconds, Depth.ALL)
+
+    def _update(
+        self, chosen: Callable[[Connection], Iterable[Cell]], seconds: float, depth: Depth = Depth.PRESENT
+    ) -> bool:
         lab, updates, failed = self._lab, [], []
         until_s = time.monotonic() + seconds
         with lab.db.read() as connection:
-            for cell in cells.pending(connection, lab.daemon, level, SLICE_CELLS, skip):
+            for cell in chosen(connection):
                 if cell.id in self._aside_until_s:
                     failed.append(cell)
                     continue
                 self._report(str(cell.id))
                 try:
-                    updates.append(update.plan_update(lab, connection, cell))
+                    updates.append(update.plan_update(lab, connection, cell, depth))
                 except OperationalError:
                     raise
                 except Exception:
@@ -62,7 +86,7 @@ class CellUpdater:
             for key in due:
                 del self._aside_until_s[key]
 
-    def _commit(self, updates: list[update.Update]) -> list[Cell]:
+    def _commit(self, updates: list[Update]) -> list[Cell]:
         """Store the results, and return the cells whose results the database will not take."""
         try:
             if updates:

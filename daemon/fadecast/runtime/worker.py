@@ -94,13 +94,14 @@ class _Worker:
             pass
 
     def _refresh(self, under_load: bool) -> bool:
-        """Bring some open windows up to date, if their share of the time allows. Returns whether it did."""
+        """Update some open windows, and cells whose peers have changed, if their share of the time allows."""
         now_s = time.monotonic()
         if under_load and now_s - self._refreshed_s < _SLICE_S / _REFRESH_SHARE:
             return False
         self._savings_s = min(self._savings_s + _REFRESH_SHARE * (now_s - self._earned_s), _REFRESH_SAVINGS_S)
         self._earned_s = now_s
-        if self._savings_s <= 0 or not self._update(Pending.OPEN_WINDOW):
+        # Both kinds get a turn, since open windows never run out in a large lab.
+        if self._savings_s <= 0 or not (self._update(Pending.OPEN_WINDOW) | self._updater.update_stale(_SLICE_S)):
             return False
         self._refreshed_s = time.monotonic()
         self._savings_s -= self._refreshed_s - now_s
@@ -122,4 +123,4 @@ class _Worker:
         self._updater.retry_due()
         if days := lab.settings.storage.keep_samples_days:
             with lab.db.write() as connection:
-                samples.prune(connection, math.ceil(days * (DAY_S / WINDOW_S)))
+                samples.prune(connection, math.ceil(days * (DAY_S / WINDOW_S)), now_s)

@@ -10,9 +10,10 @@ import numpy as np
 
 from fadecast.errors import FadecastError
 from fadecast.features import regions
-from fadecast.features.history import CellRecord
 from fadecast.features.spec import CellSpec
-from fadecast.model.life import WINDOW_DAYS, crossing, fingerprint, life_days
+from fadecast.health.curve import crossing
+from fadecast.model.history import CellRecord
+from fadecast.model.life import WINDOW_DAYS, fingerprint, life_days
 from fadecast.model.piecewise.fit import Piecewise, fit_piecewise, fit_steps, paper_features, stack, transitions
 from fadecast.model.piecewise.options import Options, Splitter
 from fadecast.samples import Floats

@@ -2,9 +2,11 @@
 
 import zlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 
-from fadecast.model.general.forecast import MOST_PEERS, Fade, Peers
+from fadecast.health import HealthCurve
+from fadecast.model.general.forecast import MOST_PEERS, Peers
 from fadecast.model.general.matching import Peer, prepare_curve
 
 
@@ -16,10 +18,10 @@ def peer_order(name: str) -> int:
 class PeerPool:
     """Whole capacity curves from which a held-out cell's peers are drawn."""
 
-    def __init__(self, fades: Mapping[str, Fade], groups: Mapping[str, str | None] | None = None) -> None:
-        self._fades, self._groups = fades, groups or {}
-        self.names = list(fades)  # give finished cells first, as a lab does
-        self._prepared = cache(lambda name, by_cycle: prepare_curve(fades[name].curve(by_cycle)))
+    def __init__(self, curves: Mapping[str, HealthCurve], groups: Mapping[str, str | None] | None = None) -> None:
+        self._curves, self._groups = curves, groups or {}
+        self.names = list(curves)  # give finished cells first, as a lab does
+        self._prepared = cache(lambda name, by_cycle: prepare_curve(replace(curves[name], is_storage=not by_cycle)))
 
     def peers(self, names: Sequence[str], of: str | None = None) -> Peers:
         """Choose among these names as a lab would for the cell `of`: its replicates first, and then the others."""
@@ -29,5 +31,5 @@ class PeerPool:
         return lambda _, by_cycle: [
             Peer(name, self._prepared(name, by_cycle), alike[name])
             for name in chosen
-            if self._fades[name].by_cycle or not by_cycle
+            if self._curves[name].by_cycle or not by_cycle
         ]

@@ -8,10 +8,10 @@ from msgspec.structs import replace
 
 from fadecast.errors import FadecastError
 from fadecast.features import regions
-from fadecast.features.history import CellRecord, History
 from fadecast.features.spec import CellSpec
 from fadecast.model.blending import BlendTrial, best_weight
-from fadecast.model.general.forecast import fade_of, remaining_days
+from fadecast.model.general.forecast import remaining_days
+from fadecast.model.history import CellRecord, History
 from fadecast.model.life import WINDOW_DAYS, fingerprint, life_days
 from fadecast.model.piecewise.cell_state import describe, with_logger_noise
 from fadecast.model.piecewise.fit import Piecewise, fit_piecewise, stack, transitions
@@ -131,7 +131,7 @@ def _hold_out(model: Model, cells: Sequence[tuple[TrainingLife, History]]) -> tu
     """Forecast each cell from the others, for the intervals and for the blend."""
     trials, blends = [], []
     finished, running = ([at for at, cell in enumerate(cells) if cell[0].finished == is_so] for is_so in (True, False))
-    pool = PeerPool({str(at): fade_of(history) for at, (_, history) in enumerate(cells)})
+    pool = PeerPool({str(at): history.health.curve for at, (_, history) in enumerate(cells)})
     folds = split_into_folds(len(finished), FOLDS, model.options.seed)
     for number, fold in enumerate(folds):
         held = [finished[at] for at in fold] + running[number :: len(folds)]
@@ -142,7 +142,7 @@ def _hold_out(model: Model, cells: Sequence[tuple[TrainingLife, History]]) -> tu
             trials += [trial for _, trial in own]
             # A running cell's end is the piecewise model's own forecast, so it cannot decide between the two models.
             for row, trial in own[1::2] if life.finished and place < _BLEND_CELLS else ():
-                if general := remaining_days(history.first(row + 1), model.threshold, peers):
+                if general := remaining_days(history.first(row + 1), peers):
                     ours = trial.projection
                     blends.append(BlendTrial(ours.age_days, ours.remaining_days, general[0][1], trial.remaining_days))
     return trials, blends

@@ -1,14 +1,14 @@
 """Whether a newly fitted model should replace the active one: only if it does better on cells that neither saw."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import msgspec
 import numpy as np
 
-from fadecast.features.history import CellRecord
 from fadecast.features.spec import CellSpec
-from fadecast.model.general.forecast import Peers, fade_of
+from fadecast.model.general.forecast import Peers
+from fadecast.model.history import CellRecord
 from fadecast.model.life import fingerprint, life_days
 from fadecast.model.piecewise.model_file import GENERAL_SHARE, Model
 from fadecast.model.piecewise.options import Options
@@ -47,7 +47,7 @@ def compare_with_active(
         reason = "The active model was fitted to every finished cell, so none can judge. `train --force` overrules."
         return Decision(candidate, False, reason, candidate.scores)
     ours, theirs = [], []
-    pool = PeerPool({record.cell_id: fade_of(record.history) for record in [*finished, *records]})
+    pool = PeerPool({record.cell_id: record.history.health.curve for record in [*finished, *records]})
     for fold in split_into_folds(len(test_cells), FOLDS, options.seed):
         held = [test_cells[at] for at in fold]
         peers = pool.peers([name for name in pool.names if all(name != cell.cell_id for cell in held)])
@@ -92,12 +92,6 @@ def _as_they_stood(model: Model, records: Sequence[CellRecord]) -> list[CellReco
 
 def record_until(record: CellRecord, day: float) -> CellRecord:
     """Return a cell's record as it stood on that day."""
-    rows, discharges = (int(np.searchsorted(days, day, "right")) for days in (record.history.day, record.discharge_day))
-    return replace(
-        record,
-        history=record.history.first(rows),
-        histograms=record.histograms[:rows],
-        discharge_day=record.discharge_day[:discharges],
-        discharge_soh_percent=record.discharge_soh_percent[:discharges],
-        eol_day=record.eol_day if record.eol_day is not None and record.eol_day <= day else None,
-    )
+    rows = int(np.searchsorted(record.history.day, day, "right"))
+    history = record.history.first(rows)
+    return CellRecord(record.cell_id, history, record.histograms[:rows], history.health)

@@ -8,14 +8,15 @@ from statistics import fmean, median
 import numpy as np
 
 from fadecast.features import regions
-from fadecast.features.history import CellRecord, History
 from fadecast.features.spec import CellSpec
+from fadecast.health import Health, assess
+from fadecast.health.curve import knee
 from fadecast.model.calendar import usual_duty
-from fadecast.model.capacity_tables import observed_end, table_fade, table_forecast
 from fadecast.model.forecast import forecast
-from fadecast.model.general.forecast import Fade, Peers, no_peers
+from fadecast.model.general.forecast import Peers, no_peers, table_forecast
 from fadecast.model.general.parameters import GeneralModel
-from fadecast.model.life import age_at, knee, life_days
+from fadecast.model.history import CellRecord, History
+from fadecast.model.life import age_at, life_days
 from fadecast.model.piecewise.model_file import Model
 from fadecast.model.results import Forecast
 from fadecast.samples import Floats
@@ -65,38 +66,22 @@ class Outcome:
         return 100 * (self.high_days - self.low_days) / self.life_days
 
 
-@dataclass(frozen=True, slots=True)
-class TableCell:
-    """A cell that is known only by its capacity table."""
-
-    fade: Fade
-    threshold_percent: float  # of first capacity
-
-    @property
-    def life(self) -> float | None:
-        """The life in cycles, or in days if the curve is not by cycle. It is None until the cell has ended."""
-        end = observed_end(self.fade, self.threshold_percent)
-        span = end and (end.cycles if self.fade.by_cycle else end.days)
-        return span[1] if span and span[1] > 0 else None
-
-
 def score_tables(
-    cells: Mapping[str, TableCell],
+    cells: Mapping[str, Health],
     peers_of: Callable[[str], Peers],
     model: GeneralModel | None = None,
     stages: Mapping[str, float] = SHARES,
 ) -> Figures:
     """Score the table cells that ended, at each stage by which they had three values."""
     ends: dict[str, list[list[float]]] = {stage: [] for stage in stages}
-    for name, cell in cells.items():
-        whole, life = cell.fade, cell.life or 0.0
+    for name, whole in cells.items():
+        life, by_cycle = whole.life or 0.0, whole.curve.by_cycle
         for stage, share in stages.items() if life else ():
-            if (count := int(np.searchsorted(whole.cycle if whole.by_cycle else whole.day, share * life, "right"))) < 3:
+            if (count := whole.rows_by(share * life)) < 3:
                 continue
-            past = table_fade(whole.cycle[:count], whole.day[:count], whole.percent[:count], whole.checkups)[0]
-            made = table_forecast(past, cell.threshold_percent, 1.0, peers_of(name), None, model)
+            made = table_forecast(assess(whole.table[:count], whole.spec), peers_of(name), model)
             cycles = made.eol_cycle_low, made.eol_cycle, made.eol_cycle_high
-            ages = cycles if whole.by_cycle else (made.eol_day_low, made.eol_day, made.eol_day_high)
+            ages = cycles if by_cycle else (made.eol_day_low, made.eol_day, made.eol_day_high)
             ends[stage].append([np.nan if end is None else end / life for end in ages])
     return {stage: _end_figures(np.array(rows)) for stage, rows in ends.items() if rows}
 
@@ -109,7 +94,7 @@ def score_cell(model: Model | None, record: CellRecord, spec: CellSpec, peers: P
     row_100 = int(np.searchsorted(np.cumsum(history.cycles), 100, "right")) - 1
     if 0 <= row_100 < np.searchsorted(age, life) - 1:
         rows[CYCLE_100] = row_100
-    made = _forecasts(model, record, spec, [max(row, 0) for row in rows.values()], peers)
+    made = _forecasts(model, record, [max(row, 0) for row in rows.values()], peers)
     lives = model.lives.life_days[[model.seen[at].finished for at in model.life_cells]] if model else age[:0]
     return [
         _outcome(record, stage, max(row, 0), one if row >= 0 else Forecast("none"), lives, spec)
@@ -124,16 +109,14 @@ def date_moves(model: Model | None, record: CellRecord, spec: CellSpec, peers: P
     rows = np.flatnonzero((age[:-1] >= life / 4) & (age[1:] < life) & (history.active_days[1:] > 0))
     starts = rows[:: 1 + len(rows) // _MOST_MOVES].tolist()
     asked = sorted({*starts, *(row + 1 for row in starts)})
-    made = _forecasts(model, record, spec, asked, peers)
+    made = _forecasts(model, record, asked, peers)
     ends = {row: _on_test(history, row, one.eol_day) for row, one in zip(asked, made, strict=True)}
     return [100 * abs(move) / life for row in starts if not np.isnan(move := ends[row + 1] - ends[row])]
 
 
-def _forecasts(
-    model: Model | None, record: CellRecord, spec: CellSpec, rows: list[int], peers: Peers
-) -> list[Forecast]:
+def _forecasts(model: Model | None, record: CellRecord, rows: list[int], peers: Peers) -> list[Forecast]:
     shares = regions.shares(record.histograms, model.bounds) if model else np.empty(0)
-    return forecast(model, record.history, shares, spec, rows, peers)
+    return forecast(model, [record.history.first(row + 1) for row in rows], shares, peers)
 
 
 def _on_test(history: History, row: int, day: float | None) -> float:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fadecast.features.history import CellRecord
 from fadecast.features.spec import CellSpec
+from fadecast.model.history import CellRecord
 from fadecast.model.life import fingerprint, life_days
 from fadecast.model.piecewise.options import Options
 from fadecast.training.peer_pool import PeerPool
@@ -43,12 +43,12 @@ def cross_validate(
     advance: Callable[[float], None],
 ) -> Validation:
     """Score each finished cell with the cells outside its fold as peers. Storage tests have no piecewise model."""
-    found, cycled = Validation(), [record for record in records if not record.history.definition.is_storage]
+    found, cycled = Validation(), [record for record in records if not record.health.curve.is_storage]
     finished = sorted((r for r in cycled if life_days(r, spec)), key=fingerprint)
     split = split_into_folds(len(finished), folds, options.seed)
     if split and len(finished) - len(split[0]) < MIN_FINISHED:
         split = split_into_folds(len(finished), len(finished), options.seed)
-    stored = [[record] for record in records if record.history.definition.is_storage and life_days(record, spec)]
+    stored = [[record] for record in records if record.health.curve.is_storage and life_days(record, spec)]
     parts = [[finished[at] for at in fold] for fold in split] + stored
     for number, part in enumerate(parts):
         held, model = {record.cell_id for record in part}, None

@@ -10,7 +10,7 @@ import msgspec
 from sqlalchemy import ColumnElement, Connection, Double, Integer, case, cast, column, func, select, table, text, true
 
 from fadecast_storage.records import ListedCell, Selection, Show
-from fadecast_storage.tables import alert_log, cells, statuses, table_points, windows
+from fadecast_storage.tables import alert_log, cells, cycle_log, statuses, windows
 from fadecast_storage.views.queries import as_json, select_rows
 
 DAY_S = 86_400
@@ -25,7 +25,7 @@ _STATE = func.coalesce(statuses.c.state, "waiting")
 _ENDED = _STATE == "end_of_life"
 _OVER = _STATE.in_(["end_of_life", "stopped"])
 _CELLS = cells.outerjoin(statuses)
-_LAST_POSITION = select(func.max(table_points.c.position)).where(table_points.c.cell == cells.c.id).scalar_subquery()
+_LAST_POSITION = select(func.max(cycle_log.c.position)).where(cycle_log.c.cell == cells.c.id).scalar_subquery()
 _MEASUREMENTS = case((cells.c.is_table, _LAST_POSITION), else_=statuses.c.cycle - 1)  # after the first
 _MEASURED_EVERY_S = (cells.c.last_s - cells.c.first_s) / func.nullif(_MEASUREMENTS, 0, type_=Double)
 _SORT_KEYS = {
@@ -159,16 +159,18 @@ def measured_fade(connection: Connection, cell_ids: Sequence[str], most: int) ->
         .where(cells.c.cell_id.in_(cell_ids), spread, windows.c.capacity_ah.is_not(None))
         .order_by(windows.c.window_index)
     )
-    points = table_points.c
+    points = cycle_log.c
     tables = select(cells.c.id, cells.c.cell_id, _LAST_POSITION).where(cells.c.cell_id.in_(cell_ids), cells.c.is_table)
     fades = defaultdict(list)
     for cell_id, day, capacity_ah in connection.execute(query):
         fades[cell_id].append((day, capacity_ah))
     for key, cell_id, count in connection.execute(tables).all():
-        series = select(statuses.c.series).where(statuses.c.cell == key).scalar_subquery()
-        wanted = (points.cell == key) & (func.coalesce(points.is_checkup, 0) == series)
-        spread = (points.is_checkup == 1) | (points.position % (1 + (count or 0) // most) == 0)
-        rows = select(func.coalesce(points.day, points.cycle), points.capacity_ah).where(wanted, spread)
+        is_rare = select(statuses.c.from_checkups).where(statuses.c.cell == key).scalar_subquery() == 1
+        wanted = (points.cell == key) & (points.role == 0)
+        spread = is_rare | (points.position % (1 + (count or 0) // most) == 0)
+        rows = select(
+            func.coalesce(points.day, points.cycle), func.coalesce(points.capacity_ah, points.capacity)
+        ).where(wanted, spread)
         fades[cell_id] = [(age, ah) for age, ah in connection.execute(rows.order_by(points.position))]
     return fades
 

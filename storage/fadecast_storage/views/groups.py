@@ -14,15 +14,13 @@ def _end(unit: str, suffix: str) -> str:
     # A reused channel's ages include the life of the cell before.
     name = f"eol_{unit}{suffix}"
     return f"""CASE WHEN o.start_day > 0 THEN NULL WHEN o.state = 'end_of_life' THEN o.eol_{unit}
-        WHEN o.state = 'stopped' THEN f.{name} ELSE o.{name} END AS {name}"""
+        WHEN o.state = 'stopped' THEN o.stopped_{unit}{suffix} ELSE o.{name} END AS {name}"""
 
 
 _MEMBERS = f"""
     SELECT c.cell_id, c.group_name, COALESCE(o.from_checkups, 0) AS from_checkups, o.start_day,
         {", ".join(_end(unit, suffix) for unit in ("day", "cycle") for suffix in ("_low", "", "_high"))}
     FROM cells c LEFT JOIN statuses o ON o.cell = c.id
-        LEFT JOIN forecasts f ON f.cell = c.id AND f.window_index = CASE WHEN o.state = 'stopped' THEN
-            (SELECT max(window_index) FROM forecasts WHERE cell = c.id AND basis IN ('model', 'trend')) END
     WHERE c.group_name IS NOT NULL AND NOT c.excluded"""
 
 

@@ -9,7 +9,7 @@ import msgspec
 from sqlalchemy import ColumnClause, Connection, Integer, Select, cast, column, func, literal_column, select, table
 
 from fadecast_storage.records import AlertRow, CellStatus, DecisionRow, ModelRow, RefusalRow, iso_time
-from fadecast_storage.tables import discharge_log, statuses
+from fadecast_storage.tables import cycle_log
 
 ViewRecord = TypeVar("ViewRecord", AlertRow, DecisionRow, ModelRow, RefusalRow)
 SqlRows = Sequence[Any]  # named tuples, as the driver gives them
@@ -117,10 +117,9 @@ def cycle_on_day(connection: Connection, cell_id: str, day: float) -> int | None
 
 def discharge_spans(connection: Connection, cell: int) -> list[DischargeSpan]:
     """Return the span of each of a cell's discharges, in order."""
-    log = discharge_log.c
-    is_reference = log.series == select(statuses.c.series).where(statuses.c.cell == cell).scalar_subquery()
-    query = select(log.cycle, log.start_s, log.end_s, is_reference & (log.carried == 0))
-    rows = connection.execute(query.where(log.cell == cell, log.cycle.is_not(None)).order_by(log.cycle))
+    log = cycle_log.c
+    query = select(log.cycle, log.start_s, log.end_s, (log.role == 0) & log.health_ah.is_(None))
+    rows = connection.execute(query.where(log.cell == cell, log.start_s.is_not(None)).order_by(log.cycle))
     return [DischargeSpan(*row) for row in rows]
 
 

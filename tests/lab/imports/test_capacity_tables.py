@@ -1,5 +1,7 @@
 """Capacity tables in storage: extended, repeated, refused and undone."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -9,11 +11,12 @@ from fadecast.lab.edits.merge import merge
 from fadecast.lab.imports.importer import Importer, RefusedError
 from fadecast.lab.imports.undo import undo_import
 from fadecast.lab.queries.listing import list_imports
+from fadecast.pipeline.cell_data import read_table
 from fadecast.readers.tables.curves import CapacityCurve
 from fadecast_storage import cells
-from fadecast_storage.table_points import read_points
 from support.cycles import draw
 from support.exports import write
+from support.labs import add_table as add
 from support.labs import receive, refusal_counts, status, view
 
 
@@ -23,13 +26,10 @@ def table(cycles, cell_id="c", group=None, fade=0.002, day=None):
     return CapacityCurve(cell_id, group, cycle, none if day is None else day, none, none, 1.1 - fade * cycle, None)
 
 
-def add(lab, curve, until_day=None):
-    return Importer(lab, []).add_table(curve, until_day)
-
-
 def stored(lab, cell_id="c"):
     with lab.db.read() as connection:
-        return read_points(connection, cells.get(connection, cell_id).id)
+        columns = read_table(connection, cells.get(connection, cell_id).id).columns
+    return SimpleNamespace(**{"day": np.full(len(columns["capacity"]), np.nan)} | columns)
 
 
 def test_a_table_grows_at_either_end_and_each_import_can_be_undone(any_lab):
@@ -37,7 +37,7 @@ def test_a_table_grows_at_either_end_and_each_import_can_be_undone(any_lab):
     assert [add(any_lab, table(part)) for part in parts] == [10, 0, 0, 10, 10, 5]
     points = stored(any_lab)
     assert points.cycle.tolist() == [*range(5), *range(10, 40)] and np.isnan(points.day).all()
-    assert points.capacity_ah == pytest.approx(1.1 - 0.002 * points.cycle)
+    assert points.capacity == pytest.approx(1.1 - 0.002 * points.cycle)
     undo_import(any_lab, list_imports(any_lab, 9)[2].id, print)
     assert stored(any_lab).cycle.tolist() == [*range(5), *range(10, 20), *range(25, 40)]
 
@@ -50,9 +50,9 @@ def test_a_table_with_holes_in_every_axis_grows_too(lab):
 
 def test_other_capacities_under_the_same_id_are_refused(lab):
     add(lab, table(range(20)))
-    with pytest.raises(RefusedError, match=r"already has .* Ah where this table has"):
+    with pytest.raises(RefusedError, match=r"already has .* where this table has"):
         add(lab, table(range(40), group="late", fade=0.003))
-    assert len(stored(lab)) == 20 and status(lab)["group_name"] is None
+    assert len(stored(lab).capacity) == 20 and status(lab)["group_name"] is None
 
 
 def test_samples_and_tables_do_not_mix(lab):

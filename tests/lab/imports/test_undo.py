@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import sqlite3
+import time
 from contextlib import closing
 from functools import partial
 from itertools import count
@@ -21,7 +22,8 @@ from fadecast.lab.imports.importer import Importer
 from fadecast.lab.imports.undo import undo_import
 from fadecast.lab.queries.listing import list_imports
 from fadecast.lab.queries.samples import all_samples
-from fadecast.pipeline.update import catch_up, commit_updates, plan_update
+from fadecast.pipeline.refresh import work_out
+from fadecast.pipeline.update import commit_updates, plan_update
 from fadecast.samples import join_samples
 from fadecast.settings import Source
 from fadecast.workspace import open_lab
@@ -38,7 +40,7 @@ CONTENT = ("window_features", "discharges", "forecast_history", "cell_status")
 def imported(lab, part, cell_id="c"):
     importer = Importer(lab, [])
     importer.add_samples(cell_id, [part])
-    catch_up(lab, cell_id)
+    work_out(lab, [cell_id])
     return importer.import_id
 
 
@@ -94,7 +96,7 @@ def test_any_order_of_imports_live_samples_and_undos_keeps_what_still_has_a_sour
             elif numbers := list(filter(None, sources)):
                 undo_import(lab, number := numbers[first % len(numbers)], print)
                 del sources[number]
-        catch_up(lab, name)
+        work_out(lab, [name])
         assert times(lab, name) == sorted(set().union(*sources.values()))
 
     check()
@@ -116,7 +118,7 @@ def test_after_retention_only_a_whole_cell_can_be_undone(lab):
     alone, first = imported(lab, CELL, "alone"), imported(lab, CELL[:HALF])
     imported(lab, CELL[HALF:])
     with lab.db.write() as connection:
-        assert samples.prune(connection, keep_windows=1) == 2
+        assert samples.prune(connection, keep_windows=1, now_s=time.time()) == 2
     with pytest.raises(FadecastError, match="Retention"):
         undo_import(lab, first, print)
     undo_import(lab, alone, print)
@@ -157,7 +159,7 @@ def test_work_planned_for_a_deleted_cell_does_not_land_on_its_successor(lab):
         update = plan_update(lab, connection, cells.get(connection, "c"))
     cell_edits.delete(lab, "c", print)
     store_samples(lab, "c", DEAD)
-    assert commit_updates(lab, [update]) == 0
+    assert len(commit_updates(lab, [update])) == 0
 
 
 EDITS = {

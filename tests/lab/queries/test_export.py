@@ -14,7 +14,7 @@ from fadecast.readers.discovery import read_capacities
 from fadecast.readers.tables.curves import CapacityCurve
 from support.cycles import START_S, draw, fading
 from support.exports import read_cells
-from support.labs import store_samples
+from support.labs import add_table, store_samples
 
 CELL = draw(fading(1.05, 1.0, 30), step_s=120)
 
@@ -36,7 +36,7 @@ def test_samples_come_back_from_parquet(lab, tmp_path, monkeypatch, degrees):
 def test_a_capacity_table_comes_back(lab, tmp_path, name):
     n = np.arange(1.0, 21)
     curve = CapacityCurve("c", None, n, n / 2, START_S + n * 43200, 2 * n, 1.1 - n / 100, n % 5 == 1)
-    Importer(lab, []).add_table(curve)
+    add_table(lab, curve)
     export.export(lab, "c", tmp_path / name)
     [back] = read_capacities(tmp_path / name)
     assert (

@@ -8,16 +8,15 @@ from pydantic import ValidationError
 
 from fadecast.errors import NotFoundError
 from fadecast.lab.edits import cell_edits
-from fadecast.lab.imports.importer import Importer
 from fadecast.lab.imports.undo import undo_import
 from fadecast.lab.queries.group_curves import overlay
 from fadecast.lab.queries.groups import compare_groups
-from fadecast.pipeline.update import catch_up
+from fadecast.pipeline.refresh import work_out
 from fadecast.readers.tables.curves import CapacityCurve
 from fadecast.settings import GroupRule
 from support import cycles
 from support.fade_curves import fading
-from support.labs import load, receive, status, view
+from support.labs import add_table, load, receive, status, view
 
 
 def add(lab, group, lives, until, has_days=True):
@@ -25,8 +24,8 @@ def add(lab, group, lives, until, has_days=True):
         curve = fading(life, points=120, seed=life).until(until)
         none = np.full(len(curve.age), np.nan)
         day, name = curve.age / 4 if has_days else none, f"{group}{life}"
-        Importer(lab, []).add_table(CapacityCurve(name, group, curve.age, day, none, none, curve.health_percent, None))
-        catch_up(lab, name)
+        add_table(lab, CapacityCurve(name, group, curve.age, day, none, none, curve.percent, None))
+        work_out(lab, [name])
 
 
 def test_a_clear_difference_is_settled_early_and_stays_so_once_the_tests_stop(lab):
@@ -91,7 +90,7 @@ def test_a_forecast_stops_leaning_on_a_replicate_that_is_removed(lab, remove):
     add(lab, "g", (400,), until=120)
     alone = status(lab, "g400")["eol_cycle"]
     add(lab, "g", (200,), until=300)
-    catch_up(lab, "g400")
+    work_out(lab, ["g400"])
     assert status(lab, "g400")["eol_cycle"] != alone
     remove(lab)
     assert status(lab, "g400")["eol_cycle"] == alone

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fadecast.model.general.curves import FadeCurve, first_capacity, observed_end
+from fadecast.health import HealthCurve
 from fadecast.model.general.matching import Peer, prepare_curve
 from fadecast.model.general.parameters import shipped
 from fadecast.model.general.prognosis import forecast_curve
@@ -14,19 +14,6 @@ from support.fade_curves import fading
 
 def width(prognosis):
     return prognosis.end.high - prognosis.end.low
-
-
-def test_first_capacity_is_the_first_checkup_or_the_median_of_five_cycles():
-    values = np.array([np.nan, 0.2, 1.0, 1.1, 1.2, 1.3, 9.0])
-    assert first_capacity(values) == 1.1
-    assert first_capacity(values, checkups=True) == 0.2
-
-
-def test_one_low_cycle_is_no_end():
-    curve = fading(500, noise=0)
-    curve.health_percent[100] = 50
-    assert observed_end(curve, 80) == pytest.approx(500, abs=1)
-    assert observed_end(curve.until(400), 80) is None
 
 
 @pytest.mark.parametrize("checkups", [False, True])
@@ -40,7 +27,7 @@ def test_the_interval_holds_and_narrows_with_age(model, checkups):
 
 def test_the_unit_of_age_does_not_matter(model):
     def ends(unit):
-        cell, peer = (FadeCurve(c.age * unit, c.health_percent) for c in (fading(800).until(400), fading(700)))
+        cell, peer = (HealthCurve.against(c.age * unit, c.percent) for c in (fading(800).until(400), fading(700)))
         return np.array(astuple(forecast_curve(model, cell, 80, [Peer("a", peer)]).end)) / unit
 
     assert ends(1e-3) == pytest.approx(ends(1), rel=1e-6)
@@ -62,7 +49,7 @@ def test_two_points_give_no_date_and_a_crossed_threshold_gives_its_crossing(mode
 @pytest.mark.parametrize(("points", "checkups"), [(3, True), (12, True), (5, False), (300, False), (20_000, False)])
 def test_a_cell_that_has_hardly_faded_is_too_early_to_tell(model, loss, points, checkups):
     age = np.linspace(0, 100, points)
-    found = forecast_curve(model, FadeCurve(age, 100 - loss * age / 100, checkups), 80)
+    found = forecast_curve(model, HealthCurve.against(age, 100 - loss * age / 100, checkups), 80)
     assert found.too_early
     assert found.end.high > 5000
 
@@ -72,7 +59,7 @@ def test_a_cell_that_has_hardly_faded_is_too_early_to_tell(model, loss, points, 
 @pytest.mark.parametrize("share", [0.05, 0.08, 0.12])
 def test_a_young_cell_whose_fade_slows_gets_no_confident_early_date(model, power, checkups, share):
     age = np.arange(0.0, 1000 * share + 1, 20 if checkups else 1)
-    found = forecast_curve(model, FadeCurve(age, 100 - 20 * (age / 1000) ** power, checkups), 80)
+    found = forecast_curve(model, HealthCurve.against(age, 100 - 20 * (age / 1000) ** power, checkups), 80)
     assert found.too_early or found.end.high > 1000
 
 
@@ -82,7 +69,9 @@ def test_a_cell_past_mid_life_is_not_too_early_to_tell(model):
 
 def test_a_recovery_after_a_rest_moves_the_date_little(model):
     plain = fading(800)
-    rested = FadeCurve(plain.age, plain.health_percent + 0.5 * (plain.age > 480) * np.exp(-abs(plain.age - 480) / 10))
+    rested = HealthCurve.against(
+        plain.age, plain.percent + 0.5 * (plain.age > 480) * np.exp(-abs(plain.age - 480) / 10)
+    )
     for age in range(484, 560, 8):
         ends = [forecast_curve(model, curve.until(age), 80).end.likeliest for curve in (plain, rested)]
         assert abs(ends[1] - ends[0]) < 0.06 * 800
@@ -90,7 +79,7 @@ def test_a_recovery_after_a_rest_moves_the_date_little(model):
 
 def test_glitches_change_little(model):
     clean, glitched = fading(800).until(500), fading(800).until(500)
-    glitched.health_percent[[0, 90, 91, 300, 480, -1]] = [30, 0, 0, 180, np.nan, 60]
+    glitched.percent[[0, 90, 91, 300, 480, -1]] = [30, 0, 0, 180, np.nan, 60]
     ends = [forecast_curve(model, curve, 80).end.likeliest for curve in (clean, glitched)]
     assert ends[1] == pytest.approx(ends[0], rel=0.02)
 
@@ -113,7 +102,7 @@ def test_the_curve_runs_from_the_present_to_the_end_inside_its_band(model):
     past = fading(800).until(500)
     found = forecast_curve(model, past, 80)
     band = found.band(np.linspace(500, 3000, 200))
-    assert band[:, 0] == pytest.approx(past.health_percent[-1], abs=0.2)
+    assert band[:, 0] == pytest.approx(past.percent[-1], abs=0.2)
     assert (np.diff(band, axis=1) <= 0).all()
     assert np.diag(found.band(np.array(astuple(found.end)))) == pytest.approx(80)
 
@@ -127,7 +116,7 @@ def test_a_knee_is_found_once_past_foretold_by_a_replicate_and_not_invented(mode
 
 def test_a_wild_curve_is_unfamiliar(model):
     age = np.arange(400.0)
-    assert forecast_curve(model, FadeCurve(age, 100 + 12 * np.sin(age / 25)), 80).unfamiliar
+    assert forecast_curve(model, HealthCurve.against(age, 100 + 12 * np.sin(age / 25)), 80).unfamiliar
 
 
 def test_a_finished_cell_helps_and_a_replicate_helps_most(model):
@@ -167,7 +156,9 @@ def test_unlike_cells_do_not_drown_a_like_one(model):
 
 
 points = st.lists(st.tuples(st.floats(0, 1e6, width=32), st.floats(-10, 300) | st.just(np.nan)), max_size=25)
-curves = st.builds(lambda rows, flag: FadeCurve(*np.array(rows).reshape(-1, 2).T, flag), points, st.booleans())
+curves = st.builds(
+    lambda rows, flag: HealthCurve.against(*np.array(rows).reshape(-1, 2).T, flag), points, st.booleans()
+)
 
 
 @pytest.mark.filterwarnings("error")

@@ -6,8 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fadecast.readers.recording import DEFAULT_START_S, ReadReport
+from fadecast.readers.recording import ReadReport
 from fadecast.readers.time.clock import DatedClock, ElapsedClock
+from fadecast.samples import DEFAULT_START_S
 from support.exports import START_S, US, export_text, read, read_with_report, short_test, stamp, write
 
 OSLO = ZoneInfo("Europe/Oslo")

@@ -5,7 +5,8 @@ import pytest
 from scipy.stats import logistic
 
 from fadecast.errors import FadecastError
-from fadecast.model.capacity_tables import table_fade
+from fadecast.features.spec import CellSpec
+from fadecast.health import CycleTable, assess
 from fadecast.model.general import parameters
 from fadecast.model.general.forecast import no_peers
 from fadecast.model.general.network import backward, forward
@@ -13,13 +14,13 @@ from fadecast.model.general.own_curve import OWN_OUTPUTS, apply_slopes
 from fadecast.training.general.examples import CellCurve, DataSet, draw_examples
 from fadecast.training.general.fitting import fit, fit_examples, own_loss, own_loss_gradient
 from fadecast.training.peer_pool import PeerPool
-from fadecast.training.scoring import MISS_PERCENT, TableCell, score_tables
+from fadecast.training.scoring import MISS_PERCENT, score_tables
 from support.fade_curves import fading
 
 
 def family(name, knee):
     lives = [(group, round(100 * 1.4**group) + 3 * replicate) for group in range(3) for replicate in range(2)]
-    cells = [CellCurve(str(group), fading(life, knee, seed=life)) for group, life in lives]
+    cells = [CellCurve(str(group), fading(life, knee, seed=life), life) for group, life in lives]
     return DataSet(name, name, 80, cells)
 
 
@@ -27,9 +28,9 @@ def test_a_fitted_model_forecasts_a_family_that_it_never_saw():
     model = parameters.from_bytes(parameters.to_bytes(fit([family("a", 0.2), family("b", 0.5)])))
     assert model.families == ["a", "b"]
     curves = {str(at): cell.curve for at, cell in enumerate(family("c", 0.35).cells)}
-    fades = {name: table_fade(c.age, c.age * np.nan, c.health_percent, False)[0] for name, c in curves.items()}
-    cells = {name: TableCell(fade, 80) for name, fade in fades.items()}
-    pool = PeerPool(fades, dict.fromkeys(fades, "group"))
+    spec = CellSpec(1.0, 2.5, 4.2, of_first=True)
+    cells = {name: assess(CycleTable.of(curve.percent, cycle=curve.age), spec) for name, curve in curves.items()}
+    pool = PeerPool({name: cell.curve for name, cell in cells.items()}, dict.fromkeys(curves, "group"))
     alone = score_tables(cells, lambda _: no_peers, model)
     helped = score_tables(cells, lambda name: pool.peers([str(int(name) ^ 1)], name), model)  # its one replicate
     assert [stage["cells"] for stage in alone.values()] == [6] * 4

@@ -13,12 +13,14 @@ from fadecast.ingest.topics import cell_id_problem
 from fadecast.lab.imports.sample_limits import store_ticks
 from fadecast.lab.queries import listing
 from fadecast.lab.wording import Say
+from fadecast.pipeline.cell_data import read_health
 from fadecast.pipeline.invalidation import clear_alerts, queue_rebuild, start_over
-from fadecast.pipeline.update import catch_up, finish_deferred
+from fadecast.pipeline.refresh import changing, work_out
+from fadecast.samples import DAY_S
 from fadecast.settings import Source
 from fadecast.settings.groups import group_name_problem
 from fadecast.workspace import Lab, find_cell
-from fadecast_storage import alerts, cells, codec, derived, edits, imports, samples
+from fadecast_storage import alerts, annotations, cells, codec, edits, imports, samples
 from fadecast_storage.records import Cell
 from fadecast_storage.tables import WINDOW_US
 
@@ -29,7 +31,7 @@ _SWAP_GAP_US = 60_000_000  # changing a cell takes at least this long
 
 def set_excluded(lab: Lab, cell_id: str, excluded: bool) -> None:
     """Keep a cell out of training and evaluation, or let it back in."""
-    with lab.db.write() as connection:
+    with changing(lab) as connection:
         cells.change(connection, find_cell(connection, cell_id).id, {"excluded": excluded})
 
 
@@ -44,13 +46,12 @@ def set_note(lab: Lab, cell_id: str, text: str) -> None:
 
 def set_stopped(lab: Lab, cell_id: str, stopped: bool) -> None:
     """Record that a cell's test was ended by choice, or take that back. Samples that still come are stored."""
-    with lab.db.write() as connection:
+    with changing(lab) as connection:
         cell = find_cell(connection, cell_id, lock=True)
         cells.change(connection, cell.id, {"stopped": stopped})
         cells.mark_pending(connection, [cell.id])
         if stopped:
             alerts.clear(connection, cell.cell_id, "silent", time.time())
-    catch_up(lab, cell.cell_id)
 
 
 def set_group(lab: Lab, cell_ids: Sequence[str], name: str | None, by_pattern: bool = False) -> None:
@@ -58,34 +59,24 @@ def set_group(lab: Lab, cell_ids: Sequence[str], name: str | None, by_pattern: b
     if name is not None and (problem := group_name_problem(name)):
         raise UsageError(f"{name[:60]!r}: {problem}.")
     given = None if by_pattern else name or ""
-    with lab.db.write() as connection:
+    with changing(lab) as connection:
         found = [find_cell(connection, cell_id, lock=True) for cell_id in sorted(set(cell_ids))]
         for cell in found:
             group_name = lab.settings.group_of(cell.cell_id, given)
             cells.change(connection, cell.id, {"given_group": given, "group_name": group_name})
+            if by_pattern:
+                annotations.set_attributes(connection, cell.id, annotations.USER, {annotations.GROUP: ""})
         cells.mark_pending(connection, [cell.id for cell in found])
-    for cell in found:
-        catch_up(lab, cell.cell_id)
-
-
-def follow_group_patterns(lab: Lab) -> None:
-    """Apply the settings' patterns now, in case they have changed since the cells were last worked out."""
-    with lab.db.read() as connection:
-        found = cells.all_cells(connection, lab.daemon)
-    for cell in found:
-        if cell.group_name != lab.settings.group_of(cell.cell_id, cell.given_group):
-            catch_up(lab, cell.cell_id)
 
 
 def rename(lab: Lab, cell_id: str, new_id: str) -> Cell:
     """Give a cell another id, and return the cell as it was."""
-    with lab.db.write() as connection:
+    with changing(lab) as connection:
         cell = find_cell(connection, cell_id, lock=True)
         _check_is_free(connection, new_id, "Choose another name, or join the two with `fadecast cell merge`.")
         edits.rename(connection, cell, new_id)
-        cells.change(connection, cell.id, {"group_name": lab.settings.group_of(new_id, cell.given_group)})
+        cells.change(connection, cell.id, {"group_name": lab.settings.group_of(new_id, cell.named_group)})
         cells.mark_pending(connection, [cell.id])
-    catch_up(lab, new_id)
     return cell
 
 
@@ -98,10 +89,9 @@ def delete(lab: Lab, cell_id: str, say: Say, dry_run: bool = False) -> None:
     if cell.daemon is not None:
         say("It has live samples, which may exist nowhere else. `fadecast export` saves them first.")
     if not dry_run:
-        with lab.db.write() as connection:
+        with changing(lab) as connection:
             edits.delete_cell(connection, find_cell(connection, cell_id, lock=True))
             edits.delete_loose_readings(connection, cell.cell_id)
-        finish_deferred(lab, listing.cell_ids(lab, {cell.cell_type}))  # imported cells may have had it as a peer
 
 
 def _check_is_free(connection: Connection, cell_id: str, fix: str) -> None:
@@ -116,31 +106,36 @@ def rebuild(lab: Lab, cell_id: str) -> bool:
     with lab.db.write() as connection:
         cell = find_cell(connection, cell_id, lock=True)
         queue_rebuild(connection, cell)
-    catch_up(lab, cell_id)
+    work_out(lab, [cell.cell_id])
     return not cell.is_pruned
 
 
 def split(lab: Lab, cell_id: str, old_name: str, at_s: float | None) -> int:
     """Move the samples before a time to a cell of their own. Returns how many moved."""
-    with lab.db.write() as connection:
+    with changing(lab) as connection:
         cell = find_cell(connection, cell_id, lock=True)
         _check_is_free(connection, old_name, "Choose another name.")
+        if cell.is_table:
+            raise FadecastError(
+                f"{cell.cell_id!r} is a capacity table. Give each cell its own id in the file, and import it."
+            )
         until_s = _swap_time_s(connection, cell) if at_s is None else at_s
         moved = _move_samples(lab, connection, cell, old_name, (-math.inf, until_s), lambda ticks: ticks)
-        for key in (cell.id, find_cell(connection, old_name).id):
+        old = find_cell(connection, old_name)
+        annotations.hand_over(connection, cell.id, old.id, until_s)
+        edits.move_issued(connection, cell.id, old.id, 0.0, int(until_s * 1e6) // WINDOW_US)
+        for key in (cell.id, old.id):
             imports.recount(connection, key)
         clear_alerts(connection, cell)
-    catch_up(lab, old_name)
-    catch_up(lab, cell_id)
     return moved
 
 
 def _swap_time_s(connection: Connection, cell: Cell) -> float:
     """Find the longest break between the old cell's last discharge and the new one's first."""
-    new_s = next((row.new_cell_s for row in derived.read_windows(connection, cell.id, last=1).values()), None)
-    if new_s is None:
+    health = read_health(connection, cell)
+    if health is None or health.swap_days is None or cell.first_s is None:
         raise UsageError(f"No change of cell has been seen on {cell.cell_id!r}. Give its time with --at.")
-    old_s = max(end_s for end_s, _ in derived.comparable_discharges(connection, cell.id) if end_s < new_s)
+    old_s, new_s = (cell.first_s + DAY_S * day for day in health.swap_days)
     old_us, new_us = round(old_s * 1e6), round(new_s * 1e6)
     indexes = [k for k in samples.window_counts(connection, cell.id) if old_us // WINDOW_US <= k <= new_us // WINDOW_US]
     times_us = np.concatenate([[old_us, old_us], *(samples.load_window(connection, cell.id, k)[:, 0] for k in indexes)])
@@ -162,9 +157,8 @@ def correct(lab: Lab, cell_id: str, sent_as: Source, span_s: tuple[float, float]
         converted[:, 0] = ticks[:, 0]
         return converted
 
-    with lab.db.write() as connection:
+    with changing(lab) as connection:
         changed = _move_samples(lab, connection, find_cell(connection, cell_id, lock=True), cell_id, span_s, convert)
-    catch_up(lab, cell_id)
     return changed
 
 

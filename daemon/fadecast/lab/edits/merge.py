@@ -3,15 +3,16 @@
 from sqlalchemy import Connection
 
 from fadecast.errors import FadecastError, UsageError
-from fadecast.lab.imports.capacity_tables import TablesDisagreeError, add_points, check_points
 from fadecast.lab.imports.conflicts import ConflictCheck
 from fadecast.lab.imports.sample_limits import store_ticks
 from fadecast.lab.queries.listing import describe_data
 from fadecast.lab.wording import Say
 from fadecast.pipeline.invalidation import clear_alerts, start_over
-from fadecast.pipeline.update import catch_up
+from fadecast.pipeline.refresh import changing
+from fadecast.pipeline.table_join import TablesDisagreeError, join_parts
+from fadecast.samples import DAY_S
 from fadecast.workspace import Lab, find_cell
-from fadecast_storage import cells, edits, imports, samples, table_points
+from fadecast_storage import annotations, cells, edits, imports, samples, table_parts
 from fadecast_storage.records import Cell
 
 
@@ -20,7 +21,7 @@ def merge(lab: Lab, source_id: str, target_id: str, say: Say, dry_run: bool = Fa
     with lab.db.read() as connection:  # comparing takes a while, and the daemon must not wait for it
         source, target = _find_both(connection, source_id, target_id, lock=False)
         if source.is_table:
-            _compare_tables(connection, source, target)
+            _joined_parts(connection, source, target)
         elif not force:
             _compare_samples(connection, source, target)
         moved = describe_data(connection, source)
@@ -29,16 +30,14 @@ def merge(lab: Lab, source_id: str, target_id: str, say: Say, dry_run: bool = Fa
         say(f"Samples that still come as {source.cell_id} start a new cell.")
     if dry_run:
         return
-    with lab.db.write() as connection:
+    with changing(lab) as connection:
         source, target = _find_both(connection, source_id, target_id, lock=True)
         if source.is_table:
-            marks = table_points.read_marks(connection, source.id)
-            add_points(connection, target.id, table_points.read_points(connection, source.id), marks, keep_marks=True)
+            table_parts.set_parts(connection, target.id, _joined_parts(connection, source, target))
         else:
             _move_samples(lab, connection, source, target)
         _move_details(lab, connection, source, target)
         edits.delete_cell(connection, source)
-    catch_up(lab, target.cell_id)
 
 
 def _find_both(connection: Connection, source_id: str, target_id: str, lock: bool) -> tuple[Cell, Cell]:
@@ -56,11 +55,13 @@ def _find_both(connection: Connection, source_id: str, target_id: str, lock: boo
     return source, target
 
 
-def _compare_tables(connection: Connection, source: Cell, target: Cell) -> None:
+def _joined_parts(connection: Connection, source: Cell, target: Cell) -> list[table_parts.TablePart]:
+    parts = sorted(part for cell in (source, target) for part in table_parts.read_parts(connection, cell.id))
     try:
-        check_points(connection, target.id, table_points.read_points(connection, source.id))
+        join_parts(parts)
     except TablesDisagreeError as error:
-        raise FadecastError(f"Nothing was merged: {target.cell_id} {error}. Check that they are one cell.") from None
+        raise FadecastError(f"Nothing was merged: one of them {error}. Check that they are one cell.") from None
+    return parts
 
 
 def _compare_samples(connection: Connection, source: Cell, target: Cell) -> None:
@@ -96,4 +97,7 @@ def _move_details(lab: Lab, connection: Connection, source: Cell, target: Cell) 
     cells.change(connection, target.id, values)
     cells.mark_pending(connection, [target.id])
     edits.move_loose_readings(connection, source.cell_id, target.cell_id)
+    annotations.hand_over(connection, source.id, target.id)
+    if not source.is_table and source.first_s and target.first_s:
+        edits.move_issued(connection, source.id, target.id, (source.first_s - target.first_s) / DAY_S)
     imports.move_counts(connection, source.id, target.id)

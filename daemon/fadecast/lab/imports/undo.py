@@ -1,7 +1,8 @@
 """Undoing an import.
 
-An undo removes the samples and table rows that this import alone brought, and the forecasts that rested on them. What
-also came live or in another import stays. A cell that is left with nothing is removed whole.
+An undo removes the samples, tables and attributes that this import alone brought, and the backtests that rested on
+them. A table that it replaced comes back. What also came live or in another import stays, and so do corrections.
+ A cell that is left with nothing is removed whole.
 """
 
 from collections.abc import Callable
@@ -11,15 +12,14 @@ import msgspec
 from sqlalchemy import Connection
 
 from fadecast.errors import FadecastError, NotFoundError
-from fadecast.lab.imports.capacity_tables import replace_points
-from fadecast.lab.queries.listing import cell_ids, describe_data
+from fadecast.lab.queries.listing import describe_data
 from fadecast.lab.wording import Say
 from fadecast.pipeline.invalidation import clear_alerts, start_over
-from fadecast.pipeline.update import catch_up, finish_deferred
+from fadecast.pipeline.refresh import changing
+from fadecast.pipeline.table_join import TablesDisagreeError, join_parts
 from fadecast.workspace import Lab, find_cell
-from fadecast_storage import edits, imports, table_points
+from fadecast_storage import annotations, cells, edits, imports, table_parts
 from fadecast_storage.records import Cell
-from fadecast_storage.table_points import TablePoints
 
 _LARGEST_ID = 2**63 - 1  # that the databases can compare
 
@@ -38,15 +38,13 @@ def undo_import(lab: Lab, import_id: int, say: Say, dry_run: bool = False) -> No
         say(removal.text)
     if dry_run:
         return
-    with lab.db.write() as connection:
-        removals = _plan(connection, import_id, lock=True)
-        type_names = {find_cell(connection, cell_id).cell_type for cell_id in removals}
-        for removal in removals.values():
+    with changing(lab) as connection:
+        for cell_id, removal in _plan(connection, import_id, lock=True).items():
+            key = find_cell(connection, cell_id).id
+            annotations.remove_import(connection, key, import_id)
+            cells.mark_pending(connection, [key])
             removal.carry_out()
         imports.mark_undone(connection, import_id)
-    for cell_id in removals:
-        catch_up(lab, cell_id)
-    finish_deferred(lab, cell_ids(lab, type_names))  # other imported cells may have had these as peers
 
 
 def _plan(connection: Connection, import_id: int, lock: bool) -> dict[str, _Removal]:
@@ -73,18 +71,20 @@ def _describe(cell: Cell, noun: str, gone: int, total: int) -> str:
 
 
 def _remove_table_rows(connection: Connection, cell: Cell, import_id: int, _: imports.ImportedCell) -> _Removal:
-    marks = [imports.mark_without(mark, import_id) for mark in table_points.read_marks(connection, cell.id)]
-    kept = [row for row, mark in enumerate(marks) if mark != ""]
-    if not kept:
+    parts = table_parts.read_parts(connection, cell.id)
+    if not (kept := table_parts.without_import(parts, import_id)):
         return _remove_cell(connection, cell)
-
-    def carry_out() -> None:
-        points = TablePoints(*table_points.read_points(connection, cell.id).rows()[kept].T)
-        replace_points(connection, cell.id, points, [marks[row] for row in kept])
-        if len(kept) < len(marks):
-            clear_alerts(connection, cell)
-
-    return _Removal(_describe(cell, "capacities", len(marks) - len(kept), len(marks)), carry_out)
+    try:
+        before, after = (len(join_parts(own)[1]["capacity"]) for own in (parts, kept))
+    except TablesDisagreeError:
+        raise FadecastError(
+            f"A later table of {cell.cell_id!r} fits this import's rows, and not those that it would bring back. "
+            "Undo the later import first."
+        ) from None
+    text = _describe(cell, "capacities", before - after, before)
+    if any(part.replaced_by == import_id for part in parts):
+        text = f"{cell.cell_id}: this brings back the table that was replaced, and leaves {after:,} capacities."
+    return _Removal(text, partial(table_parts.set_parts, connection, cell.id, kept))
 
 
 def _remove_samples(connection: Connection, cell: Cell, import_id: int, part: imports.ImportedCell) -> _Removal:
@@ -94,7 +94,7 @@ def _remove_samples(connection: Connection, cell: Cell, import_id: int, part: im
     was_alone = len(gone) == len(blocks) and cell.daemon is None and part.new_count == cell.sample_count
     if count == cell.sample_count or was_alone:
         return _remove_cell(connection, cell)
-    if cell.is_pruned and (part.first_window or 0) < cell.pruned_until:
+    if cell.is_pruned and part.first_window is not None and part.first_window < cell.pruned_until:
         raise FadecastError(
             f"Retention has emptied windows of {cell.cell_id!r} that this import reaches into, so it cannot be undone. "
             "`fadecast cell exclude` keeps the cell out of training, and `fadecast cell delete` removes it."

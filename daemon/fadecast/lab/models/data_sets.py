@@ -2,24 +2,25 @@
 
 import csv
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from fadecast.errors import FadecastError, UsageError
-from fadecast.lab.imports.capacity_tables import points_of
-from fadecast.model.capacity_tables import table_fade
-from fadecast.model.general.curves import FadeCurve
+from fadecast.features.spec import CellSpec
+from fadecast.health import assess
+from fadecast.lab.imports.capacity_tables import to_part
 from fadecast.model.general.forecast import no_peers
 from fadecast.model.general.parameters import GeneralModel, shipped, to_bytes
-from fadecast.pipeline.table_cells import reference_rows
+from fadecast.pipeline.cell_data import table_of
+from fadecast.pipeline.table_join import join_parts
 from fadecast.readers import CapacityCurve, read_capacities
 from fadecast.readers.folders import files_under, is_data_file
 from fadecast.training.general.examples import CellCurve, DataSet
 from fadecast.training.general.fitting import fit, held_out_models
 from fadecast.training.peer_pool import PeerPool, peer_order
-from fadecast.training.scoring import Figures, TableCell, score_tables
+from fadecast.training.scoring import Figures, score_tables
 
 INDEX = "datasets.csv"
 _DEFAULT_PERCENT = 80.0  # of first capacity: the usual end of life, for a folder with no index
@@ -71,15 +72,18 @@ def _read_index(file: Path) -> list[tuple[str, str, float | None]]:
 
 
 def _data_set(name: str, family: str, percent: float | None, curves: Sequence[CapacityCurve]) -> DataSet:
-    fades, cells = [], []
-    for number, whole in enumerate(curves):
-        series, rows = reference_rows(points_of(whole), "auto")
-        curve = whole[rows]
-        fades.append(fade := table_fade(curve.cycle, curve.day, curve.capacity_ah, bool(series))[0])
-        by_throughput = not fade.by_cycle and not np.isfinite(fade.day).all()
-        age = curve.throughput_ah if by_throughput else fade.curve(fade.by_cycle).age
-        cells.append(CellCurve(curve.group or f"\0{number}", FadeCurve(age, fade.percent, fade.checkups)))
-    return DataSet(name, family, percent, cells, fades)
+    healths, cells = [], []
+    for number, curve in enumerate(curves):
+        columns = join_parts([to_part(curve, 0)])[1]
+        if "throughput_ah" in columns and not {"cycle", "day"} & columns.keys():
+            columns["cycle"] = columns["throughput_ah"] / curve.capacity[0]
+        # The test is over, so a last value that surprises is all that will ever be known.
+        table = replace(table_of(columns), is_vouched=np.append(np.zeros(len(columns["capacity"]) - 1), 1.0))
+        healths.append(
+            health := assess(table, CellSpec(1.0, 2.5, 4.2, (percent or _DEFAULT_PERCENT) / 100, of_first=True))
+        )
+        cells.append(CellCurve(curve.group or f"\0{number}", health.curve, health.life))
+    return DataSet(name, family, percent, cells, healths)
 
 
 def fit_general(folders: Sequence[Path], without: Sequence[str]) -> bytes:
@@ -96,7 +100,7 @@ def score_sets(sets: Sequence[DataSet], refit: bool, seed: int, advance: Callabl
         raise UsageError("--refit needs tables of at least three families. Add tables, or leave it out.")
     scores = []
     for data, model in held_out_models(sets, seed) if refit else ((data, shipped()) for data in sets):
-        if data.score_at_percent and (score := _score_set(data, data.score_at_percent, model)).alone:
+        if data.score_at_percent and (score := _score_set(data, model)).alone:
             scores.append(score)
         advance(1 / len(sets))
     if not scores:
@@ -104,9 +108,9 @@ def score_sets(sets: Sequence[DataSet], refit: bool, seed: int, advance: Callabl
     return scores
 
 
-def _score_set(data: DataSet, percent: float, model: GeneralModel) -> SetScore:
-    cells = {str(at): TableCell(fade, percent) for at, fade in enumerate(data.fades)}
-    pool = PeerPool({name: cells[name].fade for name in cells}, {str(at): c.group for at, c in enumerate(data.cells)})
+def _score_set(data: DataSet, model: GeneralModel) -> SetScore:
+    cells = {str(at): health for at, health in enumerate(data.healths)}
+    pool = PeerPool({name: cells[name].curve for name in cells}, {str(at): c.group for at, c in enumerate(data.cells)})
     names = sorted(cells, key=lambda name: (cells[name].life is None, peer_order(name)))
     alone = score_tables(cells, lambda _: no_peers, model)
     with_peers = score_tables(cells, lambda name: pool.peers(names, name), model)

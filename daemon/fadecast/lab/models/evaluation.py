@@ -4,24 +4,21 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from fadecast.errors import FadecastError
-from fadecast.features.history import CellRecord
 from fadecast.features.spec import CellSpec
+from fadecast.health import Health
 from fadecast.lab.models.retraining import options_of
 from fadecast.lab.models.stored_models import choose_type
 from fadecast.lab.models.training_cells import load_records
-from fadecast.model.capacity_tables import table_fade
-from fadecast.model.general.forecast import fade_of
+from fadecast.model.history import CellRecord
 from fadecast.model.life import life_days
 from fadecast.model.piecewise.options import Options
-from fadecast.pipeline.cell_config import parse_config
-from fadecast.pipeline.table_cells import reference_rows
+from fadecast.pipeline.cell_data import read_health
 from fadecast.training import paper
 from fadecast.training.peer_pool import PeerPool, peer_order
-from fadecast.training.scoring import Figures, TableCell, score_tables
+from fadecast.training.scoring import Figures, score_tables
 from fadecast.training.validation import Validation, cross_validate
 from fadecast.workspace import Lab
 from fadecast_storage import cells
-from fadecast_storage.table_points import TablePoints, read_points
 
 _MIN_FINISHED = 2  # one to score, and one to learn from
 
@@ -36,7 +33,7 @@ class Evaluation:
     spec: CellSpec
     options: Options
     records: list[CellRecord]
-    tables: dict[str, TableCell]
+    tables: dict[str, Health]
     groups: dict[str, str | None]
 
     def live(self, folds: int, advance: Advance) -> tuple[Validation, Figures]:
@@ -48,9 +45,9 @@ class Evaluation:
                 f"Evaluation needs {_MIN_FINISHED} cells that have reached their end of life, and there are "
                 f"{len(finished)}. Import past tests, or wait for more to finish."
             )
-        fades = {record.cell_id: fade_of(record.history) for record in self.records}
-        fades |= {name: cell.fade for name, cell in self.tables.items()}
-        pool = PeerPool({name: fades[name] for name in [*sorted(finished, key=peer_order), *fades]}, self.groups)
+        curves = {record.cell_id: record.history.health.curve for record in self.records}
+        curves |= {name: cell.curve for name, cell in self.tables.items()}
+        pool = PeerPool({name: curves[name] for name in [*sorted(finished, key=peer_order), *curves]}, self.groups)
         by_samples = cross_validate(self.records, pool, self.spec, self.options, folds, advance)
         return by_samples, score_tables(self.tables, lambda name: pool.peers(pool.names, name))
 
@@ -59,7 +56,7 @@ class Evaluation:
     ) -> paper.PaperResults:
         """Run the paper's trials on the cycled cells whose lives lie within `lived_days`."""
         least, most = lived_days or (0, float("inf"))
-        cycled = [record for record in self.records if not record.history.definition.is_storage]
+        cycled = [record for record in self.records if not record.health.curve.is_storage]
         chosen = [record for record in cycled if least <= (life_days(record, self.spec) or 0) <= most]
         return paper.run_trials(chosen, self.spec, self.options, training_cells, splits, advance)
 
@@ -68,20 +65,11 @@ def load_evaluation(lab: Lab, type_name: str | None, seed: int | None) -> Evalua
     """Load the cells of the named type, or of the only type, that are not excluded."""
     name = choose_type(lab, type_name)
     spec, records = load_records(lab, name, with_storage=True)
-    tables: dict[str, TableCell] = {}
+    tables: dict[str, Health] = {}
     with lab.db.read() as connection:
         usable = [cell for cell in cells.all_cells(connection) if cell.cell_type == name and not cell.excluded]
         for cell in usable:
-            if cell.is_table and cell.recipe:
-                table = _table_cell(read_points(connection, cell.id), parse_config(cell.recipe).spec)
-                tables |= {cell.cell_id: table} if table else {}
+            if cell.is_table and (health := read_health(connection, cell)) and len(health.points):
+                tables[cell.cell_id] = health
     groups = {cell.cell_id: cell.group_name for cell in usable}
     return Evaluation(name, spec, options_of(lab.settings, seed=seed), records, tables, groups)
-
-
-def _table_cell(points: TablePoints, spec: CellSpec) -> TableCell | None:
-    series, rows = reference_rows(points, spec.capacity_from)
-    if not len(rows):
-        return None
-    fade, first_ah = table_fade(points.cycle[rows], points.day[rows], points.capacity_ah[rows], bool(series))
-    return TableCell(fade, spec.eol_percent * (1 if spec.of_first else spec.nominal_ah / first_ah))

@@ -51,12 +51,6 @@ def activate(lab: Lab, model_id: str, type_name: str | None) -> str:
     return name
 
 
-def pending_cells(lab: Lab) -> list[str]:
-    """Return the ids of the cells whose results are out of date."""
-    with lab.db.read() as connection:
-        return [cell.cell_id for cell in cells.all_cells(connection, lab.daemon) if cell.pending]
-
-
 def model_file(lab: Lab, name: str) -> bytes:
     """Return a model's file. `name` is its id, or a cell type for its active model."""
     with lab.db.read() as connection:

@@ -4,13 +4,14 @@ import glob
 import json
 import re
 
-from fadecast.features.history import definitions_of, to_history
+from fadecast.model.history import history_of
 from fadecast.model.piecewise.explanation import explain
 from fadecast.model.piecewise.forecast import in_model_terms
 from fadecast.model.results import Explanation
 from fadecast.pipeline.cell_config import parse_config, stored_config
-from fadecast.pipeline.forecasts import life_start, share_table
-from fadecast.pipeline.stored_formats import unpack_forecast, unpack_summary
+from fadecast.pipeline.cell_data import read_channel
+from fadecast.pipeline.forecasts import share_table
+from fadecast.pipeline.stored_formats import unpack_forecast
 from fadecast.samples import DAY_S
 from fadecast.settings.cell_types import AUTO, SHIPPED
 from fadecast.workspace import Lab, find_cell
@@ -26,12 +27,11 @@ def explain_cell(lab: Lab, cell_id: str) -> Explanation | None:
             return None
         config = stored_config(connection, cell.recipe)
         rows = derived.read_windows(connection, cell.id)
-    life = list(rows.values())[life_start(list(rows), rows[max(rows)].new_cell_s) : -1]
-    if config.model is None or not life:
+        channel = read_channel(connection, cell.id, config.spec)
+    if config.model is None or channel is None or not len(history := history_of(channel, len(rows) - 1)):
         return None
-    summaries = [unpack_summary(row.summary) for row in life]
-    history = to_history(summaries, cell.first_s, definitions_of(summaries, config.spec.nominal_ah)[-1])
-    return explain(config.model, in_model_terms(config.model, history, config.spec)[0], share_table(life))
+    shares = share_table(list(rows.values())[history.start : -1])
+    return explain(config.model, in_model_terms(config.model, history)[0], shares)
 
 
 def age_at_cell_change(lab: Lab, cell_id: str) -> tuple[float, int]:

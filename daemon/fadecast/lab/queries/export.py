@@ -10,11 +10,13 @@ import numpy as np
 
 from fadecast.errors import FadecastError
 from fadecast.lab.queries.samples import all_samples
+from fadecast.pipeline.table_join import join_parts
 from fadecast.readers import bdf
 from fadecast.samples import Floats, Samples, join_samples
 from fadecast.workspace import Lab, find_cell
-from fadecast_storage.table_points import read_points
+from fadecast_storage.table_parts import read_parts
 
+_UNIT_HEADINGS = {"Ah": "ah", "mAh/g": "mah_g", "mAh/cm2": "mah_cm2", "%": "percent"}
 _GROUP_ROWS = 500_000  # a window alone is too small a row group to compress well
 
 
@@ -48,9 +50,12 @@ def _new_file(path: Path) -> Iterator[None]:
 def _table_of(lab: Lab, cell_id: str) -> dict[str, Floats]:
     """Return a table's columns that have values, under the headings that `import` knows, or none for samples."""
     with lab.db.read() as connection:
-        points = read_points(connection, find_cell(connection, cell_id).id)
-    headings = ("cycle", "day", "unix_time", "throughput_ah", "capacity_ah", "is_checkup")
-    return {name: values for name, values in zip(headings, points.rows().T, strict=True) if np.isfinite(values).any()}
+        cell = find_cell(connection, cell_id)
+        unit, columns = join_parts(read_parts(connection, cell.id)) if cell.is_table else ("Ah", {})
+    suffix = _UNIT_HEADINGS[unit]
+    headings = {"time_s": "unix_time", "capacity": f"capacity_{suffix}", "charge": f"charge_capacity_{suffix}"}
+    first = [name for name in ("cycle", "day", "time_s", "throughput_ah", "capacity", "is_checkup") if name in columns]
+    return {headings.get(name, name): columns[name] for name in [*first, *sorted(columns.keys() - first)]}
 
 
 def _write_csv(lab: Lab, cell_id: str, table: dict[str, Floats], out: TextIO) -> None:

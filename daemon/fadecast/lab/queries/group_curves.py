@@ -4,8 +4,9 @@ import msgspec
 import numpy as np
 from sqlalchemy import Connection
 
+from fadecast.health import HealthCurve
 from fadecast.lab.queries.groups import Group, Unit, evenly_spaced
-from fadecast.model.general.curves import FadeCurve, usable, without_glitches
+from fadecast.model.general.curves import usable, without_glitches
 from fadecast.samples import Floats
 from fadecast.workspace import Lab
 from fadecast_storage.views.groups import Replicate, read_curve, read_replicates
@@ -52,9 +53,9 @@ def overlay(lab: Lab, group: Group, unit: Unit) -> Overlay:
 def _lines(connection: Connection, one: Replicate, unit: Unit) -> tuple[Floats, Floats] | None:
     """Return the measured curve without its glitches, and the forecast beyond it."""
     age, health = read_curve(connection, "cycles", one.cell_id, (unit[:-1], "soh_percent"))
-    curve = usable(FadeCurve(age, health, one.from_checkups))
+    curve = usable(HealthCurve.against(age, health, one.from_checkups))
     if not len(curve.age):
         return None
-    past = np.array(without_glitches(curve) if len(curve.age) > 2 else (curve.age, curve.health_percent))
+    past = np.array(without_glitches(curve) if len(curve.age) > 2 else (curve.age, curve.percent))
     ahead = read_curve(connection, "forecast_curve", one.cell_id, (unit[:-1], "soh_percent", "soh_low", "soh_high"))
     return past, ahead[:, ahead[0] > past[0, -1]]

@@ -1,6 +1,7 @@
 """Comparing groups of replicates: whose life is longer, and which tests have already answered that."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import Literal
 
@@ -8,14 +9,15 @@ import msgspec
 from sqlalchemy import Connection
 
 from fadecast.errors import NotFoundError
-from fadecast.model.general.curves import FadeCurve, first_capacity
+from fadecast.health import HealthCurve
 from fadecast.model.general.groups import Member, compare, median_life
 from fadecast.model.general.parameters import shipped
 from fadecast.model.general.prognosis import EndAge
-from fadecast.workspace import Lab
+from fadecast.pipeline.cell_data import read_health
+from fadecast.workspace import Lab, find_cell
 from fadecast_storage.records import CellStatus
 from fadecast_storage.views import queries
-from fadecast_storage.views.groups import Replicate, read_curve, read_replicates
+from fadecast_storage.views.groups import Replicate, read_replicates
 
 Unit = Literal["days", "cycles"]
 
@@ -122,11 +124,9 @@ def evenly_spaced(group: list[Replicate], most: int) -> list[Replicate]:
     return group if len(group) <= most else [group[n * len(group) // most] for n in range(most)]
 
 
-def _curve(connection: Connection, one: Replicate, unit: Unit) -> FadeCurve | None:
-    age, health = read_curve(connection, "cycles", one.cell_id, (unit[:-1], "soh_percent"))
-    if not len(age):
-        return None
-    return FadeCurve(age, 100 * health / first_capacity(health, one.from_checkups), one.from_checkups)
+def _curve(connection: Connection, one: Replicate, unit: Unit) -> HealthCurve | None:
+    health = read_health(connection, find_cell(connection, one.cell_id))
+    return replace(health.curve, is_storage=unit == "days") if health and len(health.points) else None
 
 
 def _running(statuses: list[CellStatus]) -> list[CellStatus]:

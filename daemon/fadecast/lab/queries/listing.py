@@ -8,7 +8,7 @@ from typing import TypeVar
 from sqlalchemy import Connection
 
 from fadecast.workspace import Lab, find_cell
-from fadecast_storage import cells, imports, table_points
+from fadecast_storage import cells, derived, imports
 from fadecast_storage.records import AlertRow, Cell, CellStatus, ListedCell, Selection
 from fadecast_storage.views import cell_list, queries
 from fadecast_storage.views.cell_list import AsOf
@@ -71,7 +71,7 @@ def view_records(lab: Lab, kind: type[ViewRecord], order_by: str, **where: objec
 def describe_data(connection: Connection, cell: Cell) -> str:
     """Say how many samples or table rows a cell has, before they are moved or removed."""
     if cell.is_table:
-        return f"{len(table_points.read_marks(connection, cell.id)):,} capacities"
+        return f"{derived.cycle_count(connection, cell.id):,} capacities"
     return f"{cell.sample_count:,} samples"
 
 

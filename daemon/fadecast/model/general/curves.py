@@ -1,49 +1,29 @@
-"""A cell's capacity curve: its first capacity, its glitches, and where it crosses a level."""
-
-from dataclasses import dataclass
+"""A health curve as the general model reads it: smoothed, and with the age at which it crosses each level."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from fadecast.health import HealthCurve
 from fadecast.samples import Floats
 
 _MEDIAN_CYCLES = 11  # a running median this long outlasts a glitch of five cycles
 _MOST_POINTS = 600  # a longer curve is thinned to this, so that cost does not grow with it
 
 
-@dataclass(frozen=True, eq=False)
-class FadeCurve:
-    """Capacity as it was measured, glitches included, with a point for each cycle or for each check-up."""
-
-    age: Floats  # from the test's start, in any one unit: days, cycles or Ah
-    health_percent: Floats  # of first capacity
-    checkups: bool = False
-
-    def until(self, age: float) -> "FadeCurve":
-        """Return the curve as it stood at that age."""
-        shown = self.age <= age
-        return FadeCurve(self.age[shown], self.health_percent[shown], self.checkups)
-
-
-def first_capacity(values: Floats, checkups: bool = False) -> float:
-    """Give the capacity that counts as 100 %: the first check-up, or the median of the first five cycles."""
-    return float(np.median(values[np.isfinite(values)][: 1 if checkups else 5]))
-
-
-def usable(curve: FadeCurve) -> FadeCurve:
+def usable(curve: HealthCurve) -> HealthCurve:
     """Keep the finite points, in order of age, with the last value for an age that repeats."""
-    age, health = np.asarray(curve.age, np.float64), np.asarray(curve.health_percent, np.float64)
+    age, health = np.asarray(curve.age, np.float64), np.asarray(curve.percent, np.float64)
     good = np.isfinite(age) & np.isfinite(health) & (age >= 0)
     age, health = age[good], np.clip(health[good], 0, 200)
     if (age[1:] <= age[:-1]).any():
         age, last = np.unique(age[::-1], return_index=True)
         health = health[::-1][last]
-    return FadeCurve(age, health, curve.checkups)
+    return HealthCurve.against(age, health, curve.checkups)
 
 
-def without_glitches(curve: FadeCurve) -> tuple[Floats, Floats]:
+def without_glitches(curve: HealthCurve) -> tuple[Floats, Floats]:
     """Give the ages and the running median of a usable curve of three points or more."""
-    age, health = curve.age, curve.health_percent
+    age, health = curve.age, curve.percent
     if (size := -(-len(age) // _MOST_POINTS)) > 1:
         size |= 1  # an odd block has a middle
         # The ends stay as they are, so that the start does not shift and the newest cycles count at once.
@@ -80,18 +60,3 @@ def crossings(age: Floats, health: Floats, levels: Floats) -> Floats:
     early = np.maximum(late - 1, 0)
     share = (health[early] - levels) / np.maximum(health[early] - health[late], 1e-12)
     return np.where(after < len(age), age[early] + share * (age[late] - age[early]), np.inf)
-
-
-def observed_end(curve: FadeCurve, threshold_percent: float) -> float | None:
-    """Find where the check-ups, or a running median of the cycles, first cross the threshold."""
-    curve = usable(curve)
-    health = curve.health_percent
-    if not len(health):
-        return None
-    if not curve.checkups:
-        half = _MEDIAN_CYCLES // 2
-        windows = np.sort(sliding_window_view(np.pad(health, half, constant_values=np.inf), _MEDIAN_CYCLES))
-        count, rows = np.isfinite(windows).sum(axis=1), np.arange(len(health))
-        health = (windows[rows, (count - 1) // 2] + windows[rows, count // 2]) / 2
-    end = float(crossings(curve.age, health, np.array([threshold_percent]))[0])
-    return end if np.isfinite(end) else None

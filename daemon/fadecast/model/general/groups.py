@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fadecast.model.general.curves import FadeCurve
+from fadecast.health import HealthCurve
 from fadecast.model.general.matching import PreparedCurve, prepare_curve
 from fadecast.model.general.parameters import GeneralModel
 from fadecast.model.general.prognosis import EndAge
@@ -23,7 +23,7 @@ class Member:
     """A cell of a group. One that has ended has the same three ages in `end`."""
 
     end: EndAge
-    curve: FadeCurve | PreparedCurve | None = None
+    curve: HealthCurve | PreparedCurve | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +66,9 @@ def contrasts(groups: Sequence[Sequence[Member]]) -> Floats:
     medians, errors = zip(*map(_log_life, groups), strict=True)
     (low, life, high), sampling = np.array(medians).T, np.array(errors)
     doubt = (high - low) / (2 * _Z)
-    ready = [[prepare_curve(c.curve) if isinstance(c.curve, FadeCurve) else c.curve for c in group] for group in groups]
+    ready = [
+        [prepare_curve(c.curve) if isinstance(c.curve, HealthCurve) else c.curve for c in group] for group in groups
+    ]
     tracks = [[track for track in group if track] for group in ready]
     elapsed = np.array([np.median([track.elapsed[-1] for track in group]) if group else np.nan for group in tracks])
     # Forecasts lean towards a typical life and so hide differences that the curves show at an age both have reached.

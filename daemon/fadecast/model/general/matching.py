@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fadecast.model.general.curves import FadeCurve, crossings, usable, without_glitches
+from fadecast.health import HealthCurve
+from fadecast.model.general.curves import crossings, usable, without_glitches
 from fadecast.model.general.shape import LOSS, LOSSES, RATES, shapes_at
 from fadecast.samples import Floats, Ints
 
@@ -30,11 +31,11 @@ class Peer:
     """Another cell, finished or running, as far as it had got. Its ages are in the same unit as the cell's."""
 
     name: str
-    curve: FadeCurve | PreparedCurve | None
+    curve: HealthCurve | PreparedCurve | None
     same_group: bool = False
 
 
-def prepare_curve(curve: FadeCurve) -> PreparedCurve | None:
+def prepare_curve(curve: HealthCurve) -> PreparedCurve | None:
     """Work out what matching needs of a peer's curve, so that it can be kept. It takes three points."""
     curve = usable(curve)
     if len(curve.age) < 3:

@@ -5,15 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fadecast.health import HealthCurve
+from fadecast.health.curve import knee
 from fadecast.model.general import peer_weights
-from fadecast.model.general.curves import FadeCurve, crossings, usable, without_glitches
+from fadecast.model.general.curves import crossings, usable, without_glitches
 from fadecast.model.general.matching import Peer, PreparedCurve, match, prepare_curve, time_to
 from fadecast.model.general.network import mean_output
 from fadecast.model.general.own_curve import from_own_curve
 from fadecast.model.general.parameters import GeneralModel
 from fadecast.model.general.peer_weights import PEER_WEIGHT
 from fadecast.model.general.shape import LEAST_HEADROOM, LOSS, STEADY, WOBBLE, network_inputs, shapes_at
-from fadecast.model.life import knee
 from fadecast.samples import Floats
 
 _LEVEL_SHARES = np.array([0.06, 0.14, 0.25, 0.38, 0.52, 0.67, 0.83, 1])  # shares of the headroom, for the future curve
@@ -54,7 +55,7 @@ class Prognosis:
 
 
 def forecast_curve(
-    model: GeneralModel, curve: FadeCurve, threshold_percent: float, peers: Sequence[Peer] = ()
+    model: GeneralModel, curve: HealthCurve, threshold_percent: float, peers: Sequence[Peer] = ()
 ) -> Prognosis | None:
     """Forecast a curve of three points or more. One that is now under the threshold ends where it first crossed."""
     curve = usable(curve)
@@ -76,7 +77,7 @@ def forecast_curve(
     unfamiliar = bool(np.linalg.norm(model.own[0].standardise(inputs) @ model.whitening) > 1)
     steady, inputs = (own, inputs) if curve.checkups else _smoothed(model, curve, line, own, 100 - threshold_percent)
 
-    ready = [(peer, prepare_curve(peer.curve) if isinstance(peer.curve, FadeCurve) else peer.curve) for peer in peers]
+    ready = [(peer, prepare_curve(peer.curve) if isinstance(peer.curve, HealthCurve) else peer.curve) for peer in peers]
     known = [peer for peer, one in ready if one]
     prepared = [one for _, one in ready if one]
     summary, leaned_on = peer_weights.summary_alone(steady), []
@@ -108,7 +109,7 @@ def forecast_curve(
 
 
 def _smoothed(
-    model: GeneralModel, curve: FadeCurve, line: tuple[Floats, Floats], own: Floats, final_loss: float
+    model: GeneralModel, curve: HealthCurve, line: tuple[Floats, Floats], own: Floats, final_loss: float
 ) -> tuple[Floats, Floats]:
     """Average the own-curve forecast and its inputs over the last few moments, so that noise does not move the date."""
     lags = _LAGS * min(np.exp(own[0, 0]), 1)

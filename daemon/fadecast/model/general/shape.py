@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from fadecast.model.general.curves import FadeCurve, without_glitches
+from fadecast.health import HealthCurve
+from fadecast.model.general.curves import without_glitches
 from fadecast.samples import Floats
 
 _BINS = 100  # of equal time, into which a curve's past is averaged
@@ -37,7 +38,7 @@ _NOISINESS = np.linalg.norm(_LINEAR[:, RATES], axis=0)  # of each rate, for a un
 IN_PERCENT = slice(0, SHAPE_NAMES.index("points"))
 
 
-def shapes_at(curve: FadeCurve, line: tuple[Floats, Floats], ages: Floats) -> Floats:
+def shapes_at(curve: HealthCurve, line: tuple[Floats, Floats], ages: Floats) -> Floats:
     """Describe the curve up to each age, in a row of SHAPE_NAMES. `line` is the curve without its glitches."""
     age, loss = line[0], 100 - line[1]
     # Means over even bins make uneven and sparse points count for the time that they span.
@@ -59,7 +60,7 @@ def shapes_at(curve: FadeCurve, line: tuple[Floats, Floats], ages: Floats) -> Fl
     return np.concatenate([linear, np.array(others).T], axis=1)
 
 
-def present_shape(curve: FadeCurve) -> Floats:
+def present_shape(curve: HealthCurve) -> Floats:
     """Describe the whole of a usable curve, in one row of SHAPE_NAMES."""
     return np.asarray(shapes_at(curve, without_glitches(curve), curve.age[-1:])[0])
 

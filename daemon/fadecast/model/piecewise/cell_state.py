@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fadecast.features.history import History
 from fadecast.features.regions import SHARE_NAMES
 from fadecast.features.typical_cycle import CURVE_NAMES, PROFILE_NAMES
+from fadecast.model.history import History
 from fadecast.model.life import WINDOW_DAYS
 from fadecast.model.piecewise.fit import Piecewise, paper_features
 from fadecast.samples import Floats

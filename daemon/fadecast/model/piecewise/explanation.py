@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fadecast.features.history import History
+from fadecast.model.history import History
 from fadecast.model.life import WINDOW_DAYS
 from fadecast.model.piecewise.model_file import Model
 from fadecast.model.piecewise.similar_cells import NEIGHBOURS

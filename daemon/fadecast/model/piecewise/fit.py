@@ -6,8 +6,8 @@ import msgspec
 import numpy as np
 
 from fadecast.errors import FadecastError
-from fadecast.features.history import History
 from fadecast.features.regions import SHARE_NAMES
+from fadecast.model.history import History
 from fadecast.model.life import WINDOW_DAYS
 from fadecast.model.piecewise.breakpoints import candidate_breaks
 from fadecast.model.piecewise.options import Options

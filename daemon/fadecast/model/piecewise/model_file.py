@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fadecast.errors import FadecastError
-from fadecast.features.history import History
 from fadecast.features.regions import PERCENTILES, VARIABLES
 from fadecast.features.spec import CellSpec
+from fadecast.model.history import History
 from fadecast.model.piecewise.cell_state import FIGURE_COUNT, CellStates, describe
 from fadecast.model.piecewise.fit import FEATURE_NAMES, Piecewise
 from fadecast.model.piecewise.intervals import Calibration

@@ -5,7 +5,7 @@ import numpy as np
 from fadecast.samples import Floats
 
 _CONSTANT = 1e-4  # a share that varies less than this is rounding
-_LEAST_KNOWN = 0.9  # of the rows: a feature that is missing from more of them is never chosen
+_LEAST_KNOWN = 0.9  # of the rows: a feature that is known in fewer is never chosen
 
 
 def select_features(inputs: Floats, delta_q: Floats, count: int, correlation_limit: float) -> list[int]:

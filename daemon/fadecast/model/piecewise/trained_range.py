@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
-from fadecast.features.history import History
 from fadecast.features.typical_cycle import CURVE_NAMES, PROFILE_NAMES
+from fadecast.model.history import History
 from fadecast.samples import Floats
 
 _RECENT_WINDOWS = 5  # in which the cell ran, so that one odd window raises no warning, and a pause lifts none

@@ -10,8 +10,8 @@ import h5py
 import numpy as np
 
 from fadecast.errors import FadecastError
-from fadecast.readers.recording import DEFAULT_START_S, LARGEST_VALUE, ReadOptions, ReadReport, Recording
-from fadecast.samples import Floats, Samples
+from fadecast.readers.recording import LARGEST_VALUE, ReadOptions, ReadReport, Recording
+from fadecast.samples import DEFAULT_START_S, Floats, Samples
 
 NOMINAL_AH = 1.1  # current is written as a C-rate
 BATCHES = {"2017-05-12": "b1", "2017-06-30": "b2", "2018-04-12": "b3", "2019-01-24": "b4"}  # by their first days

@@ -18,9 +18,9 @@ from fadecast.readers.columns.numbers import NumberReader
 from fadecast.readers.columns.roles import Column
 from fadecast.readers.columns.sample_columns import SampleColumns
 from fadecast.readers.columns.sheet import Block, Sheet
-from fadecast.readers.recording import DEFAULT_START_S, ReadOptions, ReadReport
+from fadecast.readers.recording import ReadOptions, ReadReport
 from fadecast.readers.time import dates
-from fadecast.samples import DAY_S, Floats
+from fadecast.samples import DAY_S, DEFAULT_START_S, Floats
 
 _ON_THE_MINUTE_S = 0.01  # a spreadsheet's serial dates are rounded
 _DISTINCT_MINUTES = 0.6  # of the rows; with more, they really are a minute apart, and a few are repeats

@@ -6,8 +6,9 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from fadecast.model.general.curves import FadeCurve, crossings, first_capacity, usable, without_glitches
-from fadecast.model.general.forecast import Fade
+from fadecast.health import Health, HealthCurve
+from fadecast.health.curve import FIRST_CYCLES
+from fadecast.model.general.curves import crossings, usable, without_glitches
 from fadecast.model.general.matching import Matches, PreparedCurve, match, prepare_curve
 from fadecast.model.general.shape import LOSS, RECENT, STEADY, present_shape
 from fadecast.samples import Floats
@@ -23,7 +24,8 @@ class CellCurve:
     """One cell of a data set, with its group and its whole capacity curve."""
 
     group: str
-    curve: FadeCurve
+    curve: HealthCurve
+    life: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,7 @@ class DataSet:
     family: str  # data sets of one cell model or one lab, which are held out together
     score_at_percent: float | None  # with no threshold, the set is learnt from but not scored
     cells: Sequence[CellCurve]
-    fades: Sequence[Fade] = ()  # the same cells as the daemon reads them, for scoring
+    healths: Sequence[Health] = ()  # the same cells with their cycle tables, for scoring
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +74,7 @@ def draw_examples(data_sets: Sequence[DataSet], seed: int, count: int = 2000) ->
     return examples
 
 
-def _simulated(rng: np.random.Generator) -> FadeCurve:
+def _simulated(rng: np.random.Generator) -> HealthCurve:
     """A random mix of a quick early loss, fade that slows, steady fade and a knee, with noise and rests."""
     checkups = rng.random() < 0.4
     count = int(rng.uniform(10, 50) if checkups else np.exp(rng.uniform(5, 7)))
@@ -84,11 +86,11 @@ def _simulated(rng: np.random.Generator) -> FadeCurve:
     for rest in rng.uniform(0, 1.3, 0 if checkups else rng.integers(12)):
         health += (age > rest) * rng.exponential(3 * noise) * np.exp(-np.abs(age - rest) / rng.uniform(0.005, 0.04))
     health = np.maximum(health, 1)
-    return FadeCurve(age, 100 * health / first_capacity(health, checkups), checkups)
+    return HealthCurve.against(age, 100 * health / np.median(health[: 1 if checkups else FIRST_CYCLES]), checkups)
 
 
 @lru_cache(maxsize=1024)
-def _whole(cell: CellCurve) -> tuple[FadeCurve, tuple[Floats, Floats], Floats]:
+def _whole(cell: CellCurve) -> tuple[HealthCurve, tuple[Floats, Floats], Floats]:
     curve = usable(cell.curve)
     return curve, without_glitches(curve), present_shape(curve)
 
@@ -110,7 +112,7 @@ def _draw(
     if thinned:
         # As if the cell had had check-ups: the families that did are too few to learn from alone.
         ages = curve.age[:: int(len(curve.age) / rng.uniform(8, 40)) + 1]
-        curve = FadeCurve(ages, np.interp(ages, *line), checkups=True)
+        curve = HealthCurve.against(ages, np.interp(ages, *line), checkups=True)
     past = curve.until(now)
     if now >= stop or len(past.age) < 3 or soonest - past.age[-1] < 0.002 * (soonest - start):
         return None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fadecast.model.general.curves import FadeCurve, observed_end
+from fadecast.health import HealthCurve
 from fadecast.model.general.groups import Member, chances, contrasts, median_life
 from fadecast.model.general.matching import Peer, PreparedCurve, prepare_curve
 from fadecast.model.general.parameters import GeneralModel
@@ -29,14 +29,14 @@ class Pairs:
 def draw_pairs(model: GeneralModel, data: DataSet, most_groups: int, seed: int = 0) -> Pairs:
     """Compare groups whose median life was measured, as if all had started together and were each other's peers."""
     threshold = data.score_at_percent or 0
-    cells: dict[str, list[tuple[FadeCurve, float]]] = {}
+    cells: dict[str, list[tuple[HealthCurve, float]]] = {}
     for cell in data.cells:
-        cells.setdefault(cell.group, []).append((cell.curve, observed_end(cell.curve, threshold) or np.inf))
+        cells.setdefault(cell.group, []).append((cell.curve, cell.life or np.inf))
     lives = {name: float(np.median([end for _, end in group])) for name, group in cells.items()}
     names = [name for name in np.random.default_rng(seed).permutation(list(cells)) if np.isfinite(lives[name])]
     names = sorted(names[:most_groups], key=lives.__getitem__)
 
-    def members(name: str, age: float, lab: list[tuple[str, FadeCurve, float, PreparedCurve]]) -> Iterator[Member]:
+    def members(name: str, age: float, lab: list[tuple[str, HealthCurve, float, PreparedCurve]]) -> Iterator[Member]:
         for group, past, end, prepared in lab:
             if group == name and end <= age:
                 yield Member(EndAge(end, end, end), prepared)
