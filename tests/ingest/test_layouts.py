@@ -131,6 +131,11 @@ def test_a_bad_channel_or_line_leaves_its_neighbours():
     assert cells(batch) == {"rig": [A]} and batch.refusal_counts == {"bad_shape": 1, "missing_field": 1}
 
 
+@pytest.mark.parametrize("head", ["m,room=電池\u3000室", "m,rate=1\xa0C", "rate=1C", "\u3000m", r"a\ b\,c,k\==v\ w"])
+def test_only_commas_ascii_spaces_and_equals_signs_end_a_lines_names(head):
+    assert cells(decode(f"{head} current=-1,voltage=3.7\r\n")) == {"rig": [A]}
+
+
 def test_another_measurement_of_the_same_time_is_no_channel():
     assert cells(decode(f"cpu,core=1 idle=9 {T:.0f}\nm,bay=2 current=-1,voltage=3.7 {T:.0f}")) == {"rig": [A]}
 

@@ -6,6 +6,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+from fadecast.lab.imports.importer import Importer
+from fadecast.pipeline.update import catch_up
+from fadecast.readers import read_capacities
 from fadecast.simulation.cycling import SimulatedCell, simulate
 from support.cycles import START_S, documents, sample
 from support.data import PROJECT
@@ -13,19 +16,27 @@ from support.labs import load, receive
 from support.processes import program, wait_for
 
 
-def test_every_query_of_the_grafana_dashboard_gives_rows_that_its_panel_can_draw(any_lab):
+def test_every_query_of_the_grafana_dashboard_gives_rows_that_its_panel_can_draw(any_lab, tmp_path):
+    (tmp_path / "table.csv").write_text("cycle,capacity_ah\n" + "".join(f"{n},{2 - n / 999}\n" for n in range(1, 99)))
+    Importer(any_lab, []).add_tables(read_capacities(tmp_path / "table.csv"))
+    catch_up(any_lab, "table")
     load(any_lab, "it's", simulate(SimulatedCell(), START_S, 4, 120))
     receive(any_lab, "{", documents(sample(START_S, temperature_c=75)))
     dashboard = json.loads((PROJECT / "deploy/grafana-dashboard.json").read_text("utf-8"))
     with any_lab.db.read() as connection:
-        assert set(connection.exec_driver_sql(dashboard["templating"]["list"][1]["query"]).scalars()) == {"c", "it's"}
+        assert set(connection.exec_driver_sql(dashboard["templating"]["list"][1]["query"]).scalars()) == {
+            "c",
+            "it's",
+            "table",
+        }
         for panel in dashboard["panels"]:
             [target] = panel["targets"]
             assert target["rawSql"] == target["rawQueryText"]  # for PostgreSQL's data source, and for SQLite's
-            rows = connection.exec_driver_sql(target["rawSql"].replace("${cell:sqlstring}", "'it''s'")).all()
-            assert rows, panel["title"]
-            if panel["type"] == "trend":
-                assert [row.day for row in rows] == sorted({row.day for row in rows}) and None not in rows[-1]
+            for cell in ("'it''s'", "'table'"):
+                rows = connection.exec_driver_sql(target["rawSql"].replace("${cell:sqlstring}", cell)).all()
+                assert rows, panel["title"]
+                if panel["type"] == "trend":
+                    assert [row.age for row in rows] == sorted({row.age for row in rows}) and None not in rows[-1]
 
 
 def test_the_prometheus_rules_fire_when_they_should():

@@ -42,7 +42,9 @@ def webhook():
             server.awake.wait()
             status = server.script.pop(0) if server.script else 200
             server.taken += [body] * (status == 200)
+            server.times.append(time.monotonic())
             self.send_response(status)
+            self.send_header("Retry-After", "2" if status == 500 else "0")
             self.end_headers()
 
         def log_message(self, *_):
@@ -50,6 +52,7 @@ def webhook():
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.script, server.taken, server.calls, server.awake = [], [], 0, threading.Event()
+        server.times = []
         server.url = f"http://127.0.0.1:{server.server_port}/hook/secret-token"
         threading.Thread(target=server.serve_forever, daemon=True).start()
         yield server
@@ -80,6 +83,7 @@ def test_alerts_reach_the_topic_and_the_webhook_once_and_in_order_across_a_resta
     assert [json.loads(m.payload)["id"] for m in heard] == [alert["id"] for alert in webhook.taken]
     assert webhook.taken[0]["cell_id"] == NAME and "<b>" not in webhook.taken[0]["text"]
     assert "secret-token" not in site.log()
+    assert webhook.times[1] - webhook.times[0] >= 2  # It would have waited 1 s unasked.
 
 
 def test_ingest_goes_on_while_a_webhook_hangs_and_the_latest_forecast_is_retained(make_site, webhook):

@@ -39,6 +39,9 @@ def test_commands_work_while_the_daemon_runs(make_site, make_lab, tmp_path):
     lab, copy = make_lab(site.settings.storage.url), make_lab(f"sqlite:///{site.folder}/copy.db")
     assert results(lab, "live") == results(lab, "filed") == results(lab, "again") == results(copy, "live")
     assert f"fadecast_samples_total {3.0 * len(CELL)}" in site.get("/metrics")
+    site.run("cell", "delete", "again", "--yes")
+    metrics = site.get("/metrics")
+    assert f"samples_total {3.0 * len(CELL)}" in metrics and f"stored_samples {2.0 * len(CELL)}" in metrics
 
 
 def test_the_daemon_applies_retention_and_a_changed_cell_type(make_site):

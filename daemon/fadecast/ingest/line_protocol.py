@@ -4,10 +4,11 @@ import re
 
 from fadecast.ingest.refusals import MAX_LINES, too_large
 
-_NAME = r"(?:[^\s,=\\]|\\.)++"
+# Only the ASCII space is special, and a measurement may have an equals sign.
+_MEASUREMENT, _NAME = r"(?:[^ ,\\]|\\.)++", r"(?:[^ ,=\\]|\\.)++"
 _VALUE = rf'"(?:[^"\\]|\\.)*+"|{_NAME}'
 _FIELD = rf"{_NAME}=(?:{_VALUE})"
-_LINE = re.compile(rf"({_NAME})((?:,{_NAME}={_NAME})*+) ++({_FIELD}(?:,{_FIELD})*+)(?: ++(-?\d++))?")
+_LINE = re.compile(rf"({_MEASUREMENT})((?:,{_NAME}={_NAME})*+) ++({_FIELD}(?:,{_FIELD})*+)(?: ++(-?\d++))?")
 _TAGS, _FIELDS = (re.compile(f"({_NAME})=({value})") for value in (_NAME, _VALUE))
 _ESCAPE = re.compile(r'\\([ ,="\\])')
 _INTEGER = re.compile(r"-?\d++[iu]")
@@ -23,7 +24,7 @@ def read_lines(text: str, arrived_s: float | None) -> Lines | None:
         return None
     if text.count("\n") > MAX_LINES:
         raise too_large(f"{MAX_LINES:,} lines")
-    stripped = map(str.strip, text.split("\n"))
+    stripped = (line.strip(" \t\r") for line in text.split("\n"))
     lines = Lines(_read_line(line, arrived_s) for line in stripped if line and not line.startswith("#"))
     return lines if any(lines) else None
 

@@ -1,5 +1,6 @@
 """The daemon's `/healthz` and `/metrics` routes."""
 
+import threading
 from collections.abc import Iterator
 from typing import Protocol
 
@@ -39,6 +40,7 @@ def _backlog(lab: Lab, connection: Connection) -> tuple[int, int]:
 class _LabCollector(Collector):
     def __init__(self, daemon: MonitoredDaemon) -> None:
         self._daemon, self._lab, self._subscriber = daemon, daemon.lab, daemon.subscriber
+        self._lock, self._stored_count, self._counted = threading.Lock(), 0, 0  # the last two of samples
 
     def collect(self) -> Iterator[Metric]:
         yield GaugeMetricFamily("fadecast_healthy", "1 when /healthz is well.", not self._daemon.problems())
@@ -52,9 +54,13 @@ class _LabCollector(Collector):
             return  # fadecast_healthy reports it
 
     def _stored(self) -> Iterator[Metric]:
-        with self._lab.db.read() as connection:
+        with self._lock, self._lab.db.read() as connection:
             _, sample_count, arrived_s = cells.totals(connection)
-            yield CounterMetricFamily("fadecast_samples", "Stored, by anyone.", sample_count)
+            # Prometheus takes a counter's fall for a restart, so what is deleted is not taken off it.
+            self._counted += max(0, sample_count - self._stored_count)
+            self._stored_count = sample_count
+            yield CounterMetricFamily("fadecast_samples", "Stored, by anyone, and deleted or not.", self._counted)
+            yield GaugeMetricFamily("fadecast_stored_samples", "In the database now.", sample_count)
             yield GaugeMetricFamily("fadecast_last_sample_timestamp_seconds", "When one last arrived.", arrived_s or 0)
             message_count, cell_count = _backlog(self._lab, connection)
             yield GaugeMetricFamily("fadecast_inbox_messages", "Not yet decoded.", message_count)

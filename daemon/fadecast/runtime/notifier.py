@@ -16,7 +16,7 @@ from fadecast.errors import FadecastError
 from fadecast.ingest.publisher import Publisher
 from fadecast.ingest.topics import cell_topic
 from fadecast.logs import Throttle
-from fadecast.runtime.webhook import AlertMessage, Webhook
+from fadecast.runtime.webhook import AlertMessage, Delivery, Webhook
 from fadecast.workspace import Lab
 from fadecast_storage import alerts, derived
 from fadecast_storage.views import queries
@@ -27,6 +27,7 @@ _POLL_S = 0.5
 _GROUP = 40  # alerts, and as many forecasts, in one step: together they fit what a publisher may have under way
 _DATABASE_RETRY_S, _BROKER_RETRY_S = 2.0, 60.0  # a broker that has refused is unlikely to relent soon
 _WEBHOOK_MAX_WAIT_S = 300.0
+_WEBHOOK_MAX_ASKED_S = 3600.0  # a longer Retry-After may be in milliseconds, as Discord's once was
 _WEBHOOK_GIVE_UP_S = 86_400.0  # an alert that is not taken in a day is marked as failed, to let later ones through
 _MARKED_OFF_AT_ONCE = 1000
 
@@ -81,7 +82,7 @@ def publish_over_mqtt(lab: Lab, stop: threading.Event) -> None:
 
 
 def post_to_webhook(lab: Lab, webhook: Webhook | None, stop: threading.Event) -> None:
-    """Post due alerts in order, waiting longer after each failure. With no webhook, mark them `off`."""
+    """Post due alerts in order, waiting longer after a failure, or as told. With no webhook, mark them `off`."""
     wait_s, throttle = _POLL_S, Throttle(log)
 
     def step() -> float:
@@ -91,12 +92,12 @@ def post_to_webhook(lab: Lab, webhook: Webhook | None, stop: threading.Event) ->
         if not due:
             return _POLL_S
         to_send = _read_alerts(lab, due)  # none if its cell was deleted just now
-        outcome, problem = webhook.post(to_send[0]) if webhook and to_send else ("off", None)
+        outcome, problem, asked_s = webhook.post(to_send[0]) if webhook and to_send else Delivery("off")
         if problem:
             throttle.warning("webhook", f"The webhook did not take an alert: {problem}.")
         if outcome == "due" and time.time() - min(due.values()) < _WEBHOOK_GIVE_UP_S:
             wait_s = min(2 * wait_s, _WEBHOOK_MAX_WAIT_S)
-            return wait_s
+            return max(wait_s, min(asked_s, _WEBHOOK_MAX_ASKED_S))
         wait_s = _POLL_S
         with lab.db.write() as connection:
             alerts.mark_delivery(connection, "webhook", list(due), "failed" if outcome == "due" else outcome)

@@ -4,11 +4,14 @@ import base64
 import html
 import json
 import re
+import time
 import urllib.error
 import urllib.request
 from dataclasses import dataclass
+from email.utils import mktime_tz, parsedate_tz
 from http.client import HTTPException
 from importlib.metadata import version
+from typing import NamedTuple
 from urllib.parse import unquote_to_bytes, urlsplit
 
 import msgspec
@@ -18,6 +21,8 @@ from fadecast.settings import Alerts
 
 _TIMEOUT_S = 10.0
 _MAX_CHARS = 950  # within Discord's 2,000 characters when all are escaped, and within ntfy's 4,096 bytes
+# A space of no width after these keeps a chat from seeing a mention, a channel, a Markdown link or an address.
+_LIVE = re.compile(r"[@#~](?=\S)|\](?=[(\[:])|:(?=//)|\.(?=[^\W\d_])")
 _ADDRESSES = {  # patterns for host and path
     "teams": r"[^/]*\.(logic\.azure\.(com|us)|api\.powerplatform\.com|webhook\.office\.com)/.*",
     "discord": r"([^/]*\.)?discord(app)?\.com/api/(v\d+/)?webhooks/[^/]+/[^/]+/?",  # but not with /slack after it
@@ -36,6 +41,14 @@ class AlertMessage(msgspec.Struct, frozen=True):
     happened_at: str | None
 
 
+class Delivery(NamedTuple):
+    """What became of one post."""
+
+    state: str  # sent, failed, due (to be tried again) or off
+    problem: str | None = None  # without the address
+    wait_s: float = 0.0  # that the receiver asked for
+
+
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
     """A redirect would turn the POST into a GET with no body, and seem to succeed."""
 
@@ -51,8 +64,8 @@ class Webhook:
     format: str
     authorization: str | None
 
-    def post(self, alert: AlertMessage) -> tuple[str, str | None]:
-        """Post an alert. Returns `sent`, `failed` or `due` (try again), and any problem, without the address."""
+    def post(self, alert: AlertMessage) -> Delivery:
+        """Post an alert once."""
         body, headers = _content(self.format, alert)
         agent = "DiscordBot (fadecast, {})" if self.format == "discord" else "fadecast/{}"  # Discord may block others
         headers["User-Agent"] = agent.format(version("fadecast"))
@@ -64,10 +77,21 @@ class Webhook:
         except urllib.error.HTTPError as error:
             passing = error.code >= 500 or error.code in (408, 429)
             hint = f" to the {self.format} form; check alerts.webhook_format" if error.code in (400, 415, 422) else ""
-            return "due" if passing else "failed", f"it answered {error.code}{hint}"
+            wait_s = _asked_wait_s(error.headers.get("Retry-After", ""))
+            return Delivery("due" if passing else "failed", f"it answered {error.code}{hint}", wait_s)
         except (OSError, HTTPException, ValueError) as error:
-            return "due", type(getattr(error, "reason", error)).__name__
-        return "sent", None
+            return Delivery("due", type(getattr(error, "reason", error)).__name__)
+        return Delivery("sent")
+
+
+def _asked_wait_s(retry_after: str) -> float:
+    """Read a Retry-After header, which has seconds or a date. Anything else asks for no wait."""
+    if re.fullmatch(r"\d+(\.\d+)?", retry_after.strip()):
+        return float(retry_after)
+    try:
+        return mktime_tz(date) - time.time() if (date := parsedate_tz(retry_after)) else 0.0
+    except (ValueError, OverflowError):
+        return 0.0
 
 
 def webhook_of(settings: Alerts) -> Webhook | None:
@@ -92,7 +116,7 @@ def webhook_of(settings: Alerts) -> Webhook | None:
 
 
 def _content(form: str, alert: AlertMessage) -> tuple[bytes, dict[str, str]]:
-    text = f"{alert.cell_id or 'fadecast'}: {alert.message}"
+    text = _LIVE.sub("\\g<0>\u200b", f"{alert.cell_id or 'fadecast'}: {alert.message}")
     short = text[:_MAX_CHARS]
     document: object
     match form:
