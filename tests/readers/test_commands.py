@@ -1,5 +1,6 @@
 """import, convert and replay as a user calls them."""
 
+import shlex
 from operator import attrgetter
 
 import pytest
@@ -114,3 +115,23 @@ def test_the_settings_keep_options_for_a_pattern_and_the_command_line_wins(site,
     write(settings, '[[files]]\npattern = "*"\nunits = { current = "V" }\n')
     status, _, errors = site.call("--config", settings, "convert", path)
     assert status == 2 and "files.0" in errors and "mA" in errors
+
+
+def test_a_dry_run_shows_each_cell_and_stores_nothing_and_its_command_then_works(site, tmp_path):
+    write(tmp_path / "a.csv", export_text("Arbin", TEST))
+    write(tmp_path / "b.csv", "cell,cycle,Capacity (mAh),Salt\nA1,1,2000,LiFSI\nA1,2,1900,LiFSI\n")
+    write(tmp_path / "odd one.csv", "n,the result\n1,2.01\n2,1.99\n3,1.95\n")
+    status, out, errors = site.call("import", tmp_path, "--dry-run", "--timezone", "Europe/Oslo")
+    assert "cell a: 60 samples" in out and "current from 'Current(A)' in A" in out
+    assert "cell A1: 2 capacities, from 2 to 1.9 Ah, Salt=LiFSI" in out
+    assert status == 1 and not list(site.folder.glob("*.db"))
+    command = shlex.split(errors.partition("run: ")[2].splitlines()[0])
+    assert "Europe/Oslo" in command and "3 new capacities" in site.call(*command[1:])[1]
+
+
+def test_names_that_a_dot_makes_one_are_kept_apart_by_the_option_that_is_named(site, tmp_path):
+    write(tmp_path / "cut_4.1V.csv", export_text("Arbin", TEST))
+    write(tmp_path / "cut_4.2V.csv", export_text("Arbin", short_test(start_s=START_S + 360)))
+    assert "first dot, and --whole-names" in site.call("import", tmp_path, "--dry-run")[2]
+    out = site.call("import", tmp_path, "--dry-run", "--whole-names")[1]
+    assert "cell cut_4.1V: 60" in out and "cell cut_4.2V: 60" in out

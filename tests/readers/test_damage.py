@@ -21,6 +21,7 @@ from fadecast.readers.recording import ReadReport
 from support.binaries import write_mpr, write_nasa_mat, write_struct_mat
 from support.data import data_folder
 from support.exports import CYCLERS, export_text, read, short_test, write, write_batch, write_workbook
+from support.tables import LAYOUTS, made_up_cells, table_text
 
 TEST = short_test(30)
 ROUNDS = int(os.environ.get("FADECAST_FUZZ_ROUNDS", "12"))
@@ -31,6 +32,16 @@ TABLES = [
     "entity_id,state,last_changed\n"
     + "".join(f"sensor.x_{q},3.{n},2024-05-21T10:0{n}:00Z\n" for q in ("current_a", "voltage") for n in range(9)),
     "Date,CH1 I (A),CH1 U (V),CH2 I (A),CH2 U (V)\n" + "".join(f"21.05.2024 10:0{n},1,3.{n},1,3\n" for n in range(9)),
+]
+CELLS = made_up_cells(random.Random(0))
+TABLES += [
+    table_text(rows, ",") for one in LAYOUTS.values() for rows in [*one(CELLS, "Cycle", "Q (mAh/g)").values()][:1]
+]
+TABLES += [
+    "Cell,Mass (mg),Temp (K),C-rate\nA,12,298,C/3\nB,13,318,1C\n",
+    "Year,Month,SOH,C-rate,DoD,Temp,Current (A)\n"
+    + "".join(f"2020,{n},0.9{9 - n},C/3,80,25,-1\n" for n in range(1, 9)),
+    "x,y\n" + "".join(f"{n},9{9 - n}.5\n" for n in range(9)),
 ]
 ODD = ["", " ", "nan", "inf", "-1e308", "1e999", "0", "-1", '"', "1,234", "9" * 400]
 ODD += ["99:99:99", "\0", "Total", "31/31/31"]
@@ -57,7 +68,7 @@ def read_or_refuse(path):
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_text_with_odd_values_and_lost_pieces(tmp_path):
     chance = random.Random(1)
-    for content in [*(export_text(cycler, TEST) for cycler in CYCLERS), *TABLES * 3] * ROUNDS:
+    for content in [*(export_text(cycler, TEST) for cycler in CYCLERS), *TABLES * 2] * ROUNDS:
         pieces = re.split(r"([,;\t\n])", content)
         for _ in range(chance.choice([1, 3, 30])):
             at = int(len(pieces) * chance.random() ** 2)

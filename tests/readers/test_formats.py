@@ -119,3 +119,6 @@ def test_the_cyclers_own_cycle_numbers_come_with_the_samples(tmp_path, heading):
         assert samples.cycle is None
     else:
         assert samples[3:9].cycle.tolist() == [0, 10, 10, 10, 10, 20]
+        with (tmp_path / "b.csv").open("w") as out:
+            write_csv([samples], out)
+        assert read(tmp_path / "b.csv").cycle.tolist() == samples.cycle.tolist()

@@ -209,3 +209,12 @@ def assert_same(found, expected):
     """To storage's resolution."""
     for ours, theirs, step in zip(found.columns, expected.columns, (1e-6, 1e-9, 1e-6, 1e-3), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=step)
+
+
+def answered(error):
+    """The options that a refusal offers, with its guess for each."""
+    guesses = {option: {} for option in ("--column", "--unit")}
+    for question in error.questions:
+        guesses.setdefault(question.option, {})[question.role] = question.guess
+    flags = {name: f"--{name.replace('_', '-')}" in guesses for name in ("discharge_positive", "whole_names")}
+    return ReadOptions(columns=guesses["--column"], units=guesses["--unit"], **flags)

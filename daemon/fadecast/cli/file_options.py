@@ -1,7 +1,7 @@
 """The options that every command which reads files shares."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import wraps
 from inspect import Signature, signature
 from math import isnan
@@ -52,6 +52,10 @@ class FileArguments:
     unit: Annotated[list[str] | None, _option("ROLE=UNIT", "A column's unit, like current=mA. Repeatable.")] = None
     decimal: Annotated[str | None, _option("point|comma", "The decimal mark, where 1,234 could be either.")] = None
     encoding: Annotated[str | None, _option("NAME", "The code page of text that is not Unicode, like cp1251.")] = None
+    sheet: Annotated[list[str] | None, _option("NAME", "Read only this sheet of a workbook. Repeatable.")] = None
+    whole_names: Annotated[
+        bool, typer.Option("--whole-names", help="Name a cell by its file's whole name, with any dots.")
+    ] = False
     discharge_positive: Annotated[
         bool, typer.Option("--discharge-positive", help="The file's current is positive on discharge.")
     ] = False
@@ -61,6 +65,15 @@ class FileArguments:
     all_cells: Annotated[
         bool, typer.Option("--all-cells", help="Keep the Severson cells that are known to be bad.")
     ] = False
+
+
+def typed_again(given: FileArguments) -> list[str]:
+    """Write the options as a user would type them."""
+    words = []
+    for name, value in asdict(given).items():
+        flag, values = "--" + name.replace("_", "-"), value if isinstance(value, list) else [value]
+        words += [word for one in values if one not in (None, False) for word in (flag, str(one))[: 2 - (one is True)]]
+    return words
 
 
 def with_file_options(without: tuple[str, ...] = ()) -> Callable[[Command], Command]:
@@ -135,6 +148,8 @@ def _checked(given: FileArguments, columns: dict[str, str], unit_names: dict[str
         start_s=_start_s(given.start, zone),
         end_to_end=given.end_to_end,
         all_cells=given.all_cells,
+        sheets=tuple(given.sheet or ()),
+        whole_names=given.whole_names,
     )
 
 

@@ -1,5 +1,6 @@
 """Telling the user what became of each file, and remembering whether any failed."""
 
+import shlex
 import sys
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
@@ -11,6 +12,7 @@ from rich.progress import Progress
 from fadecast.cli.console import console, printable
 from fadecast.errors import FadecastError
 from fadecast.readers.discovery import CellRecordings, Discovered, discover, read_chunks, time_at_day_s
+from fadecast.readers.errors import ReadError
 from fadecast.readers.recording import ReadOptions, ReadReport, Recording
 from fadecast.readers.tables.curves import CapacityCurve
 from fadecast.samples import DAY_S, Samples
@@ -19,8 +21,9 @@ from fadecast.samples import DAY_S, Samples
 class FileProgress:
     """Reads files under a progress bar. `verb` is what happens to their samples: stored, sent or written."""
 
-    def __init__(self, bar: Progress, verb: str, lines_to_stderr: bool = False) -> None:
+    def __init__(self, bar: Progress, verb: str, lines_to_stderr: bool = False, command: Sequence[str] = ()) -> None:
         self.bar, self.verb, self.failures = bar, verb, 0
+        self.command = command  # its name and options, from which to offer one that reads a refused file
         self.task = bar.add_task("Reading", total=None)
         # On a terminal, lines go through the bar's console so that they land above it.
         self.out = bar.console if lines_to_stderr or sys.stdout.isatty() else console()
@@ -34,6 +37,13 @@ class FileProgress:
         self.failures += 1
         errors = self.bar.console
         errors.print(_encodable(f"fadecast: {source}: {error}", errors.encoding), soft_wrap=True)
+        questions = error.questions if isinstance(error, ReadError) else ()
+        if self.command and questions and Path(source).exists() and all(one.guess is not None for one in questions):
+            answers = [
+                word for one in questions for word in (one.option, f"{one.role}={one.guess}".lstrip("=")) if word
+            ]
+            command = shlex.join(["fadecast", self.command[0], source, *self.command[1:], *answers])
+            errors.print(_encodable(f"  If these guesses are right, run: {command}", errors.encoding), soft_wrap=True)
 
     def discover(self, paths: Sequence[Path], options: ReadOptions, only_samples: bool = False) -> Discovered:
         """Find the cells in these files and folders, and say what was passed over and what each capacity table held."""

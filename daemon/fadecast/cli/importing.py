@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from fadecast.cli.console import console, opened, printable, progress_bar, settings_of, table_of
-from fadecast.cli.file_options import FileArguments, Paths, read_options, with_file_options
+from fadecast.cli.file_options import FileArguments, Paths, read_options, typed_again, with_file_options
 from fadecast.errors import FadecastError
 
 if TYPE_CHECKING:
@@ -32,19 +32,23 @@ def import_files(
     replace: Annotated[
         bool, typer.Option("--replace", help="Capacity tables take the place of the stored rows.")
     ] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show what the files hold.")] = False,
 ) -> None:
     """Store cycler files and capacity tables, and forecast from them, with no broker.
 
     Example: fadecast import exports/ --timezone Europe/Oslo
     """
+    from fadecast.cli.file_preview import show_preview
     from fadecast.cli.file_progress import FileProgress
     from fadecast.lab.imports.importer import Importer, RefusedError
     from fadecast.runtime.children import catching_up
     from fadecast.workspace import open_lab
 
+    if dry_run:
+        return show_preview(paths, read_options(context, given), given)
     settings, options, refused = settings_of(context), read_options(context, given), 0
     with progress_bar() as bar:
-        progress = FileProgress(bar, "stored")
+        progress = FileProgress(bar, "stored", command=["import", *typed_again(given)])
         found = progress.discover(paths, options)
 
         def refuse(source: str, error: RefusedError) -> None:

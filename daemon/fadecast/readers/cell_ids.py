@@ -19,12 +19,17 @@ _KINDS_OF_FILE = re.compile(
 )
 
 
-def recording_name(path: Path, form: Format) -> str:
+def recording_name(path: Path, form: Format, options: ReadOptions) -> str:
     """Name the cell of a file of samples, so that the files of one series get the same name."""
     if match := _ONE_OF_A_SERIES.match(path.name):
         return match[1]
     match = re.match(form.id_pattern, path.name)
-    return _ARBIN_PART.sub("1", match[0] if match else "")
+    return _ARBIN_PART.sub("1", whole_name(path) if options.whole_names else match[0] if match else "")
+
+
+def whole_name(path: Path) -> str:
+    """Give a file's name without its suffixes, but with any other dot, as in 4.1V."""
+    return re.sub(r"(\.bdf)?\.[a-z]\w{1,6}(\.gz)?$", "", path.name, flags=re.I)
 
 
 def cell_id_by_folder(path: Path, depth: int, cell_id: str) -> str:

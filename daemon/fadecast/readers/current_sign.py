@@ -12,15 +12,17 @@ from fadecast.samples import Floats, Samples, join_samples
 
 SIGN_WARNING = "voltage falls when current rises; if the sign is reversed, {} --discharge-positive"
 _HELD_ROWS = 1_000_000  # bounds the memory that is spent in waiting for a negative current
-# These three are shares of the largest current.
+# These four are shares of the largest current.
 _AT_REST = 0.005  # less is no load
 _SENSOR_OFFSET = 0.02  # a smaller negative current may be a sensor's error at rest
+_SENSOR_NOISE = 0.1  # or its noise, if such rows add up to next to nothing
 _LARGE_STEP = 0.2  # such a step of current shows the cell's resistance in its voltage
 _OUTVOTES = 3  # the steps at which voltage opposes current must outnumber the rest by this factor
 _TURN = 0.25  # of the range of voltage: more than it drops when a fast charge slows down
 _HOLD = 0.02  # of a turn: a voltage that stays this near its peak is being held there
 # A clear charge or discharge moves voltage by a share of itself, over a net number and a net share of its rows.
 _CLEAR_MOVE, _CLEAR_ROWS, _CLEAR_ROW_SHARE = 0.03, 10, 0.2
+_MEANS = 30  # a long sweep is judged by at least this many means
 
 
 def may_add_signs(options: ReadOptions) -> bool:
@@ -68,14 +70,15 @@ def looks_reversed(current: Floats, voltage: Floats) -> bool:
     steps = np.diff(current)
     rows = np.flatnonzero(np.abs(steps) > _LARGE_STEP * np.abs(current).max())
     together = steps[rows] * (voltage[rows + 1] - voltage[rows])
-    if len(rows) > 2 or has_negative(current):
-        return bool((together < 0).sum() > max(1, _OUTVOTES * (together > 0).sum()))
-    return _clear_directions(current, voltage) == {-1}
+    if not has_negative(current) and _clear_directions(current, voltage) == {-1}:
+        return True
+    return bool((together < 0).sum() > max(1, _OUTVOTES * (together > 0).sum()))
 
 
 def has_negative(current: Floats) -> bool:
-    """Tell whether any current is negative by more than a sensor's offset."""
-    return bool(current.min(initial=0) < -_SENSOR_OFFSET * current.max(initial=0))
+    """Tell whether any current is negative by more than a sensor's offset or noise."""
+    is_slight = -current[current < 0].sum() < _SENSOR_OFFSET * current[current > 0].sum()
+    return bool(current.min(initial=0) < -(_SENSOR_NOISE if is_slight else _SENSOR_OFFSET) * current.max(initial=0))
 
 
 def _clear_directions(current: Floats, voltage: Floats) -> set[int]:
@@ -95,7 +98,7 @@ def _signed(samples: Samples, report: ReadReport) -> Samples:
 
 def _sweeps(current: Floats, voltage: Floats) -> Iterator[tuple[slice, int, bool]]:
     """Cut the rows under load where voltage turns. Say if each part rises (1) or falls (-1), and if clearly."""
-    loaded = current > _AT_REST * current.max(initial=0)
+    loaded = current > max(_AT_REST * current.max(initial=0), -current.min(initial=0))
     if not loaded.any():
         return
     low, high = np.percentile(voltage[loaded], [1, 99])
@@ -103,7 +106,9 @@ def _sweeps(current: Floats, voltage: Floats) -> Iterator[tuple[slice, int, bool
     for start, stop in edges.reshape(-1, 2).tolist():
         turns = _turns(voltage[start:stop], _TURN * (high - low)) if stop - start > _CLEAR_ROWS else []
         for first, end in pairwise([start, *(start + turn for turn in turns), stop]):
-            steps = np.sign(np.diff(voltage[first:end]))
+            # Means of several rows keep noise from hiding a slow sweep.
+            size = max(1, (end - first) // _MEANS)
+            steps = np.sign(np.diff(voltage[first : end - (end - first) % size].reshape(-1, size).sum(axis=1)))
             moved = voltage[end - 1] - voltage[first]
             is_steady = abs(steps.sum()) >= max(_CLEAR_ROWS, _CLEAR_ROW_SHARE * np.abs(steps).sum())
             is_clear = is_steady and steps.sum() * moved > 0 and abs(moved) > _CLEAR_MOVE * max(abs(low), abs(high))

@@ -10,12 +10,13 @@ from pathlib import Path
 from fadecast.errors import FadecastError, UsageError
 from fadecast.readers.cell_ids import cell_id_by_folder, name_of_test, table_name
 from fadecast.readers.errors import pass_over_note
-from fadecast.readers.files import FileContents, open_file
+from fadecast.readers.files import open_file
 from fadecast.readers.folders import files_under, is_data_file
 from fadecast.readers.join_files import OnError, join_recordings
 from fadecast.readers.recording import EARLIEST_TIME_S, ReadOptions, ReadReport, Recording
 from fadecast.readers.tables.attributes import CellAttributes
 from fadecast.readers.tables.curves import CapacityCurve, curves_disagree
+from fadecast.readers.tables.table_files import FileContents
 from fadecast.samples import DAY_S, Samples, join_samples
 
 CHUNK_ROWS = 400_000  # most files have fewer, and so are stored whole or not at all
@@ -69,6 +70,10 @@ def discover(paths: Sequence[Path], options: ReadOptions, on_error: OnError, onl
             found.passed_over.append(f"{file}: {note}")
         else:
             on_error(str(file), reason)
+    for file, contents in opened.items():
+        for why in dict.fromkeys(contents.skipped.values()):
+            names = [name for name, reason in contents.skipped.items() if reason == why]
+            found.passed_over.append(f"{file} [{', '.join(names)}]: passed over: {why}")
     found.cells = _cells(opened, depths, options, on_error)
     found.curves = _curves(opened, options, found)
     found.attributes = {str(file): contents.attributes for file, contents in opened.items() if contents.attributes}

@@ -4,35 +4,60 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 from fadecast.errors import FadecastError
 
 
-class UnfinishedError(FadecastError):
+@dataclass(frozen=True, slots=True)
+class Question:
+    """An option that a file needs before it can be read."""
+
+    option: str  # such as --unit or --date-order
+    role: str  # such as capacity, for --unit and --column
+    choices: tuple[str, ...]
+    guess: str | None = None  # the likeliest choice, if there is one
+
+
+class ReadError(FadecastError):
+    """A file cannot be read, at least until its `questions` are answered."""
+
+    def __init__(self, text: str, *questions: Question) -> None:
+        super().__init__(text)
+        self.questions = questions
+
+
+class UnfinishedError(ReadError):
     """The file cannot be read as it stands, but more rows could change that."""
 
 
-class NoSamplesError(FadecastError):
+class NoSamplesError(ReadError):
     """The file is sound, but holds something other than samples."""
 
 
 class NoHeaderError(UnfinishedError):
-    """The file's headings are not understood. `has_records` says that its rows look like samples all the same."""
+    """The file's headings are not understood."""
 
-    def __init__(self, text: str, has_records: bool = False, is_table: bool = False) -> None:
-        super().__init__(text)
-        self.has_records, self.is_table = has_records, is_table
+
+class UnnamedSamplesError(NoHeaderError):
+    """The file has a current or a voltage, so it is a test's records although other headings are not understood."""
 
 
 class NotDataError(NoHeaderError):
-    """Nothing in the file suggests a test's data. It may be notes or, if `is_table`, a schedule or a list of cells."""
+    """Nothing in the file suggests a test's data, or even a table."""
 
 
-def combine_errors(errors: Sequence[FadecastError]) -> FadecastError:
+class OtherTableError(NotDataError):
+    """The file is a table of something else, such as a schedule."""
+
+
+def combine_errors(errors: Sequence[FadecastError]) -> ReadError:
     """Make one error that says all of them, so that the user can give every missing option in one more run."""
-    kind = UnfinishedError if all(isinstance(one, UnfinishedError) for one in errors) else FadecastError
-    return kind(" Also, ".join(dict.fromkeys(map(str, errors))))
+    kind = UnfinishedError if all(isinstance(one, UnfinishedError) for one in errors) else ReadError
+    asked = [one.questions if isinstance(one, ReadError) else () for one in errors]
+    texts = [str(one) for n, one in enumerate(errors) if not asked[n] or asked.index(asked[n]) == n]
+    return kind(" Also, ".join(dict.fromkeys(texts)), *dict.fromkeys(one for own in asked for one in own))
 
 
 def pass_over_note(error: FadecastError, file: Path, depth: int) -> str | None:
@@ -42,9 +67,10 @@ def pass_over_note(error: FadecastError, file: Path, depth: int) -> str | None:
     their subfolders results of any kind. But a CSV file at the top that is not even a table is a failed export.
     """
     if isinstance(error, NotDataError):
-        is_harmless = depth > 1 or (depth == 1 and (error.is_table or file.suffix.lower() not in (".csv", ".tsv")))
+        is_failed_export = file.suffix.lower() in (".csv", ".tsv") and not isinstance(error, OtherTableError)
+        is_harmless = depth > 1 or (depth == 1 and not is_failed_export)
         return "passed over: it holds no samples or capacities." if is_harmless else None
-    is_other_result = isinstance(error, NoHeaderError) and depth > 1 and not error.has_records
+    is_other_result = isinstance(error, NoHeaderError) and depth > 1 and not isinstance(error, UnnamedSamplesError)
     return f"passed over: {error}" if is_other_result or isinstance(error, NoSamplesError) else None
 
 

@@ -3,14 +3,14 @@
 import re
 import zipfile
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
 
 from fadecast.errors import FadecastError
 from fadecast.readers.binary.isolation import binary_sheets
-from fadecast.readers.cell_ids import checked_cell_id, recording_name, table_name
+from fadecast.readers.cell_ids import checked_cell_id, recording_name, whole_name
 from fadecast.readers.columns.channels import split_channels
 from fadecast.readers.columns.long_form import is_long_form, pivot_to_sheets
 from fadecast.readers.columns.read_plan import ReadPlan
@@ -19,13 +19,11 @@ from fadecast.readers.columns.sheet import Sheet
 from fadecast.readers.errors import NoHeaderError, NoSamplesError, plain_errors
 from fadecast.readers.recording import ReadOptions, Recording
 from fadecast.readers.tables.attributes import CellAttributes, lists_cells, read_cell_attributes
-from fadecast.readers.tables.capacity_table import read_curves
-from fadecast.readers.tables.curves import CapacityCurve
-from fadecast.readers.tables.cycler_summaries import is_summary_by_cycle, is_summary_by_step
+from fadecast.readers.tables.row_kinds import is_summary_by_cycle, is_summary_by_step
+from fadecast.readers.tables.table_files import FileContents, read_tables
 from fadecast.readers.text.delimited import GZIP_MAGIC, Dialect, text_sheet
 from fadecast.readers.to_samples import make_plan, read_samples
 
-_BY_STEP = "it is a cycler's summary with a row for each step, so it holds no samples. Use the test's records."
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"  # at the start, or after MATLAB's header of 512 bytes
 _MAGIC = {  # by the module of `binary` that reads it
     "parquet": b"PAR1",
@@ -36,16 +34,6 @@ _MAGIC = {  # by the module of `binary` that reads it
     "matlab": rb"MATLAB \d",
 }
 _SUMMARY_SHEET = re.compile(r"statis|step|cycle|info|global", re.I)  # these may repeat the headings of the records
-
-
-@dataclass(frozen=True, slots=True)
-class FileContents:
-    """What one file holds: each cell's samples or, only if it has none, each cell's capacities."""
-
-    recordings: list[Recording] = field(default_factory=list)
-    curves: list[CapacityCurve] = field(default_factory=list)
-    names_its_cells: bool = False
-    attributes: list[CellAttributes] = field(default_factory=list)  # from a sheet with one row a cell
 
 
 @plain_errors()
@@ -60,8 +48,11 @@ def open_file(
     else:
         sheets = _sheets(path, kind, options, is_growing)
         plans = _plans(sheets, options)
-        recordings = [_recording(path, part, plan, len(plans) > 1) for part, plan in plans.items()]
-        contents = FileContents(recordings) if recordings else _capacities(path, sheets, options)
+        is_one_of_several = len(plans) > 1 or bool(options.sheets and kind == "workbook")
+        recordings = [_recording(path, part, plan, is_one_of_several) for part, plan in plans.items()]
+        unused = [one.name for one in sheets if one.name and all(plan.sheet is not one for plan in plans.values())]
+        skipped = dict.fromkeys(unused if len(sheets) > 1 else (), "the samples on other sheets are read instead.")
+        contents = FileContents(recordings, skipped=skipped) if recordings else read_tables(path, sheets, options)
     if only_samples and not contents.recordings:
         what = "a capacity table" if contents.curves else "a list of cells"
         raise NoSamplesError(f"it is {what}, so it holds no samples. `fadecast import` takes it.")
@@ -115,7 +106,11 @@ def _sheets(path: Path, kind: str, options: ReadOptions, is_growing: bool) -> li
     if kind == "text":
         return [text_sheet(path, options, is_growing)[0]]
     module = import_module(f"fadecast.readers.binary.{kind}")
-    return [module.parquet_sheet(path)] if kind == "parquet" else binary_sheets(module.FORMAT, path, options)
+    sheets = [module.parquet_sheet(path)] if kind == "parquet" else binary_sheets(module.FORMAT, path, options)
+    names = {sheet.name.strip().casefold(): sheet for sheet in sheets}
+    if kind == "workbook" and (unknown := [name for name in options.sheets if name.strip().casefold() not in names]):
+        raise FadecastError(f"--sheet {unknown[0]}: its sheets are {', '.join(sheet.name for sheet in sheets)}.")
+    return [names[name.strip().casefold()] for name in options.sheets if kind == "workbook"] or sheets
 
 
 def _plans(sheets: Sequence[Sheet], options: ReadOptions) -> dict[str, ReadPlan]:
@@ -128,47 +123,17 @@ def _plans(sheets: Sequence[Sheet], options: ReadOptions) -> dict[str, ReadPlan]
         elif not (is_summary_by_cycle(sheet.columns, options) or is_summary_by_step(sheet.columns, options)):
             parts.append((sheet, options))
     for sheet, own in [part for part in parts if not _SUMMARY_SHEET.match(part[0].name)] or parts:
+        name = sheet.name if len(parts) > 1 or options.sheets else ""
         for tag, columns in split_channels(sheet.columns, own).items():
-            plans["-".join(filter(None, (sheet.name * (len(parts) > 1), tag)))] = make_plan(sheet, columns, own)
+            plans["-".join(filter(None, (name, tag)))] = make_plan(sheet, columns, own)
     return plans
 
 
 def _recording(path: Path, part: str, plan: ReadPlan, is_one_of_several: bool) -> Recording:
-    cell_id, source = recording_name(path, plan.columns.format), str(path)
+    cell_id, source = recording_name(path, plan.columns.format, plan.options), str(path)
+    if not plan.options.cell_id and re.match(rf"{re.escape(cell_id)}(?<=\d)\.\d+[^\d.]", whole_name(path)):
+        plan.notes.append("assumed: the cell's id ends at the first dot, though that is in a number (--whole-names)")
     if is_one_of_several:
         cell_id, source = f"{cell_id}-{part}", f"{path} [{part}]"
-    return Recording(checked_cell_id(cell_id, plan.options), source, partial(read_samples, plan), plan.is_dated)
-
-
-def _capacities(path: Path, sheets: Sequence[Sheet], options: ReadOptions) -> FileContents:
-    tables, errors = {}, list[FadecastError]()
-    lists = [sheet for sheet in sheets if lists_cells(sheet.columns, options)]
-    attributes = [row for sheet in lists for row in read_cell_attributes(sheet, options)]
-    if len(lists) == len(sheets):
-        return FileContents(attributes=attributes)
-    for sheet in (sheet for sheet in sheets if sheet not in lists):
-        try:
-            if is_summary_by_step(sheet.columns, options):
-                raise NoSamplesError(_BY_STEP)
-            tables[sheet.name] = read_curves(sheet, options)
-        except (NoHeaderError, NoSamplesError) as error:
-            errors.append(error)
-    # A workbook whose records have unknown headings is not to be taken for its summary alone.
-    near_misses = [error for error in errors if isinstance(error, NoHeaderError) and error.has_records]
-    if near_misses or not tables:
-        raise (near_misses or errors)[0]
-    curves, is_named = [], False
-    for name, table in tables.items():
-        stem, source = table_name(path), str(path)
-        if len(tables) > 1:
-            stem, source = f"{stem}-{name}", f"{path} [{name}]"
-        for curve in table:
-            has_name = not re.fullmatch(r"(\0\d+)?", curve.cell_id)
-            is_named |= has_name
-            cell_id = curve.cell_id if has_name else stem + curve.cell_id.replace("\0", "-")
-            curves.append(replace(curve, cell_id=cell_id, source=source))
-    if options.cell_id and (count := len({curve.cell_id for curve in curves})) > 1:
-        raise FadecastError(f"it holds {count} cells, which --cell would merge. Leave --cell out.")
-    curves = [replace(one, cell_id=checked_cell_id(one.cell_id, options)) for one in curves]
-    ids = {curve.cell_id for curve in curves}
-    return FileContents([], curves, is_named, [row for row in attributes if row.cell_id in ids])
+    cell_id = checked_cell_id(cell_id, plan.options)
+    return Recording(cell_id, source, partial(read_samples, plan), plan.is_dated, plan.uses)

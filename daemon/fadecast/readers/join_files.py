@@ -4,10 +4,13 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import combinations
+from pathlib import Path
 
 import numpy as np
 
 from fadecast.errors import FadecastError
+from fadecast.readers.cell_ids import whole_name
+from fadecast.readers.errors import Question, ReadError
 from fadecast.readers.recording import ReadOptions, ReadReport, Recording
 from fadecast.samples import Samples, join_samples
 
@@ -19,6 +22,8 @@ _CLASH_FIXES = {
     True: "If they are two cells, import each with its own --cell. If the clocks changed, give --timezone.",
     False: "Without dates both begin together: add --end-to-end, or import each with its own --start.",
 }
+_CUT_NAMES = "They share that id because a name is cut at its first dot, and --whole-names keeps them apart."
+_WHOLE_NAMES = Question("--whole-names", "", ("",), "")
 
 OnError = Callable[[str, FadecastError], None]  # given the file's name and its fault
 
@@ -55,7 +60,12 @@ def join_recordings(parts: list[Recording], options: ReadOptions, on_error: OnEr
     for part, _ in placed:
         if other := clashes.get(part.source):
             clash = f"{other} has other values for cell {part.cell_id} at the same times."
-            on_error(part.source, FadecastError(f"{clash} {_CLASH_FIXES[part.is_dated]}"))
+            if not (options.cell_id or options.whole_names) and whole_name(Path(other)) != whole_name(
+                Path(part.source)
+            ):
+                on_error(part.source, ReadError(f"{clash} {_CUT_NAMES} {_CLASH_FIXES[part.is_dated]}", _WHOLE_NAMES))
+            else:
+                on_error(part.source, FadecastError(f"{clash} {_CLASH_FIXES[part.is_dated]}"))
     return [part for part, _ in placed if part.source not in clashes]
 
 

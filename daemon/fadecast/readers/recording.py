@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from math import inf
 from pathlib import Path, PurePath
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -37,6 +38,8 @@ class ReadOptions:
     end_to_end: bool = False
     all_cells: bool = False
     by_pattern: Sequence[tuple[str, "ReadOptions"]] = ()  # from the settings
+    sheets: Sequence[str] = field(default=(), repr=False)
+    whole_names: bool = field(default=False, repr=False)
 
     def for_file(self, path: Path) -> "ReadOptions":
         """Fill these options in from each pattern that the file matches. The first to give a value wins."""
@@ -45,6 +48,19 @@ class ReadOptions:
             first = ReadOptions(**{f.name: getattr(merged, f.name) or getattr(kept, f.name) for f in fields(merged)})
             merged = replace(first, columns={**kept.columns, **merged.columns}, units={**kept.units, **merged.units})
         return merged
+
+
+class ColumnUse(NamedTuple):
+    """What a column was taken for."""
+
+    role: str
+    heading: str
+    unit: str | None = None
+
+
+def describe_columns(uses: Iterable[ColumnUse]) -> str:
+    """Write the note that says what each column was taken for."""
+    return "read: " + ", ".join(f"{role} from {heading!r}" + f" in {unit}" * bool(unit) for role, heading, unit in uses)
 
 
 @dataclass(slots=True)
@@ -115,6 +131,7 @@ class Recording:
     source: str
     stream: Callable[[ReadReport], Iterator[Samples]]
     is_dated: bool = True  # false: its times count from an assumed or given start
+    uses: tuple[ColumnUse, ...] = ()
 
     def read(self, report: ReadReport) -> Iterator[Samples]:
         """Stream the samples from the start, as often as it is called, and fill in `report` on the way."""

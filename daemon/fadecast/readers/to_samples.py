@@ -1,6 +1,5 @@
 """Turning a sheet's rows into samples: seconds, amperes with charge positive, volts and degrees Celsius."""
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,17 +11,23 @@ from fadecast.readers.columns.formats import BATTERY_DATA_FORMAT
 from fadecast.readers.columns.numbers import NumberReader
 from fadecast.readers.columns.read_plan import ReadPlan, plan_dates
 from fadecast.readers.columns.roles import Column
-from fadecast.readers.columns.sample_columns import choose_sample_columns
+from fadecast.readers.columns.sample_columns import choose_sample_columns, says_discharge
 from fadecast.readers.columns.sheet import Block, Sheet, texts_of
 from fadecast.readers.columns.unit_names import SCALES, ZERO_CELSIUS
-from fadecast.readers.errors import UnfinishedError, combine_errors
+from fadecast.readers.errors import Question, UnfinishedError, combine_errors
 from fadecast.readers.plausibility import TotalsFinder, watch_for_mistakes
-from fadecast.readers.recording import LARGEST_VALUE, LATEST_TIME_S, ReadOptions, ReadReport
-from fadecast.readers.time.clock import DatedClock, ElapsedClock
+from fadecast.readers.recording import (
+    LARGEST_VALUE,
+    LATEST_TIME_S,
+    ReadOptions,
+    ReadReport,
+    describe_columns,
+)
+from fadecast.readers.time.clock import DatedClock, ElapsedClock, mend_garbled
 from fadecast.readers.time.dates import ORDERS, OrderEvidence
 from fadecast.samples import DEFAULT_START_S, Floats, Samples, join_samples
 
-_DISCHARGING = re.compile(r"^d$|d_?ch(g|$)|disch|(?<![a-z])(c[cvpr])*_?dc$|放电")
+_SIGN_QUESTION = Question("--discharge-positive", "", ("",), "")
 _PROBE_RANGE_C = (-80.0, 400.0)  # an empty socket reads exactly zero, or far outside this
 _MOST_ROWS_AT_ONE_TIME = 10  # a file that has just begun may have a few, but more mean a wrong time column
 
@@ -48,7 +53,7 @@ def _errors_in_first_block(plan: ReadPlan) -> list[FadecastError]:
         for block, numbers in plan.look_ahead():
             current, voltage = numbers.read(block[columns.current.index]), numbers.read(block[columns.voltage.index])
             if not (columns.state or plan.options.discharge_positive) and current_sign.looks_reversed(current, voltage):
-                return [UnfinishedError(current_sign.SIGN_WARNING.format("add") + ".")]
+                return [UnfinishedError(current_sign.SIGN_WARNING.format("add") + ".", _SIGN_QUESTION)]
             break
     except FadecastError as error:
         return [error]
@@ -70,7 +75,7 @@ class BlockConverter:
             starts = (start for start in (plan.start_s, options.start_s, DEFAULT_START_S) if start is not None)
             self.clock = ElapsedClock(next(starts), plan.columns.is_step_time)
         report.format_name = plan.columns.format.name
-        report.say(*plan.notes)
+        report.say(describe_columns(plan.uses), *plan.notes)
 
     def convert(self, block: Block) -> Samples:
         """Convert the next block, and account in the report for the rows that give no sample."""
@@ -113,9 +118,11 @@ class BlockConverter:
     def _times(self, block: Block) -> Floats:
         column, report = self.plan.columns.elapsed, self.report
         elapsed_s = self._read(block, column, "time") if column else None
+        if elapsed_s is not None and not self.plan.columns.is_step_time:
+            elapsed_s = mend_garbled(elapsed_s, report)
         if isinstance(self.clock, DatedClock):
             assert self.plan.dates is not None
-            time_s = self.plan.dates.read(block, self.numbers)
+            time_s = mend_garbled(self.plan.dates.read(block, self.numbers), report)
             if (known := np.abs(time_s) < LATEST_TIME_S).any():
                 time_s[known] = self.clock.times(time_s[known], None if elapsed_s is None else elapsed_s[known], report)
             return time_s
@@ -129,8 +136,7 @@ class BlockConverter:
         if self.plan.options.discharge_positive:
             return -current_a
         if (column := self.plan.columns.state) and isinstance(states := block[column.index], list):
-            discharging = {state for state in set(states) if _DISCHARGING.search(state.strip().lower())}
-            unsigned = np.array([state in discharging for state in states]) & (current_a > 0)
+            unsigned = says_discharge(states) & (current_a > 0)
             self.report.count(f"corrected: current made negative where {column.heading} says discharge", unsigned.sum())
             current_a[unsigned] *= -1
         return current_a

@@ -20,5 +20,7 @@ class FileOptions(Section):
     units: dict[str, str] = {}
     decimal: Literal["point", "comma"] | None = None
     encoding: str | None = None
+    sheet: list[str] = []
+    whole_names: bool = False
     discharge_positive: bool = False
     end_to_end: bool = False

@@ -53,7 +53,7 @@ def test_ordinary_headings_need_no_option(table, header):
 
 
 def test_unknown_headings_are_quoted_whole_with_every_option_that_is_needed(table):
-    with pytest.raises(FadecastError, match=r"'time, load now, voltage'.*--column current=.*current=mA.*time=min"):
+    with pytest.raises(FadecastError, match=r"are time, load now, voltage.*--column current=.*current=mA.*time=min"):
         read(table("time,load now,voltage", "0,1,3.3"))
     with pytest.raises(FadecastError, match=r"--date-order.*--unit current=.*--decimal"):
         read(table("date;current;voltage (mV)", "03/05/2024 10:00:00;1,250;3300"))

@@ -126,7 +126,7 @@ def test_a_workbook_may_have_merged_names_numbers_for_names_and_a_row_of_means(t
     ("lines", "fix"),
     [
         (["cycle,capacity", "1,280", "2,279"], "--unit capacity=mAh"),
-        (["cycle,capacity (Wh)", "1,100", "2,99"], "in no unit of capacity"),
+        (["cycle,capacity (Wh)", "1,100", "2,99"], "needs a column capacity_ah"),
         (["cycle,capacity_ah", *(f"{n},{ah}" for n, ah in ROWS), *(f"{n},{ah + 0.01}" for n, ah in ROWS)], "cell="),
         (["cycle,resistance,temperature", "1,0.02,25", "2,0.02,25"], "needs a column capacity_ah"),
         (["cycle,load,Voltage (V),time (s),capacity (Ah)", *(f"1,1,3.3,{n},0.{n}" for n in range(9))], "current="),

@@ -16,7 +16,7 @@ from fadecast.readers.binary.isolation import MB, BinaryFormat
 from fadecast.readers.columns.numbers import Values
 from fadecast.readers.columns.roles import Roles, columns_of
 from fadecast.readers.columns.sheet import EXAMPLE_ROWS, Grid, join_values, texts_of
-from fadecast.readers.errors import UnfinishedError
+from fadecast.readers.errors import NotDataError, UnfinishedError
 from fadecast.readers.recording import ReadOptions, ReadReport
 from fadecast.readers.text.header import HEADER_WITHIN_ROWS, MOST_COLUMNS, find_header, read_header
 from fadecast.readers.time.dates import LAST_EPOCH_YEAR
@@ -35,7 +35,6 @@ def _read(path: Path, options: ReadOptions) -> list[Grid]:
     with path.open("rb") as file:
         book = CalamineWorkbook.from_filelike(file)
     grids: dict[str, Grid] = {}
-    errors: list[tuple[int, FadecastError]] = []
     probe, readings = "", dict[str, str]()
     for name in book.sheet_names:
         sheet = book.get_sheet_by_name(name)
@@ -52,7 +51,7 @@ def _read(path: Path, options: ReadOptions) -> list[Grid]:
         try:
             grid = _grid(name, rows, list(filled), options)
         except UnfinishedError as error:
-            errors.append((len(rows), error))
+            grids |= {name: Grid([], [], name, problem=error)} if rows else {}
             continue
         channel = match[0] if (match := _CHANNEL.match(name)) else name
         if (before := grids.get(channel)) and before.headings == grid.headings:
@@ -62,7 +61,7 @@ def _read(path: Path, options: ReadOptions) -> list[Grid]:
             channel = name if before else channel
             grids[channel] = replace(grid, name=channel)
     if not grids:
-        raise max(errors, key=lambda entry: entry[0])[1] if errors else FadecastError("it has no sheets.")
+        raise NotDataError("it is empty.")
     if readings and len(channels := list(filter(_CHANNEL.match, grids))) == 1:
         grids[channels[0]] = _with_probe(grids[channels[0]], probe, readings)
     return list(grids.values())
@@ -81,14 +80,13 @@ def _check_unpacked_size(path: Path) -> None:
 
 
 def _grid(name: str, rows: _SheetRows, lines: list[int], options: ReadOptions) -> Grid:
-    position, _ = find_header(([list(map(_text, row))] for row in islice(rows, HEADER_WITHIN_ROWS)), options)
-    header = read_header(position, [list(map(_text, row)) for row in rows[position : position + EXAMPLE_ROWS]])
+    found = find_header(([list(map(_text, row))] for row in islice(rows, HEADER_WITHIN_ROWS)), options)
+    header = read_header(found, [list(map(_text, row)) for row in rows[found.position : found.position + EXAMPLE_ROWS]])
     report = ReadReport()
     records = header.records(dict(islice(zip(lines, rows, strict=True), header.rows_above_data, None)), report)
     columns = list(map(_column, zip(*records.values(), strict=True)))
-    preamble = "\n".join("\t".join(map(_text, row)) for row in rows[:position])
-    notes = [f"read: sheet {name}", *report.lines()]
-    return Grid(header.headings, columns, name, header.units, preamble, notes, np.array(list(records), float))
+    preamble = "\n".join("\t".join(map(_text, row)) for row in rows[: found.position])
+    return Grid(header.headings, columns, name, header.units, preamble, report.lines(), np.array(list(records), float))
 
 
 def _column(values: tuple[object, ...]) -> Values:

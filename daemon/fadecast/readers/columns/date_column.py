@@ -11,7 +11,7 @@ from fadecast.readers.columns.numbers import NumberReader, rough_number, rough_n
 from fadecast.readers.columns.roles import Column, format_of
 from fadecast.readers.columns.sheet import Block, Sheet, texts_of
 from fadecast.readers.columns.unit_names import SECONDS
-from fadecast.readers.errors import UnfinishedError
+from fadecast.readers.errors import Question, UnfinishedError
 from fadecast.readers.recording import ReadOptions, ReadReport
 from fadecast.readers.time import dates
 from fadecast.samples import DAY_S, Floats
@@ -126,7 +126,8 @@ def choose_date_order(evidence: dates.OrderEvidence, sheet: Sheet, options: Read
     if len(set(days.values())) == 1 and evidence.is_daily:  # as in 05/05/2021
         return min(days), []
     choices = (f"{datetime.fromtimestamp(day * DAY_S, UTC):%d %B %Y} (--date-order {o})" for o, day in days.items())
-    raise UnfinishedError(f"day and month are ambiguous: {evidence.latest} could be {' or '.join(choices)}.")
+    text = f"day and month are ambiguous: {evidence.latest} could be {' or '.join(choices)}."
+    raise UnfinishedError(text, Question("--date-order", "", tuple(days)))
 
 
 def _has_serials(column: Column) -> bool:

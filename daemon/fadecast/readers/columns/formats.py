@@ -10,13 +10,17 @@ from dataclasses import dataclass, field
 
 _TEMPERATURE = "temp(erature?|eratura)?"
 _BATTERY = "(cell|bat|batt|battery|pack)"
-_DISCHARGE = "(discharged?|discharging|disch|dischg|dchg?|dis)"
-_CAPACITY = "(capacity|cap|q)"
+_DISCHARGE = "(discharged?|discharging|disch|dischg|dchg?|dis|dsg|dchrg|entlade)"
+_KIND = (
+    "(cycle|cell|battery|measured|actual|remaining|reversible|full|checkup|rpt|spec?|specific|gravimetric|areal|norm"
+)
+_KIND += "|normali[sz]ed|rel|relative|true|real|fullcharge)*"
+_CAPACITY = f"{_KIND}(capacity|capacities|capa?|q|m?ah|kapazitat|capacidade?|capacite){_KIND}"
 
 COMMON = {
     "date": "unixtime datetime timestamp dateandtime absolutetime realtime systime systemtime epoch date datum"
     " (date)?time(stamp)?(utc|local) fecha lastchanged lastupdated 日期",
-    "time": "testtime totaltime runtime elapsedtime elapsed time t zeit timeelapsed"
+    "time": "testtime totaltime runtime prog(ram)?time elapsedtime elapsed time t zeit timeelapsed"
     " seconds|secs|minutes|hours|hrs|millis|milliseconds tempo|tiempo|temps|tijd|tid|czas|时间",
     "step_time": "steptime",
     "current": "current cellcurrent batterycurrent currentmeasured cur curr i strom"
@@ -27,27 +31,28 @@ COMMON = {
     " tensao|tension|tensione|voltaje|voltagem|spanning|napiecie|电压",
     # Probes, by where they are: on the cell, somewhere unstated, and in the air around it.
     "own_probe": rf"surface{_TEMPERATURE}(t?\d+)? {_BATTERY}{_TEMPERATURE}\d* temperature(cell|measured)"
-    rf" {_BATTERY}?(surface|skin|can|case|body){_TEMPERATURE}.* (t|{_TEMPERATURE})({_BATTERY}|surf|surface)\d*",
-    "temperature": rf"(aux)?{_TEMPERATURE}(t?\d+)? t\d* 温度",
+    rf" {_BATTERY}?(surface|skin|can|case|body){_TEMPERATURE}.* (t|{_TEMPERATURE})({_BATTERY}|surf|surface)\d*"
+    f" (x|volume)averaged(cell)?{_TEMPERATURE}",
+    "temperature": rf"(aux)?{_TEMPERATURE}(t?\d+)? t\d* 温度 logtemp\d+ logtemp.+ (thermocouple|thermistor|ntc)\d*",
     "ambient": rf"(ambient|amb|environment|chamber|room){_TEMPERATURE} {_TEMPERATURE}(chamber|ambient)"
     " evtemp tenv tamb",
-    "state": "state status mode steptype stepname",
+    "state": "(step|work|working|charge|cell|battery|test)?(state|status|mode) steptype stepname",
     "cell": "cell cellid cellname battery batteryid channel",
     "step": "step(index|number|no|id)? 工步(号|序号)",
     # The rest are those of a capacity table.
-    "cycle": "cycles?(index|number|num|no|nr|id|count)? cyc (total|numberof|noof|n)cycles?"
+    "cycle": "cycles?(index|number|num|no|nr|id|count)? cycs? (total|numberof|noof|n)cycles?"
     " efc|fec|equivalent(full)?cycles zyklus|zyklen|ciclos?|循环(号|序号|次数)?",
-    "capacity": f"{_DISCHARGE}{_CAPACITY}(m?ah)? {_CAPACITY}(of)?({_DISCHARGE}|d)(m?ah)?"
-    f" ahout|amphoursdischarge|放电容量 (measured|remaining|cell|checkup|rpt)?capacity(m?ah)?"
-    f" cap|q|m?ah|amphr|kapazitat|capacidade?|capacite|容量 {_DISCHARGE}",
-    "day": "days? (age|ageing|aging|storage|elapsed|test|calendar)(time|days?)? (weeks?|months?|years?|tage?)"
+    "capacity": f"{_KIND}{_DISCHARGE}{_CAPACITY}(m?ah)? {_CAPACITY}(of)?({_DISCHARGE}|d)(m?ah)? dcap"
+    f" ahout|amphoursdischarge|放电比?容量 {_CAPACITY}(m?ah)?|m?amphrs?|比?容量 {_DISCHARGE}"
+    f" soh|stateofhealth|health|{_DISCHARGE}?(capacity|cap)?retention(rate)?|容量保持率",
+    "day": "days? (age|ageing|aging|storage|elapsed|test|calendar)(time|days?)? weeks?|years?|tage? months?"
     " (time|age|storage)(weeks|months|years)",
-    "specimen": "(cell|battery|sample|specimen|channel)(id|name|no|nr|number|label)? serial(number|no)? sn barcode"
-    " name id label zelle",
+    "specimen": "(cell|batt?|battery|sample|specimen|replicate|channel)(id|name|no|nr|num|number|label|key|index)?"
+    " serial(number|no)? sn barcode name id label zelle",
     "row_date": "(end|test|checkup|rpt|measurement)(date|time|datetime|unix) (start|oneset)(date|time|datetime)",
     "throughput": "(ah|charge|capacity|total|cumulative)?throughput",
     "group": "group(name|id)? (test)?condition gruppe",
-    "checkup": "(is)?(checkup|reference|rpt)",
+    "checkup": "(is)?(checkup|reference|rpt|fulldischarge)",
 }
 
 
@@ -62,7 +67,7 @@ class Format:
     fewest_keys: int = 1  # of the typical ones; more, where each of them is common
     plain_keys: str = "-"  # keys that would be too vague without a unit, but not here
     month_first: bool = False  # its software writes 05/03/2021 for 3 May, in any country
-    start_label: str | None = None  # the line above the table that dates elapsed time zero
+    start_label: str | None = None  # the line above the table that dates elapsed time zero, if it has its own
     id_pattern: str = r"[^.]*"  # the part of the file's name that is the cell id
 
 
@@ -149,8 +154,8 @@ FORMATS = (
     ),
     Format(
         "Gamry",
-        typical="vf ierange",
-        names={"current": "im", "voltage": "vf"},
+        typical="vf ierange tstart",
+        names={"current": "im", "voltage": "vf", "capacity": "charge"},
         plain_keys="t",
         units=_AMPS_AND_SECONDS,
         month_first=True,

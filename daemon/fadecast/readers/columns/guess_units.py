@@ -9,13 +9,21 @@ import re
 import numpy as np
 
 from fadecast.errors import FadecastError
-from fadecast.readers.columns.numbers import rough_numbers, thousands_mark
+from fadecast.readers.columns.numbers import rough_numbers
 from fadecast.readers.columns.read_plan import ReadPlan
-from fadecast.readers.columns.roles import Column, format_of
-from fadecast.readers.columns.sheet import Block, Sheet
-from fadecast.readers.columns.unit_names import AMPERE_HOURS, SCALES, SECONDS, ZERO_CELSIUS, unit_named, unit_options
-from fadecast.readers.errors import UnfinishedError
-from fadecast.readers.recording import ReadOptions, ReadReport
+from fadecast.readers.columns.roles import Column, format_of, is_from_cycler
+from fadecast.readers.columns.sheet import Sheet
+from fadecast.readers.columns.unit_names import (
+    AMPERE_HOURS,
+    KEPT_AS,
+    SCALES,
+    SECONDS,
+    ZERO_CELSIUS,
+    unit_named,
+    unit_question,
+)
+from fadecast.readers.errors import ReadError, UnfinishedError
+from fadecast.readers.recording import ReadOptions
 from fadecast.samples import DAY_S
 
 # Elapsed time must agree with the dates within a share, once they have moved by so many ticks of their resolution.
@@ -26,7 +34,15 @@ _NO_VOLTAGE = 0.001  # a channel reads less before its cell is connected
 _PACK_OR_HALF_CELL = (100, 1000)  # such a voltage may be a pack's in V, or a half cell's in mV
 _MOST_VOLTS = 2_000  # the largest battery systems have 1,500
 _AH_OR_MAH = (20, 500)  # such a capacity may be a large cell's in Ah, a small one's in mAh, or a percentage
-_UNIT_IN_A_TITLE = re.compile(r"(?<![\d.] )(?<![a-z\d])m?ah\b(?!/)", re.I)  # but not that of a "5 Ah cell"
+_NEW_PERCENT, _LARGEST_SHARE = (90, 110), 2  # where a percentage begins, and what no share of a capacity reaches
+_UNIT_IN_A_TITLE = re.compile(  # but not that of a "5 Ah cell"
+    r"(?<![\d.] )(?<![a-z\d])[mµ]?ah\b(?:/\w+| ?(?:g|cm)\W*[12¹²])?", re.I
+)
+_KINDS = {  # words that say what kind of capacity it is
+    r"(?<![a-z])soh|health|retention|normali[sz]ed|relative|^(norm|rel)|(norm|rel)$": "%",
+    "specific|gravimetric|^spec?(?!imen)|speccap|比容量": "mAh/g",
+    "areal": "mAh/cm2",
+}
 
 
 def plan_time_unit(plan: ReadPlan) -> None:
@@ -67,26 +83,30 @@ def temperature_unit(probe: Column, options: ReadOptions) -> str:
     return unit if unit in ZERO_CELSIUS else "K" if re.match(r"[23]\d\d\b", probe.example) else "C"
 
 
-def capacity_unit(sheet: Sheet, column: Column, block: Block, options: ReadOptions, report: ReadReport) -> str:
-    """Decide the unit of a capacity table's column, by its heading, the text around it, or its size."""
-    if (unit := options.units.get("capacity", column.unit or "")) in SCALES["capacity"]:
-        return unit
-    if column.unit:
-        raise FadecastError(
-            f"column {column.heading!r} is in no unit of capacity. Name another with --column capacity=HEADING, "
-            f"or take its figures as they are with {unit_options('capacity')}."
-        )
-    titled = set(map(unit_named, _UNIT_IN_A_TITLE.findall(f"{sheet.name} {sheet.preamble}")))
-    if unit := format_of(sheet.columns).units.get("capacity") or (len(titled) == 1 and titled.pop()) or "":
-        report.say(f"assumed: capacity is in {unit}, judging by the text around it (--unit)")
-        return unit
+def capacity_unit(sheet: Sheet, column: Column, is_grouped: bool) -> tuple[str, str | None]:
+    """Guess the unit of a table's capacities, and give the reason. With no reason, the guess is too weak to act on.
+
+    `is_grouped` says that the values have a thousands mark, so that their size tells nothing.
+    """
     sizes = np.abs(rough_numbers(column.values))
-    size = np.median(sizes[sizes > 0]) if (sizes > 0).any() else 0
-    if _AH_OR_MAH[0] < size < _AH_OR_MAH[1] or thousands_mark(block[column.index]):
-        raise FadecastError(f"the unit of capacity is not stated. Give {unit_options('capacity')}.")
-    unit = "Ah" if size <= _AH_OR_MAH[0] else "mAh"
-    report.say(f"assumed: capacity is in {unit}, judging by its size (--unit)")
-    return unit
+    sizes = sizes[sizes > 0] if (sizes > 0).any() else np.zeros(1)
+    size, around = np.median(sizes), f"{sheet.name} {sheet.preamble}"
+    relative = "share" if size < _LARGEST_SHARE else "%"
+    if column.unit:
+        return "Ah", None
+    if unit := next((unit for words, unit in _KINDS.items() if re.search(words, column.key)), None):
+        return relative if unit == "%" else unit, "its heading"
+    titled = {unit_named(text) for text in _UNIT_IN_A_TITLE.findall(around)} & KEPT_AS.keys()
+    titled = titled or {unit for words, unit in _KINDS.items() if re.search(words, around.casefold())}
+    if len(titled) == 1 and (unit := titled.pop()):
+        return relative if unit == "%" else unit, "the text around it"
+    if unit := (form := format_of(sheet.columns)).units.get("capacity") if is_from_cycler(sheet.columns) else None:
+        return unit, f"how {form.name} writes it"
+    if sizes[0] in (1, 100) and (sizes.round(2) != sizes).any():  # No measurement is so round when the others are not.
+        return relative, f"its first value of exactly {sizes[0]:g}"
+    if is_grouped or _AH_OR_MAH[0] < size < _AH_OR_MAH[1]:
+        return "mAh" if is_grouped else "%" if _NEW_PERCENT[0] < sizes.max() < _NEW_PERCENT[1] else "mAh/g", None
+    return "Ah" if size <= _AH_OR_MAH[0] else "mAh", "its size"
 
 
 def _stated_unit(plan: ReadPlan, role: str, column: Column) -> str | None:
@@ -95,14 +115,10 @@ def _stated_unit(plan: ReadPlan, role: str, column: Column) -> str | None:
     if column.unit in SCALES[role]:
         return column.unit
     if column.unit and role != "time":
-        raise FadecastError(_unit_question(role, column))
+        raise ReadError(*unit_question(role, column.heading))
     if unit := plan.columns.format.units.get(role):
         plan.notes.append(f"assumed: {column.heading} is in {unit}, as {plan.columns.format.name} writes it (--unit)")
     return unit
-
-
-def _unit_question(role: str, column: Column) -> str:
-    return f"the unit of column {column.heading!r} is not stated, or not known. Give {unit_options(role)}."
 
 
 def _unit_by_size(plan: ReadPlan, column: Column) -> str:
@@ -112,10 +128,10 @@ def _unit_by_size(plan: ReadPlan, column: Column) -> str:
             if sizes[0] <= _PACK_OR_HALF_CELL[0]:
                 return "V"
             if sizes[0] < _PACK_OR_HALF_CELL[1] and not plan.columns.format.typical:
-                raise FadecastError(_unit_question("voltage", column))
+                raise ReadError(*unit_question("voltage", column.heading))
             plan.notes.append(f"corrected: {column.heading} is in mV, judging by its size (--unit)")
             return "mV"
-    raise UnfinishedError(_unit_question("voltage", column))
+    raise UnfinishedError(*unit_question("voltage", column.heading))
 
 
 def _unit_by_dates(plan: ReadPlan, column: Column) -> str:
@@ -132,14 +148,14 @@ def _unit_by_dates(plan: ReadPlan, column: Column) -> str:
                 unit = list(SECONDS)[int(fits[:, rows[0]].argmax())]
                 plan.notes.append(f"assumed: {column.heading} is in {unit}, which agrees with the dates (--unit)")
                 return unit
-    raise UnfinishedError(_unit_question("time", column))
+    raise UnfinishedError(*unit_question("time", column.heading))
 
 
 def _unit_by_counter(plan: ReadPlan, column: Column) -> str:
     """Find the unit in which current adds up to the file's own count of charge, over most of a block's rows."""
     counter, elapsed, time_unit = plan.columns.counter, plan.columns.elapsed, plan.units.get("time")
     if not (counter and counter.unit in AMPERE_HOURS and (time_unit or plan.dates)):
-        raise FadecastError(_unit_question("current", column))
+        raise ReadError(*unit_question("current", column.heading))
     for block, numbers in plan.look_ahead(counter):
         if elapsed and time_unit:
             time_s = numbers.read_scaled(block[elapsed.index], "time", time_unit)
@@ -153,4 +169,4 @@ def _unit_by_counter(plan: ReadPlan, column: Column) -> str:
                 reason = f"which agrees with {counter.heading}"
                 plan.notes.append(f"assumed: {column.heading} is in {unit}, {reason} (--unit)")
                 return unit
-    raise UnfinishedError(_unit_question("current", column))
+    raise UnfinishedError(*unit_question("current", column.heading))

@@ -9,12 +9,13 @@ from math import nan
 import numpy as np
 
 from fadecast.readers.columns.unit_names import SCALES, unit_named
-from fadecast.readers.errors import UnfinishedError
+from fadecast.readers.errors import Question, UnfinishedError
 from fadecast.readers.time.dates import duration_s
 from fadecast.samples import Floats
 
 Values = list[str] | Floats  # a column's text, or its numbers if the file has types
 
+DECIMAL_QUESTION = Question("--decimal", "", ("point", "comma"))
 _BEYOND_ANY_VALUE = 1e30  # instruments write 9.9e37 for an overflow
 _NUMBER = re.compile(r"(\(?)([-+]?)\s*([.,]?\d[\d.,' ]*?(?:e[-+]?\d+)?)\s*(-?)\)?\s*([^\d\s.,:()-]*)", re.I)
 _EITHER_WAY = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is about one, or about a thousand
@@ -76,7 +77,8 @@ class NumberReader:
             if self.decimal is None and mark == ",":
                 raise UnfinishedError(
                     f"{digits} could have a decimal comma or a thousands comma. "
-                    "Say which with --decimal comma or --decimal point."
+                    "Say which with --decimal comma or --decimal point.",
+                    DECIMAL_QUESTION,
                 )
             mark = self.decimal or mark
         whole, _, fraction = digits.partition(mark or "\0")

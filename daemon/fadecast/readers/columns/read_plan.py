@@ -18,10 +18,11 @@ from fadecast.readers.columns.numbers import NumberReader
 from fadecast.readers.columns.roles import Column
 from fadecast.readers.columns.sample_columns import SampleColumns
 from fadecast.readers.columns.sheet import Block, Sheet
-from fadecast.readers.recording import ReadOptions, ReadReport
+from fadecast.readers.recording import ColumnUse, ReadOptions, ReadReport
 from fadecast.readers.time import dates
 from fadecast.samples import DAY_S, DEFAULT_START_S, Floats
 
+_START = r"\b(?:start(?:ed|ing)?(?:[ _]?(?:date|time|at|on|of test))*|test[ _]?(?:start|date))"
 _ON_THE_MINUTE_S = 0.01  # a spreadsheet's serial dates are rounded
 _DISTINCT_MINUTES = 0.6  # of the rows; with more, they really are a minute apart, and a few are repeats
 
@@ -44,6 +45,14 @@ class ReadPlan:
     def is_dated(self) -> bool:
         """Tell whether the file itself says when its rows were taken."""
         return self.dates is not None or self.start_s is not None
+
+    @property
+    def uses(self) -> tuple[ColumnUse, ...]:
+        """List what each column is taken for. Which probe gives the temperature shows only as the rows are read."""
+        own = self.columns
+        found = {"date": own.date, "time": own.elapsed or own.time_of_day, "current": own.current}
+        found |= {"voltage": own.voltage, "state": own.state, "cycle": own.cycle}
+        return tuple(ColumnUse(role, one.label, self.units.get(role)) for role, one in found.items() if one)
 
     def learn_decimal(self, block: Block, numbers: NumberReader) -> None:
         """Show `numbers` the block's measurements, so that it can learn the decimal mark."""
@@ -96,14 +105,19 @@ def _plan_start(plan: ReadPlan) -> None:
         return
     # Gamry gives the day and the time on two lines.
     preamble = re.sub(r'(?i)(?<=\d)[\t;,"]+date\b.*\n\W*time\W+label\W+', " ", plan.sheet.preamble)
-    found = re.search(rf"(?:{label})\W+(\d[^\t;\n]*\d(?: ?[ap]m)?)", preamble, re.I) if label else None
-    if found and dates.is_date(found[1]):
+    found = re.search(rf"(?:{label or _START})\W+(\d[^\t;\n]*\d(?: ?[ap]m)?)", preamble, re.I)
+    if found and dates.is_date(found[1]) and (label or ":" in found[1]):
         evidence = dates.OrderEvidence()
         evidence.see([found[1]])
-        order, notes = choose_date_order(evidence, plan.sheet, options)
-        plan.notes += notes + [UTC_NOTE] * (options.zone is None)
-        if not isnan(start_s := dates.read_dates([found[1]], order, options.zone)[0]):
-            plan.start_s = start_s
-            return
+        try:
+            order, notes = choose_date_order(evidence, plan.sheet, options)
+            if not isnan(start_s := dates.read_dates([found[1]], order, options.zone)[0]):
+                plan.notes += [f"read: it began at {found[1]}", *notes] + [UTC_NOTE] * (options.zone is None)
+                plan.start_s = start_s
+                return
+        except FadecastError as error:
+            if label:
+                raise
+            plan.notes.append(f"ignored: the start above the headings, as {error}")
     default = datetime.fromtimestamp(DEFAULT_START_S, UTC)
     plan.notes.append(f"assumed: it has no dates, so elapsed time counts from {default:%Y-%m-%d} UTC (--start)")

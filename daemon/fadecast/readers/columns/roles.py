@@ -15,9 +15,10 @@ from fadecast.readers.recording import ReadOptions
 
 _SHARED_KEY_DISCOUNT = 0.6  # a heading that several cyclers use says less about which one this is
 _BDF_VOLTAGE = re.compile(r"\s*voltage( / v|[_ ]volt)\s*", re.I)
+_LONGEST_LIST = 400  # characters of headings in a message
 _DIGIT = re.compile(r"\d")
 # Alone, T may be time or temperature, Step a number or a time, and Aux anything. Only a unit can tell.
-_VAGUE = re.compile(r"t\d*|e|q|step|test|storage|aux\d+|dis(ch|chg|charged?)?")
+_VAGUE = re.compile(r"t\d*|e|step|test|storage|aux\d+")
 _QUANTITY_OF = {
     "own_probe": "temperature",
     "ambient": "temperature",
@@ -38,6 +39,11 @@ class Column:
     unit: str | None
     values: tuple[str, ...] = ()  # those of the first rows
     example: str = ""  # the first of them that has a digit
+
+    @property
+    def label(self) -> str:
+        """Give what --column calls it: its heading or, if it has none, its place, like #1."""
+        return self.heading or f"#{self.index + 1}"
 
 
 def columns_of(headings: Sequence[str], units: Sequence[str] = (), rows: Sequence[Sequence[str]] = ()) -> list[Column]:
@@ -68,6 +74,13 @@ def format_of(columns: Sequence[Column]) -> Format:
     return max(scores, key=itemgetter(0), default=(0, OTHER))[1]
 
 
+def is_from_cycler(columns: Sequence[Column]) -> bool:
+    """Tell a cycler's own export from a person's table, which may well have a heading such as `Charge capacity`."""
+    keys = {column.key for column in columns}
+    typical = keys.intersection(format_of(columns).typical.split())
+    return bool(typical - {"chargecapacity", "totaltime"} or (typical and keys & {"stepindex", "cycleindex"}))
+
+
 class Roles:
     """Looks up columns by role: by the user's --column, or else by the format's own headings and the common ones."""
 
@@ -84,7 +97,7 @@ class Roles:
 
     def list_headings(self) -> str:
         """List the headings for a message."""
-        return ", ".join(column.heading for column in self.columns if column.heading)
+        return ", ".join(column.label for column in self.columns if column.heading or column.example)[:_LONGEST_LIST]
 
     def check_chosen(self) -> None:
         """Refuse a --column that names no column, since it is probably mistyped."""
@@ -96,7 +109,7 @@ class Roles:
         chosen, form, quantity = self.options.columns, self.format, _QUANTITY_OF.get(role, role)
         if role in chosen:
             if wanted := chosen[role].strip().casefold():
-                exact = [column for column in self.columns if column.heading.casefold() == wanted]
+                exact = [one for one in self.columns if wanted in (one.heading.casefold(), f"#{one.index + 1}")]
                 yield from exact or [column for column in self.columns if column.key == split_heading(wanted)[0]]
             return
         if role == "step_time" and "time" in chosen:
@@ -109,7 +122,7 @@ class Roles:
         for column in (column for pattern in patterns for column in columns if pattern.fullmatch(column.key)):
             is_vague = own_units and _VAGUE.fullmatch(column.key) and not re.fullmatch(form.plain_keys, column.key)
             # A name such as 25C only looks as if it had a unit.
-            is_name = role in ("cell", "group") and column.unit not in split_heading(column.heading)[1:]
+            is_name = role in ("cell", "group", "specimen") and column.unit not in split_heading(column.heading)[1:]
             unit_fits = is_name or column.unit in own_units or not (is_vague or column.unit in _ALL_UNITS)
             if unit_fits and column.heading.casefold() not in taken:
                 taken.add(column.heading.casefold())

@@ -1,8 +1,12 @@
 """Choosing the time, current, voltage and temperature columns of a sheet of samples."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from math import isnan
+
+import numpy as np
 
 from fadecast.errors import FadecastError
 from fadecast.readers.columns.channels import split_channels
@@ -10,11 +14,18 @@ from fadecast.readers.columns.date_column import holds_dates, time_of_day_beside
 from fadecast.readers.columns.formats import Format
 from fadecast.readers.columns.numbers import rough_numbers
 from fadecast.readers.columns.roles import Column, Roles, format_of
-from fadecast.readers.columns.unit_names import unit_options
 from fadecast.readers.recording import ReadOptions
 from fadecast.readers.time.dates import duration_s
+from fadecast.samples import Bools
 
 _TIMES = ("date", "time", "step_time")
+_DISCHARGING = re.compile(r"^d$|d_?ch(g|$)|disch|^dis$|dsg|entlad|d[eé]charg|(?<![a-z])(c[cvpr])*_?dc$|放电")
+_STATE_WORDS = 0.9  # of a column's first values must be such words, if its heading does not say what it is
+_STATE = re.compile(
+    r"(c[cvpr][-_ ]?)*((dis)?charg(e|ing)|d?chg|dis|dsg|(ent)?laden|rest(ing)?|pause|idle|ocv|eis|impedance|[cdr])"
+    r"([-_ ]?c[cvpr])*",
+    re.I,
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,18 +59,28 @@ def missing_roles(columns: Sequence[Column], options: ReadOptions) -> list[str]:
     return [role for role in ("current", "voltage") if not roles.first(role)] + ["time"] * (not roles.first(*_TIMES))
 
 
-def missing_roles_message(columns: Sequence[Column], options: ReadOptions) -> str:
-    """Tell the user which columns to name, and which units will then be needed too."""
-    missing, roles = missing_roles(columns, options), Roles(columns, options)
-    text = f"no {' or '.join(missing)} column was found among {roles.list_headings()[:300]!r}. If it is there, "
-    text += f"name it with {' '.join(f'--column {role}=HEADING' for role in missing)}."
-    for role in ("current",) if roles.first("date") else ("current", "time"):
-        is_stated = column.unit if (column := roles.first(role)) else any(one.unit for one in columns)
-        if not (is_stated or role in options.units or role in roles.format.units):
-            text += f" Give the unit of {role} too: {unit_options(role)}."
-    if "current" in missing and "voltage" in missing:
-        text += " A capacity table needs a column capacity_ah and one of cycle, day or date."
-    return text
+def state_column(columns: Sequence[Column], options: ReadOptions) -> Column | None:
+    """Find the column that says whether the cell is charging: by its words if they show it, or else by its heading."""
+    headed = Roles(columns, options).every("state")
+    worded = (
+        column
+        for column in [*headed, *columns]
+        if sum(map(bool, map(_STATE.fullmatch, column.values))) > _STATE_WORDS * sum(map(bool, column.values))
+        if column in headed or max(map(len, column.values)) > 1 or {"C", "D"} == set(column.values)
+    )
+    return next(chain([] if "state" in options.columns else worded, headed), None)
+
+
+def says_discharge(states: list[str]) -> Bools:
+    """Mark the rows whose state is a discharge."""
+    discharging = {state for state in set(states) if _DISCHARGING.search(state.strip().lower())}
+    return np.array([state in discharging for state in states], bool)
+
+
+def _finest(times: list[Column]) -> Column | None:
+    """Take the first time column, unless another tells at least twice as many of the first rows apart."""
+    most = max((len(set(column.values)) for column in times), default=0)
+    return next((column for column in times if 2 * len(set(column.values)) > most), None)
 
 
 def choose_sample_columns(columns: Sequence[Column], options: ReadOptions) -> SampleColumns:
@@ -77,7 +98,11 @@ def choose_sample_columns(columns: Sequence[Column], options: ReadOptions) -> Sa
         counts += [column for column in dated if column.key == "timestamp"]
     counts = [column for column in counts if column in times and not holds_dates(column, False, options)]
     time_of_day = date and time_of_day_beside(date, columns)
-    elapsed = next((column for column in counts if column != time_of_day), None)
+    counts = [column for column in counts if column != time_of_day]
+    elapsed = _finest([column for column in counts if column not in steps]) or next(iter(counts), None)
+    if date and not (elapsed or time_of_day or {"date", "time"} & options.columns.keys()):
+        others = [one for one in columns if re.search("time|date|epoch", one.key) and holds_dates(one, False, options)]
+        date = _finest([date, *others])
     if date and elapsed and "date" not in options.columns and date.values.count("") > len(date.values) / 2:
         date = time_of_day = None  # The rows with no date would be lost.
     unused = next((column for column in dated if column in times and not date and column != elapsed), None)
@@ -98,7 +123,7 @@ def choose_sample_columns(columns: Sequence[Column], options: ReadOptions) -> Sa
         elapsed=replace(elapsed, unit="s") if elapsed and not isnan(duration_s(elapsed.example)) else elapsed,
         is_step_time=elapsed in steps,
         probes=list(dict.fromkeys(roles.every(*kinds_of_probe))),
-        state=roles.first("state"),
+        state=state_column(columns, options),
         cell=roles.first("cell"),
         cycle=next((column for column in roles.every("cycle") if _counts_cycles(column)), None),
         counter=roles.first("capacity"),

@@ -1,6 +1,6 @@
 """What every kind of file is opened as: columns under headings, whatever they turn out to hold."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
@@ -29,6 +29,7 @@ class Sheet:
     has_semicolons: bool = False  # then a European spreadsheet may have rewritten the cycler's numbers and dates
     modified_s: float = 0.0
     code_page: str | None = None  # the guess, for text that is not Unicode
+    problem: FadecastError | None = None  # why a workbook's sheet has no columns
 
     def read_whole(self, columns: Sequence[Column | None], report: ReadReport, most_rows: int) -> Block:
         """Read these columns and LINE from the first row to the last, or refuse if there are over `most_rows`."""
@@ -52,6 +53,7 @@ class Grid:
     preamble: str = ""
     notes: Sequence[str] = ()
     lines: Floats | None = None  # of each row, if they do not simply count from 1
+    problem: FadecastError | None = None
 
     def columns(self) -> list[Column]:
         """Describe each column by its heading and first values."""
@@ -69,7 +71,7 @@ def sheet_of(load: Callable[[], Grid], modified_s: float) -> Sheet:
         yield {index: lines if index == LINE else grid.values[index] for index in indexes}
 
     grid = load()
-    return Sheet(grid.columns(), blocks, grid.name, grid.preamble, modified_s=modified_s)
+    return Sheet(grid.columns(), blocks, grid.name, grid.preamble, modified_s=modified_s, problem=grid.problem)
 
 
 def texts_of(values: Values) -> list[str]:
@@ -77,6 +79,12 @@ def texts_of(values: Values) -> list[str]:
     if isinstance(values, list):
         return values
     return ["" if value != value else repr(value).removesuffix(".0") for value in values.tolist()]
+
+
+def filled_in(texts: Iterable[str]) -> list[str]:
+    """Give each blank the text before it, as a spreadsheet's merged cells mean it."""
+    latest = ""
+    return [latest := text.strip() or latest for text in texts]
 
 
 def join_values(parts: Sequence[Values]) -> Values:

@@ -4,6 +4,8 @@ import re
 import unicodedata
 from functools import lru_cache
 
+from fadecast.readers.errors import Question
+
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "d": 86400.0}
 # The units in which a table's capacity is kept, each with those that become it. C is the coulomb here.
 CAPACITY_UNITS = {
@@ -30,7 +32,7 @@ _PER = r"(?:[-_.·⋅*/]|_?per_?)?\(?{}\)?[_$^{{(]*(?:[-−]?{})?[}}$)]*"  # as 
 _PER_G, _PER_KG, _PER_CM2 = _PER.format("(g|gr|grams?)", 1), _PER.format("kg", 1), _PER.format("cm", 2)
 # A character that an export could not write comes out as ? or U+FFFD. Before A or V it can only have been µ.
 _SPELLINGS = {
-    "s": "s|secs?|seconds?",
+    "s": r"s|secs?|seconds?|s+\.[xs0f]+",
     "ms": "ms|msec|millis|milliseconds?",
     "us": "[uμ]s|microseconds?",
     "ns": "ns|nanoseconds?",
@@ -58,8 +60,9 @@ _SPELLINGS = {
     "K": "k|kelvin",
     "F": r"(deg(rees?)?_?|[^a-z0-9]+)?f|fahrenheit",
 }
-_RARE = {"capacity": ("C", "Ah/g", "Ah/cm2", "share")}
+_RARE = ("us", "ns", "uA", "nA", "uV", "uAh", "C", "Ah/g", "uAh/cm2", "Ah/cm2", "share")
 _BRACKETED = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]([-_ .]*[a-z]*[_ ]?\d+)?")
+_AMID_WORDS = re.compile(r"(.+?)[(\[]([^()\[\]]*)[)\]](.+)")
 _COMPOUND = re.compile(
     r"(.*?)[_ ,/]*([muμ]a[ .]?h.+|(?<![a-z])a[ .]?h.+|%)"
 )  # a unit that has a slash or a space itself
@@ -87,6 +90,8 @@ def split_heading(heading: str) -> tuple[str, str | None]:
     name = name.removesuffix(" / 1")  # the Battery Data Format's unit for a count
     if match := _BRACKETED.fullmatch(name):
         name, unit = match[1] + (match[3] or ""), unit_named(match[2]) or match[2].strip() or None
+    elif (match := _AMID_WORDS.fullmatch(name)) and unit_named(match[2]):
+        name, unit = match[1] + match[3], unit_named(match[2])
     elif (match := _COMPOUND.fullmatch(name)) and unit_named(match[2]):
         name, unit = match[1], unit_named(match[2])
     elif (match := _SLASHED.fullmatch(name)) and name.replace(" ", "") != "date/time":
@@ -98,11 +103,12 @@ def split_heading(heading: str) -> tuple[str, str | None]:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", name)), unit  # accents go too
 
 
-def unit_options(role: str) -> str:
-    """Write the choices of --unit that a message offers for a role, leaving out the rare ones."""
-    return " or ".join(
-        f"--unit {role}={unit}" for unit in SCALES[role] if unit not in _RARE.get(role, ()) and unit[0] not in "nu"
-    )
+def unit_question(role: str, heading: str, guess: str | None = None) -> tuple[str, Question]:
+    """Ask for a column's unit, both in words and as a question. The rare units are not offered."""
+    choices = tuple(unit for unit in SCALES[role] if unit not in _RARE)
+    options = " or ".join(f"--unit {role}={unit}" for unit in choices)
+    text = f"the unit of column {heading!r} is not stated, or not known. Give {options}."
+    return text, Question("--unit", role, choices, guess or choices[0])
 
 
 def _plain(text: str) -> str:

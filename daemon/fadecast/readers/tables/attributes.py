@@ -14,6 +14,7 @@ from fadecast.readers.tables.conditions import attribute_columns, constant_text
 
 _MOST_ROWS = 100_000
 _VAGUE_IDS = ("name", "id", "label", "channel")  # these also head lists of settings, steps and instruments
+_AN_AGE = re.compile(r"((cycle|cyc|day|week|month|rpt|cap|capacity)[ _]?)?\d[\d./-]*", re.I)
 _OF_A_WHOLE_TEST = re.compile("start|cycles|total|^end")  # such a date or count is not when a capacity was measured
 
 
@@ -40,12 +41,16 @@ def lists_cells(columns: Sequence[Column], options: ReadOptions) -> bool:
         return False
     if ids.key == "sample" and all(map(str.isdigit, names)):  # A logger counts its rows so.
         return False
+    if sum(bool(_AN_AGE.fullmatch(column.heading)) for column in columns) > 2:
+        raise FadecastError("it has a row for each cell and a column for each cycle or day. Transpose it.")
     ages = [one for one in roles.every("cycle", "day", "date", "row_date") if not _OF_A_WHOLE_TEST.search(one.key)]
     return not (ages and roles.first("capacity"))
 
 
 def read_cell_attributes(sheet: Sheet, options: ReadOptions) -> list[CellAttributes]:
     """Read a row for each cell. With no heading that says so, the first column names the cells."""
+    if sheet.problem:
+        raise sheet.problem
     ids, group = id_column(sheet.columns, options) or sheet.columns[0], Roles(sheet.columns, options).first("group")
     block = sheet.read_whole(sheet.columns, ReadReport(), _MOST_ROWS)
     others = attribute_columns([one for one in sheet.columns if one not in (ids, group)], block, options.decimal)

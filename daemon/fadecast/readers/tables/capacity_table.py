@@ -1,32 +1,34 @@
-"""Reading a capacity table: a row for each cycle or check-up, of one cell or many."""
+"""Reading a capacity table: a row for each cycle, half cycle or check-up, of one cell or many."""
 
 import re
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
 from fadecast.errors import FadecastError
-from fadecast.readers.columns.formats import OTHER
-from fadecast.readers.columns.roles import Column, Roles
-from fadecast.readers.columns.sample_columns import missing_roles_message
-from fadecast.readers.columns.sheet import EXAMPLE_ROWS, LINE, Sheet, texts_of
-from fadecast.readers.errors import NoHeaderError, NotDataError, combine_errors
-from fadecast.readers.recording import LARGEST_VALUE, ReadOptions, ReadReport
-from fadecast.readers.tables.capacity_columns import capacity_columns, cell_column
+from fadecast.readers.columns.numbers import NumberReader
+from fadecast.readers.columns.roles import Column, Roles, is_from_cycler
+from fadecast.readers.columns.sheet import LINE, Sheet, filled_in, texts_of
+from fadecast.readers.errors import Question, ReadError
+from fadecast.readers.recording import LARGEST_VALUE, ColumnUse, ReadOptions, ReadReport, describe_columns
 from fadecast.readers.tables.capacity_values import CapacityValues
-from fadecast.readers.tables.conditions import NAMED_ATTRIBUTES, attribute_columns, constant_text, quantity_of
+from fadecast.readers.tables.conditions import attribute_columns, constant_text, quantity_of
 from fadecast.readers.tables.curves import CapacityCurve, carried_on, distinct_rows, order_of_testing
-from fadecast.samples import DAY_S, Floats, Ints
+from fadecast.readers.tables.layout import AXES, Series, cell_column, find_series
+from fadecast.readers.tables.row_kinds import has_one_row_a_test, runs_into_another_cell
+from fadecast.samples import DAY_S, Bools, Floats, Ints
 
 _MOST_ROWS = 2_000_000  # all of them are held in memory
 _LINE = "line"  # among a curve's columns until it is finished, so that the rows left out can be named
-_YES = {"true", "t", "yes", "y", "1", "1.0", "x", "wahr", "vrai", "ja", "oui", "checkup", "rpt"}
-
-# These tell a row for each test from records, or from the rows of several cells.
-_CHECKUP_GAP_DAYS, _SHORTEST_CYCLE_DAYS = 0.5, 0.01  # half a day, and a quarter of an hour
-_MOST_GAPS = 0.6  # this share of the gaps between rows must be that long
-_REPEATED_CYCLES, _FALLING_CYCLES = 0.4, 0.2  # on more of the rows, the cycle repeats or falls too often for one cell
-_RAMP_LOW, _RAMP_TURNS = 0.4, 0.2  # a running count of charge dips below this share of its peak, and seldom turns
+_CHECKUP_WORDS = {"checkup", "check-up", "rpt", "reference"}
+_YES = {"true", "t", "yes", "y", "1", "1.0", "x", "wahr", "vrai", "ja", "oui", *_CHECKUP_WORDS}
+# Under these headings another value means another cell. The second kind may also part one cell's tests.
+_CELL_WORDS = "cell|batt|sample|specimen|replica|serial|batch"
+_KIND_WORDS = "^(lot|type|model|brand|no|id|name)$|^group|^cond|manufact|supplier|vendor|dataset"
+_MOST_LABELS = 6  # columns that are tried as parts of a cell's name
+_SEPARATED = 0.9  # once cells are told apart, at least this share of their rows each have an age to themselves
 # These find what must be corrected in a curve.
 _FALLING_DAYS = 0.25  # if elapsed time falls at this share of the cycles, it is not the cell's age
 _GAIN_SPREAD, _STEADY_GAINS = 0.5, 0.7  # a capacity that adds up gains about the same amount in most cycles
@@ -34,114 +36,144 @@ _FIRST_GAINS = 3  # and it begins below this many such gains
 _UNFINISHED = 0.9  # a last cycle with less than this share of the two before it was still running at the export
 
 
-def read_curves(sheet: Sheet, options: ReadOptions) -> list[CapacityCurve]:
-    """Read a curve for each cell. An unnamed cell's id is empty or, among several, NUL followed by its number."""
-    roles, report = Roles(sheet.columns, options), ReadReport()
-    above = re.split(r"[\t;,|]", sheet.preamble.rpartition("\n")[2].replace('"', ""))
-    if not (columns := capacity_columns(sheet.columns, above, options)):
-        raise _no_capacities(sheet.columns, options)
-    roles.check_chosen()
-    labels = [cell_column(sheet.columns, options), roles.first("group"), roles.first("checkup")]
-    used = [part for column in columns for part in (column.capacity, *column.axes.columns)]
-    others = [column for column in sheet.columns if column not in (*used, *labels)]
-    if len(columns) > 1:  # Where each cell has a column, only what they clearly share is taken.
-        headings = [column.heading for column in others]
-        others = [one for one in others if headings.count(one.heading) == 1 and quantity_of(one) in NAMED_ATTRIBUTES]
-    values = CapacityValues(sheet, options, sheet.read_whole([*used, *labels, *others], report, _MOST_ROWS), report)
-    values.learn_decimal(used)
-    cells, groups, checkups = map(values.names, labels)
-    is_checkup = np.array([text.casefold().rstrip(".") in _YES for text in checkups]) if any(checkups) else None
-    described, lines = attribute_columns(others, values.block, values.numbers.decimal), np.asarray(values.block[LINE])
-    curves = []
-    for column in columns:
-        whole = replace(values.curve(column, others), is_checkup=is_checkup)
-        usable = np.isfinite(whole.axes).any(axis=0) & (whole.capacity > 0) & (whole.capacity < LARGEST_VALUE)
-        is_written = np.array(texts_of(values.block[column.capacity.index]), bool) if column.name else True
-        report.name_lines("left out: no capacity above zero, or no cycle, day or date", lines[~usable & is_written])
-        own_name = column.name if column.name.startswith("\0") else values.name(column.name)
-        for name, rows in _rows_by_cell(cells, len(whole)).items():
-            if len(own := rows[usable[rows]]):
-                group = next((groups[row] for row in rows if groups and groups[row]), None)
-                attributes = {key: text for key, one in described.items() if (text := constant_text(one, rows))}
-                curve = replace(whole[own], cell_id=own_name or name, group=group, attributes=attributes)
-                curves.append(replace(curve, columns={**curve.columns, _LINE: lines[own]}))
-    curves = [_in_order(curve, report) for curve in curves]
-    is_one_cell = bool(options.cell_id or any(cells) or columns[0].name or "cell" in options.columns)
-    has_samples = bool(roles.first("current", "voltage"))
-    if curves and sum(_has_one_row_a_test(curve, has_samples, is_one_cell) for curve in curves) < len(curves) / 2:
-        too_many = (
-            "it has too many rows for each cycle or day to be a capacity table. If they are of several cells, "
-            "name their column with --column cell=HEADING. If they are samples, "
-        )
-        raise NoHeaderError(too_many * (not has_samples) + missing_roles_message(sheet.columns, options), has_samples)
-    if values.errors:
-        raise combine_errors(values.errors)
+@dataclass(frozen=True, slots=True)
+class Table:
+    """A sheet's curves. An unnamed cell's id is empty or, among several, NUL followed by its number."""
+
+    curves: list[CapacityCurve]
+    layout: str  # how it holds its cells, in words for the user
+    errors: list[FadecastError]  # what must be settled before the curves can be trusted
+
+
+def read_table(sheet: Sheet, options: ReadOptions) -> Table | None:
+    """Read a curve for each cell, or return None if the sheet has no capacities, or far too many for its cycles."""
+    if not (found := find_series(sheet, options)):
+        return None
+    report, first, numbers = ReadReport(), found[0], NumberReader(options.decimal)
+    values = CapacityValues(sheet, options, sheet.read_whole(sheet.columns, report, _MOST_ROWS), numbers, report)
+    for one in (column for series in found for column in (series.capacity, *series.axes.values())):
+        is_small = one.unit in ("Ah", "%", "mAh/cm2") or (one.unit == "mAh/g" and one.example[:2].isdigit())
+        numbers.learn_decimal(values.block[one.index], is_small and "through" not in one.key)
+    cells = _cell_columns(sheet, options) if len(found) == 1 else []
+    curves = [curve for series in found for curve in _curves(series, cells, values)]
+    has_samples = bool(Roles(sheet.columns, options).first("current", "voltage"))
+    is_crowded = sum(has_one_row_a_test(curve, has_samples) for curve in curves) < len(curves) / 2
+    is_told = bool(options.cell_id) or "cell" in options.columns
+    is_mixed = is_crowded or (not is_told and any(map(runs_into_another_cell, curves)))
+    restarts = not is_told and any((np.diff(curve.cycle) < 0).any() for curve in curves)
+    if (is_mixed or restarts) and len(found) == 1 and (more := _telling_columns(first, cells, values)):
+        labels = "+".join(one.label for one in sorted(cells + more, key=lambda one: one.index))
+        told = read_table(sheet, replace(options, columns={**options.columns, "cell": labels}))
+        headings = f"{_CELL_WORDS}|{_KIND_WORDS}" if cells and is_mixed else _CELL_WORDS
+        if all(re.search(headings, one.key) for one in more):
+            return told
+        if is_mixed and told:
+            text = f"its cycles or days come round again, as if of several cells. Give --column cell={labels}."
+            told.errors.insert(0, ReadError(text, Question("--column", "cell", (labels,), labels)))
+            return told
+    if is_crowded:
+        return None
+    if is_mixed:
+        text = "its count begins again at another capacity, as if of another cell. Give each cell a name in a column; "
+        label = cells[0].label if cells else ""
+        question = Question("--column", "cell", (label,))
+        values.errors.append(ReadError(f"{text}or, if its cells are as named, give --column cell={label}.", question))
     if not curves:
-        raise FadecastError("no row has a capacity above zero, with a cycle, day or date that can be read.")
-    curves = [_correct(curve, bool(roles.format.typical), report) for curve in curves]
-    read = "a column for each cell" if columns[0].name else columns[0].capacity.heading
-    notes = (f"read: capacity from {read}, by {', '.join(f.heading for f in columns[0].axes.columns)}", *report.lines())
-    return [replace(curve, columns=_without_lines(curve), notes=notes) for curve in curves]
+        values.errors.append(FadecastError("no row has a capacity above zero, with a cycle, day or date to read."))
+    curves = [_correct(curve, is_from_cycler(sheet.columns), report) for curve in curves]
+    taken = {use.heading for curve in curves[:1] for use in curve.uses}.union(*(one.attributes for one in curves))
+    if unused := [one.label for one in first.others if one.label not in taken and quantity_of(one) not in taken]:
+        report.say(f"ignored: {', '.join(unused)[:300]}")
+    layout = "a column for each cell" if len(found) > 1 else "a column that names its cells" if cells else "one cell"
+    notes = (*(describe_columns(curve.uses) for curve in curves[:1]), *["read: " + layout] * (len(found) > 1))
+    notes += tuple(report.lines())
+    return Table([replace(one, columns=_without_lines(one), notes=notes) for one in curves], layout, values.errors)
 
 
-def _no_capacities(columns: list[Column], options: ReadOptions) -> NoHeaderError:
-    """Make the error for a sheet with only some of the headings, in the terms of what it seems to be."""
-    roles, firsts = Roles(columns, options, OTHER), columns[0].values
-    capacity, cycle, date = map(roles.first, ("capacity", "cycle", "date"))
-    if roles.first("current", "voltage"):
-        return NoHeaderError(missing_roles_message(columns, options), has_records=len(firsts) > EXAMPLE_ROWS / 2)
-    if not (capacity or cycle):
-        text = missing_roles_message(columns, options)
-        is_series = firsts and all(first[:1].isdigit() for first in firsts)  # unlike a list of cells and their dates
-        return NoHeaderError(text) if is_series else NotDataError(text, is_table=True)
-    if not capacity:
-        return NoHeaderError(
-            f"no column of discharge capacity was found among {roles.list_headings()[:300]!r}. A capacity table needs "
-            "a column capacity_ah, or another named with --column capacity=HEADING."
-        )
-    if not capacity.example:
-        return NoHeaderError(f"its column {capacity.heading!r} begins with no capacities.")
-    shown = f"{date.example!r} is not a date like 2024-05-31, and " if date else ""
-    return NoHeaderError(f"{shown}no cycle, day or date can be read. Name one, as with --column cycle=HEADING.")
+def _cell_columns(sheet: Sheet, options: ReadOptions) -> list[Column]:
+    """Find the columns that name a cell together, as with --column cell=Type+Number. Mostly there is only one."""
+    if column := cell_column(sheet.columns, options):
+        return [column]
+    parts = [replace(options, columns={"cell": part}) for part in options.columns.get("cell", "").split("+") if part]
+    for part in parts:
+        Roles(sheet.columns, part).check_chosen()
+    return [column for part in parts for column in Roles(sheet.columns, part).every("cell")[:1]]
 
 
-def _rows_by_cell(names: list[str], count: int) -> dict[str, Ints]:
-    """Group the rows by name. A blank name, as under merged cells of a spreadsheet, is that of the row above."""
-    if not any(names):
-        return {"": np.arange(count)}
-    rows: dict[str, list[int]] = {}
-    latest = ""
-    for row, name in enumerate(names):
-        latest = name or latest
-        rows.setdefault(latest, []).append(row)
-    return {name: np.array(own) for name, own in rows.items()}
+def _telling_columns(series: Series, cells: list[Column], values: CapacityValues) -> list[Column]:
+    """Find one or two columns of labels that, with `cells`, give nearly every row an age of its own."""
+    roles, ages = Roles(series.others, values.options), texts_of(values.block[next(iter(series.axes.values())).index])
+    labels = {one: filled_in(texts_of(values.block[one.index])) for one in (*cells, *series.others)}
+    headed, measured = roles.every("specimen", "group"), roles.every("voltage", "current", *AXES)
+    few = [
+        one for one in series.others if one not in (*cells, *measured) and 1 < len(set(labels[one])) <= len(ages) / 2
+    ]
+    few.sort(key=lambda one: (one not in headed, len(set(labels[one]))))
+
+    def count(columns: Sequence[Column], *more: list[str]) -> int:
+        return len(set(zip(*(labels[one] for one in columns), *more, strict=True)))
+
+    least = max(_SEPARATED * len(ages), count(cells, ages))
+    tried = (list(more) for size in (1, 2) for more in combinations(few[:_MOST_LABELS], size))
+    return next((one for one in tried if count(cells + one, ages) > least >= 1.5 * count(cells + one)), [])
 
 
-def _has_one_row_a_test(curve: CapacityCurve, has_samples: bool, is_one_cell: bool) -> bool:
-    """Tell a true curve from records whose other headings are not understood, and from several cells' rows."""
-    if curve.is_checkup is not None and not curve.is_checkup.all():
-        curve = curve[~curve.is_checkup]  # A check-up may share its cycle with an ordinary row.
-    days = curve.time_s / DAY_S if np.isfinite(curve.time_s).any() else curve.day
-    gaps, cycles = np.diff(np.sort(days[np.isfinite(days)])), np.diff(curve.cycle[np.isfinite(curve.cycle)])
-    if not is_one_cell and _begins_new(curve):
-        return False
-    if len(gaps) and (gaps >= _CHECKUP_GAP_DAYS).mean() > _MOST_GAPS:
-        return not (np.isfinite(curve.time_s).all() and (cycles < 0).sum() > max(2, _FALLING_CYCLES * len(cycles)))
-    if len(cycles):
-        return bool((cycles == 0).sum() < max(2, _REPEATED_CYCLES * len(cycles)))
-    turns = (np.diff(np.sign(np.diff(curve.capacity))) != 0).sum()
-    is_ramp = curve.capacity.min() < _RAMP_LOW * curve.capacity.max() and turns < _RAMP_TURNS * len(curve)
-    return not len(gaps) or bool((gaps >= _SHORTEST_CYCLE_DAYS).mean() > _MOST_GAPS and not (has_samples or is_ramp))
+def _curves(series: Series, cells: list[Column], values: CapacityValues) -> list[CapacityCurve]:
+    """Read a column of capacities, and part its rows by cell."""
+    roles, block = Roles(series.others, values.options), values.block
+    group, (checkup, is_checkup) = roles.first("group"), _checkups(roles, values)
+    whole, lines = replace(values.curve(series), is_checkup=is_checkup), np.asarray(block[LINE])
+    labels = [*(("cell", one) for one in cells), ("group", group), ("checkup", checkup)]
+    whole = replace(whole, uses=(*whole.uses, *(ColumnUse(role, one.label) for role, one in labels if one)))
+    is_written = np.array(texts_of(block[series.capacity.index]), bool) if series.name else np.ones(len(whole), bool)
+    is_written &= np.isfinite(whole.axes).any(axis=0) | np.isfinite(whole.capacity)
+    if (discharges := values.discharges(series)) is not None:
+        whole, is_written = _with_charges(whole, discharges), discharges
+    elif not (whole.capacity > 0).any():  # Some cyclers count discharge below zero.
+        whole = replace(whole, capacity=-whole.capacity)
+    usable = np.isfinite(whole.axes).any(axis=0) & (whole.capacity > 0) & (whole.capacity < LARGEST_VALUE) & is_written
+    values.report.name_lines("left out: no capacity above zero, or no cycle, day or date", lines[~usable & is_written])
+    whole = replace(whole, columns={**whole.columns, _LINE: lines})
+    others = [column for column in series.others if column not in (*cells, group, checkup)]
+    described, curves = attribute_columns(others, block, values.numbers.decimal), []
+    groups = texts_of(block[group.index]) if group else None
+    for name, rows in _rows_by_cell([values.names(column) for column in cells], len(whole)).items():
+        if usable[rows].any():
+            name = series.name if series.name.startswith("\0") else name or values.name(series.name)
+            own_group = groups and next((values.name(groups[row]) for row in rows if groups[row].strip()), None)
+            attributes = {key: text for key, one in described.items() if (text := constant_text(one, rows))}
+            curve = replace(whole[rows[usable[rows]]], cell_id=name, group=own_group or None, attributes=attributes)
+            curves.append(_in_order(curve, values.report))
+    return curves
 
 
-def _begins_new(curve: CapacityCurve) -> bool:
-    """Tell whether the count begins again with a capacity nearer to the first than to the last, as another cell's."""
-    for axis in (curve.cycle, curve.day):
-        for row in np.flatnonzero(np.diff(axis) < 0) + 1:
-            new, worn, next_one = (np.median(curve.capacity[max(n, 0) : n + 3]) for n in (0, row - 3, row))
-            if abs(next_one - new) < abs(next_one - worn) and not np.isfinite(curve.time_s).all():
-                return True
-    return False
+def _checkups(roles: Roles, values: CapacityValues) -> tuple[Column | None, Bools | None]:
+    """Find the column that marks check-ups, by its heading or its words. One that numbers them marks nothing."""
+    worded = [one for one in roles.columns if _CHECKUP_WORDS & {text.casefold() for text in one.values}]
+    for column in roles.every("checkup") + worded * (
+        "checkup" not in roles.options.columns and not roles.first("group")
+    ):
+        texts = texts_of(values.block[column.index])
+        words = {text: text.strip().casefold().rstrip(".") for text in set(texts)}
+        if any(words.values()) and not any(re.fullmatch(r"[2-9]|\d\d+", word) for word in words.values()):
+            return column, np.array([words[text] in _YES for text in texts])
+    return None, None
+
+
+def _with_charges(curve: CapacityCurve, discharges: Bools) -> CapacityCurve:
+    """Give each discharge the capacity of the other half of its cycle, from the row above or below, as its charge."""
+    sizes, charge = np.abs(curve.capacity), np.full(len(curve), np.nan)
+    for shift in (-1, 1):
+        is_pair = (np.roll(curve.cycle, shift) == curve.cycle) & ~np.roll(discharges, shift)
+        charge = np.where(is_pair & (np.roll(sizes, shift) > 0), np.roll(sizes, shift), charge)
+    return replace(curve, capacity=sizes, columns={"charge": charge, **curve.columns})
+
+
+def _rows_by_cell(parts: list[list[str]], count: int) -> dict[str, Ints]:
+    names = parts[0] if len(parts) == 1 else ["-".join(filter(None, row)) for row in zip(*parts, strict=True)]
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(names or [""]))}
+    cells = np.array(list(map(numbers.__getitem__, names or [""] * count)), np.int64)
+    return dict(zip(numbers, np.split(cells.argsort(kind="stable"), np.bincount(cells).cumsum()[:-1]), strict=True))
 
 
 def _in_order(curve: CapacityCurve, report: ReadReport) -> CapacityCurve:

@@ -1,7 +1,7 @@
-"""The columns of a capacity table as names and numbers: ampere-hours, cycles, days and Unix time."""
+"""The columns of a capacity table as names and numbers: capacities, cycles, days, Unix time and conditions."""
 
 import re
-from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,70 +9,77 @@ from fadecast.errors import FadecastError
 from fadecast.readers.cell_ids import tidy_name
 from fadecast.readers.columns.date_column import DateReader
 from fadecast.readers.columns.guess_units import capacity_unit
-from fadecast.readers.columns.numbers import NumberReader, thousands_mark
-from fadecast.readers.columns.roles import Column, format_of
-from fadecast.readers.columns.sheet import Block, Sheet, texts_of
-from fadecast.readers.columns.unit_names import AMPERE_HOURS, KEPT_AS, SCALES, SECONDS, unit_options
-from fadecast.readers.recording import LATEST_TIME_S, ReadOptions, ReadReport
-from fadecast.readers.tables.capacity_columns import Axes, CapacityColumn
+from fadecast.readers.columns.numbers import DECIMAL_QUESTION, NumberReader, rough_numbers, thousands_mark
+from fadecast.readers.columns.roles import Column, format_of, is_from_cycler
+from fadecast.readers.columns.sample_columns import says_discharge, state_column
+from fadecast.readers.columns.sheet import Block, Sheet, filled_in, texts_of
+from fadecast.readers.columns.unit_names import AMPERE_HOURS, KEPT_AS, SCALES, SECONDS, unit_question
+from fadecast.readers.errors import Question, ReadError
+from fadecast.readers.recording import LATEST_TIME_S, ColumnUse, ReadOptions, ReadReport
 from fadecast.readers.tables.conditions import ROW_QUANTITIES, quantity_of, read_quantity
 from fadecast.readers.tables.curves import CapacityCurve
-from fadecast.samples import DAY_S, Floats
+from fadecast.readers.tables.layout import Series
+from fadecast.samples import DAY_S, Bools, Floats
 
 _DAYS_IN = {"day": 1.0, "tag": 1.0, "week": 7.0, "wk": 7.0, "month": 365.25 / 12, "year": 365.25}
+_OLDEST_START_DAYS = 50 * 365  # an age that begins later is a year or a spreadsheet's date
+_HALVES = (0.3, 0.7)  # the share of rows that are negative, where a sign tells discharge from charge
 
 
+@dataclass(slots=True)
 class CapacityValues:
     """Reads a table's values. It gathers what is ambiguous in `errors` and reads on, so that all is asked at once."""
 
-    def __init__(self, sheet: Sheet, options: ReadOptions, block: Block, report: ReadReport) -> None:
-        self.sheet, self.options, self.block, self.report = sheet, options, block, report
-        self.format, self.numbers = format_of(sheet.columns), NumberReader(options.decimal)
-        self.errors: list[FadecastError] = []
-        self._read_axes: dict[Axes, list[Floats]] = {}  # The cells of a wide table share their axes.
+    sheet: Sheet
+    options: ReadOptions
+    block: Block
+    numbers: NumberReader
+    report: ReadReport
+    errors: list[FadecastError] = field(default_factory=list)
+    read_axes: dict[Column, Floats] = field(default_factory=dict)  # The cells of a wide table share their axes.
 
-    def learn_decimal(self, columns: Sequence[Column]) -> None:
-        """Find the table's decimal mark from these columns."""
-        for one in columns:
-            self.numbers.learn_decimal(self.block[one.index], is_small=one.unit == "Ah" and "through" not in one.key)
+    def curve(self, series: Series) -> CapacityCurve:
+        """Read all the rows of a column of capacities as one curve, whichever cells they are of."""
+        unit = self._capacity_unit(series.capacity)
+        capacity = self._read(series.capacity, "capacity", unit) * SCALES["capacity"][unit]
+        axes, blank = series.axes, np.full(len(capacity), np.nan)
+        for role, column in axes.items():
+            if column not in self.read_axes:
+                values = self._axis(role, series)
+                self.read_axes[column] = np.where(abs(values) < LATEST_TIME_S, values, np.nan)
+        read = {role: self.read_axes[one] for role, one in axes.items() if np.isfinite(self.read_axes[one]).any()}
+        uses = [
+            ColumnUse("capacity", series.capacity.label, unit),
+            *(ColumnUse(role, axes[role].label) for role in read),
+        ]
+        conditions = {}
+        for column in series.others:
+            name, found = quantity_of(column), self._condition(column, unit)
+            if name and name not in conditions and found is not None and np.isfinite(found).any():
+                conditions[name] = found
+                uses.append(ColumnUse(name, column.label))
+        cycle, day, time_s, throughput_ah = (read.get(role, blank) for role in ("cycle", "day", "date", "throughput"))
+        curve = CapacityCurve("", None, cycle, day, time_s, throughput_ah, capacity, None, KEPT_AS[unit], conditions)
+        return replace(curve, uses=tuple(uses))
 
-    def curve(self, column: CapacityColumn, others: Sequence[Column]) -> CapacityCurve:
-        """Read all the rows of a capacity column as one curve, whichever cells they are of."""
-        unit = "Ah"
-        try:
-            unit = capacity_unit(self.sheet, column.capacity, self.block, self.options, self.report)
-        except FadecastError as error:
-            self.errors.append(error)
-        capacity = self._charge(column.capacity, unit)
-        if not (capacity > 0).any():  # Some cyclers count discharge below zero.
-            capacity = -capacity
-        if (axes := column.axes) not in self._read_axes:
-            cycle = self._read(axes.cycle, "date", "s") if axes.cycle else None
-            read = cycle, self._days(axes), self._times_s(axes), self._throughput_ah(axes)
-            blank = np.full(len(capacity), np.nan)
-            self._read_axes[axes] = [blank if v is None else np.where(abs(v) < LATEST_TIME_S, v, np.nan) for v in read]
-        cycle, day, time_s, throughput_ah = self._read_axes[axes]
-        conditions = self._conditions(others, unit)
-        return CapacityCurve("", None, cycle, day, time_s, throughput_ah, capacity, None, KEPT_AS[unit], conditions)
+    def discharges(self, series: Series) -> Bools | None:
+        """Mark the discharges of a table that has a row for each half cycle, or return None for any other table."""
+        state = state_column(series.others, self.options)
+        if state and 0 < (rows := says_discharge(texts_of(self.block[state.index]))).sum() < len(rows):
+            self.report.say(f"read: only the rows where {state.label!r} says discharge")
+            return rows
+        for column in (series.capacity, *(one for one in series.others if re.fullmatch("current|i|energy", one.key))):
+            if _HALVES[0] < (rough_numbers(column.values) < 0).mean() < _HALVES[1]:
+                sign, word = (-1, "positive") if self.options.discharge_positive else (1, "negative")
+                self.report.say(f"read: only the rows where {column.label!r} is {word}, as discharges")
+                return np.asarray(sign * rough_numbers(texts_of(self.block[column.index])) < 0)
+        return None
 
-    def _conditions(self, others: Sequence[Column], capacity_unit: str) -> dict[str, Floats]:
-        found: dict[str, Floats] = {}
-        for column in others:
-            if (name := quantity_of(column)) not in ROW_QUANTITIES or name in found:
-                continue
-            if name == "charge":
-                if KEPT_AS.get(unit := column.unit or capacity_unit) == KEPT_AS[capacity_unit]:
-                    found[name] = np.abs(self._charge(column, unit))
-            # A cycler's summary has the current of a cycle's last instant.
-            elif not (column.key == "current" and any(other.key == "voltage" for other in others)):
-                found[name] = read_quantity(name, column, self.block[column.index], self.numbers.decimal)
-        return {name: values for name, values in found.items() if np.isfinite(values).any()}
-
-    def names(self, column: Column | None) -> list[str]:
-        """Read a column of names. No column gives no names."""
-        texts = texts_of(self.block[column.index]) if column else []
+    def names(self, column: Column) -> list[str]:
+        """Read a column of names. A blank, as under the merged cells of a spreadsheet, is the name above it."""
+        texts = texts_of(self.block[column.index])
         tidied = {text: self.name(text) for text in set(texts)}
-        return [tidied[text] for text in texts]
+        return filled_in(map(tidied.__getitem__, texts))
 
     def name(self, text: str) -> str:
         """Tidy a name, and check its letters: numbers are the same in every code page, but names are not."""
@@ -86,51 +93,76 @@ class CapacityValues:
             self._ask(f"the name {text!r} has a damaged letter. Mend it, or give the file's code page with --encoding.")
         return tidy_name(text)
 
-    def _ask(self, question: str) -> None:
-        self.errors.append(FadecastError(question))
+    def _ask(self, text: str, *questions: Question) -> None:
+        self.errors.append(ReadError(text, *questions))
+
+    def _capacity_unit(self, column: Column) -> str:
+        if (unit := self.options.units.get("capacity", column.unit or "")) not in KEPT_AS:
+            unit, reason = capacity_unit(self.sheet, column, bool(thousands_mark(self.block[column.index])))
+            if reason:
+                self.report.say(f"assumed: capacity is in {unit}, judging by {reason} (--unit)")
+            else:
+                self._ask(*unit_question("capacity", column.label, unit))
+        return unit
 
     def _read(self, column: Column, role: str, unit: str) -> Floats:
         values, numbers = self.block[column.index], self.numbers
         if not numbers.decimal and (mark := thousands_mark(values)):
             numbers = NumberReader("," if mark == "." else ".")
         elif not numbers.decimal and self.sheet.has_semicolons and unit == "mAh" and "." in column.example:
-            self._ask(f"{column.example} mAh is ambiguous beside semicolons. Give --decimal point or --decimal comma.")
+            text = f"{column.example} mAh is ambiguous beside semicolons. Give --decimal point or --decimal comma."
+            self._ask(text, DECIMAL_QUESTION)
         try:
             return numbers.read(values, role, unit)
         except FadecastError as error:
             self.errors.append(error)
             return NumberReader(".").read(values, role, unit)
 
-    def _charge(self, column: Column, unit: str) -> Floats:
-        return self._read(column, "capacity", unit) * SCALES["capacity"][unit]
+    def _condition(self, column: Column, capacity_unit: str) -> Floats | None:
+        name, unit = quantity_of(column), column.unit or capacity_unit
+        if name == "charge":
+            is_like = KEPT_AS.get(unit) == KEPT_AS[capacity_unit]
+            return np.abs(self._read(column, "capacity", unit)) * SCALES["capacity"][unit] if is_like else None
+        # A cycler's summary has the current and voltage of a cycle's last instant.
+        if name not in ROW_QUANTITIES or (column.key == "current" and is_from_cycler(self.sheet.columns)):
+            return None
+        return read_quantity(name, column, self.block[column.index], self.numbers.decimal)
 
-    def _throughput_ah(self, axes: Axes) -> Floats | None:
-        if axes.throughput is None or axes.throughput.unit not in (None, *AMPERE_HOURS):
-            return None
-        return self._charge(axes.throughput, axes.throughput.unit or "Ah")
-
-    def _days(self, axes: Axes) -> Floats | None:
-        if (column := axes.day) is None:
-            return None
-        unit = "s" if ":" in column.example else self.options.units.get("time") or column.unit
-        unit = unit or self.format.units.get("time") or column.key
-        if unit in SECONDS:
-            return self._read(column, "time", unit) * (SECONDS[unit] / DAY_S)
-        if days := next((days for word, days in _DAYS_IN.items() if word in unit), "day" in self.options.columns):
-            return self._read(column, "time", "d") * days
-        if len(axes.columns) > 1:
-            self.report.say(f"ignored: {column.heading}, whose unit is not stated (--unit time=)")
-            return None
-        self._ask(f"the unit of {column.heading!r} is not stated. Give {unit_options('time')}.")
-        return self._read(column, "time", "s") / DAY_S  # the reading under which it is least like a capacity table
-
-    def _times_s(self, axes: Axes) -> Floats | None:
-        if axes.date is None:
-            return None
-        dates = DateReader(axes.date, axes.time_of_day, self.options)
-        is_daily = dates.resolution_s == 1 and bool(self.format.typical)  # as in a cycler's own summary
+    def _axis(self, role: str, series: Series) -> Floats:
+        column, unit = series.axes[role], series.axes[role].unit or "Ah"
+        if role == "cycle":
+            cycle = self._read(column, "date", "s")
+            return np.ceil(cycle / 2) if "half" in column.key else cycle
+        if role == "day":
+            months = [one for one in series.others if one.key == "month" and column.key == "year"]
+            days = np.asarray(sum(self._days(one, is_needed=len(series.axes) == 1) for one in (column, *months)))
+            if _OLDEST_START_DAYS < (first := days.min(where=np.isfinite(days), initial=np.inf)) < np.inf:
+                self.report.say(f"read: {column.heading!r} is a date and no age, so days count from the earliest")
+                return np.asarray(days - first)
+            return days
+        if role == "throughput" and unit in AMPERE_HOURS:
+            return self._read(column, "capacity", unit) * SCALES["capacity"][unit]
+        if role != "date":
+            return np.full(len(self.block[column.index]), np.nan)
+        dates = DateReader(column, series.axes.get("time_of_day"), self.options)
         try:
-            self.report.say(*dates.find_order(self.sheet, is_daily))
+            self.report.say(
+                *dates.find_order(self.sheet, dates.resolution_s == 1 and is_from_cycler(self.sheet.columns))
+            )
         except FadecastError as error:
             self.errors.append(error)
         return dates.read(self.block, self.numbers)
+
+    def _days(self, column: Column, is_needed: bool) -> Floats:
+        unit = "s" if ":" in column.example else self.options.units.get("time") or column.unit
+        unit = unit or format_of(self.sheet.columns).units.get("time") or column.key
+        scale = next((days for word, days in _DAYS_IN.items() if word in unit), "day" in self.options.columns)
+        if unit in SECONDS:
+            return self._read(column, "time", unit) * (SECONDS[unit] / DAY_S)
+        if scale:
+            return self._read(column, "time", "d") * scale
+        if is_needed:
+            self._ask(*unit_question("time", column.label, "d"))
+            return self._read(column, "time", "s") / DAY_S  # the reading under which it is least like a capacity table
+        self.report.say(f"ignored: {column.heading}, whose unit is not stated (--unit time=)")
+        return np.full(len(self.block[column.index]), np.nan)

@@ -28,7 +28,7 @@ _KEYS = {
     "charge": f"(cycle|spec|specific)?{_IN}(spec|specific)?(capacity|cap|q)|(capacity|cap|q)(of)?{_IN}"
     "|charge|chg|ahin|amphourscharge|充电比?容量",
     "efficiency": "ce|(coulomb(ic)?|columbic|chgdchg|faradaic|charge)?eff(iciency)?|(充放电|库[伦仑])?效率",
-    "current_a": f"({_OUT}|test|applied)?current|(i|current){_OUT}|i",
+    "current_a": f"{_SET}({_OUT}|applied)?current|(i|current){_OUT}|i",
     "temperature_c": f"{_SET}(cell|ambient|chamber|room)?(temperature|temp)|温度",
     "depth": "depth|dod|depthofdischarge",
     "soc": f"{_SET}(soc|stateofcharge)",

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from fadecast.readers.recording import ColumnUse
 from fadecast.samples import Bools, Floats, Ints
 
 _SAME_CELL = 0.005  # of the capacity: two exports of one test differ only by rounding
@@ -30,6 +31,7 @@ class CapacityCurve:
     # Those of conditions.ROW_QUANTITIES that the table has. Charge is in the capacity's unit, and shares run to 1.
     columns: dict[str, Floats] = field(default_factory=dict)
     attributes: dict[str, str] = field(default_factory=dict)  # the columns that have one value in all the cell's rows
+    uses: tuple[ColumnUse, ...] = ()
     source: str = ""  # the file, and the sheet if it has several
     notes: tuple[str, ...] = ()  # what was read, assumed, corrected and left out
 
@@ -61,10 +63,10 @@ class CapacityCurve:
 
 def distinct_rows(curve: CapacityCurve) -> Ints:
     """List the rows that do not repeat an earlier one. A check-up may repeat a cycle's own row."""
-    flags = np.zeros(len(curve)) if curve.is_checkup is None else curve.is_checkup
-    rows = np.nan_to_num(np.column_stack([*curve.axes_and_capacity, flags]), nan=-1.0)
     if any((np.diff(axis) > 0).all() for axis in curve.axes):  # the usual case, which is much quicker to tell
         return np.arange(len(curve))
+    flags = np.zeros(len(curve)) if curve.is_checkup is None else curve.is_checkup
+    rows = np.nan_to_num(np.column_stack([*curve.axes_and_capacity, flags]), nan=-1.0)
     return np.sort(np.unique(rows, axis=0, return_index=True)[1])
 
 

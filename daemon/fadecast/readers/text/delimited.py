@@ -6,7 +6,7 @@ import re
 from codecs import BOM_UTF16_BE, BOM_UTF16_LE, BOM_UTF32_BE, BOM_UTF32_LE, getincrementaldecoder
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import compress, islice, repeat
+from itertools import pairwise, repeat
 from pathlib import Path
 from typing import BinaryIO
 
@@ -19,6 +19,7 @@ from fadecast.readers.columns.unit_names import unit_named
 from fadecast.readers.errors import NoHeaderError, UnfinishedError
 from fadecast.readers.recording import ReadOptions, ReadReport
 from fadecast.readers.text.header import Fields, Header, Rows, find_header, is_record, read_header
+from fadecast.samples import Floats
 
 BLOCK_BYTES = 1 << 20
 _LONGEST_LINE = 8 * BLOCK_BYTES  # without a limit, a file with no line breaks would fill the memory
@@ -58,18 +59,16 @@ class LineReader:
         """Take the file's next bytes, and return the records that they complete."""
         text = self.decoder.decode(data)
         text, self.ends_in_return = text.removeprefix("\n" * self.ends_in_return), text.endswith("\r")
-        lines, self.held, self.held_line = _lines(self.held + text, self.held_line)
+        lines, numbers, self.held = _lines(self.held + text, self.held_line)
         if len(self.held) > _LONGEST_LINE:
             raise FadecastError("it has a line of several megabytes, so it is damaged or is not a table.")
-        above = list(islice(lines, max(0, self.header.rows_above_data - self.lines_seen)))
+        above, self.held_line = max(0, self.header.rows_above_data - self.lines_seen), int(numbers[-1])
         self.lines_seen += len(lines)
-        for number in above:
-            del lines[number]
-        if block := self._regular_block(list(lines.values())):
-            return block | {LINE: np.fromiter(lines, float)}
-        rows = {number: _split_record(line, self.separator, self.width) for number, line in lines.items()}
-        self.last_row = next(reversed(rows.values()), self.last_row)
-        return self._block(rows, report)
+        if block := self._regular_block(lines[above:]):
+            return block | {LINE: numbers[above:-1]}
+        split = [_split_record(line, self.separator, self.width) for line in lines[above:]]
+        self.last_row = split[-1] if split else self.last_row
+        return self._block(dict(zip(map(int, numbers[above:-1]), split, strict=True)), report)
 
     def read_unended_line(self, report: ReadReport, may_still_grow: bool = False) -> Block:
         """Read the last line of a file that does not end in a line break, unless that line was cut short."""
@@ -90,7 +89,11 @@ class LineReader:
             return None
         width, values = counts.pop() + 1, text.split(separator)
         spare = (values[index::width] for index in range(self.width, width))
-        if width <= max(self.indexes) or any(map(any, spare)) or _NO_NUMBER_FIRST.search("\n".join(values[::width])):
+        if width <= max(self.indexes) or any(map(any, spare)):
+            return None
+        if _NO_NUMBER_FIRST.search("\n".join(values[::width])) and not all(
+            map(header.begins_record, set(values[::width]))
+        ):
             return None
         self.last_row = values[-width:]
         return {index: values[index::width] for index in self.indexes}
@@ -126,25 +129,24 @@ def _read_dialect(head: bytes, is_whole: bool, options: ReadOptions) -> Dialect:
     dialects, errors = [], []
     for encoding in [options.encoding] if options.encoding else _encodings(head):
         text = head.decode(encoding, errors="replace")
-        finished, held, _ = _lines(text)
-        lines = [*finished.values(), *(_lines(held + "\n")[0].values() if is_whole else ())]
+        lines, _, held = _lines(text)
+        lines += _lines(held + "\n")[0] if is_whole else []
+        is_clean = "\ufffd" not in text[:-1]  # A table may name its cells, so their letters must come out right.
         try:
-            dialects.append(dialect := _dialect_of(lines, encoding, options))
+            dialect = _dialect_of(lines, encoding, options)
+            if not missing_roles(dialect.header.columns, options):
+                return dialect
+            dialects.append(((dialect.header.kind, is_clean), dialect))
         except NoHeaderError as error:
             errors.append(error)
-            dialect = None
-        if dialect and not missing_roles(dialect.header.columns, options):
-            return dialect
-        if "\ufffd" not in text[:-1]:  # A table may name its cells, so their letters must come out right.
-            if dialect:
-                return dialect
-            if encoding.startswith("utf"):
-                break
-    if dialects:
-        return dialects[-1]
-    if "\0" in head[:4096].decode(_encodings(head)[0], errors="replace"):
+        if is_clean and encoding.startswith("utf"):
+            break
+    is_known = any(kind for (kind, _), _ in dialects)
+    if not is_known and "\0" in head[:4096].decode(_encodings(head)[0], errors="replace"):
         raise FadecastError("it is a binary file of a kind that cannot be read. Export the test as text or xlsx.")
-    raise errors[0]
+    if not dialects:
+        raise errors[0]
+    return max(dialects, key=lambda entry: entry[0])[1]
 
 
 def _dialect_of(lines: list[str], encoding: str, options: ReadOptions) -> Dialect:
@@ -152,15 +154,10 @@ def _dialect_of(lines: list[str], encoding: str, options: ReadOptions) -> Dialec
         [*(_split_line(line, separator) for separator in _SEPARATORS[:-1]), _at_spaces(lines, position)]
         for position, line in enumerate(lines)
     )
-    position, split = find_header(splits, options)
-    below = lines[position + 1 : position + EXAMPLE_ROWS]
-    headings = (
-        _at_spaces(lines, position) if _SEPARATORS[split] == " " else _split_line(lines[position], _SEPARATORS[split])
-    )
-    header = read_header(
-        position, [headings, *(_split_record(line, _SEPARATORS[split], len(headings)) for line in below)]
-    )
-    return Dialect(encoding, _SEPARATORS[split], header, "\n".join(lines[:position]))
+    found = find_header(splits, options)
+    separator, below = _SEPARATORS[found.split], lines[found.position + 1 : found.position + EXAMPLE_ROWS]
+    header = read_header(found, [found.row, *(_split_record(line, separator, len(found.row)) for line in below)])
+    return Dialect(encoding, separator, header, "\n".join(lines[: found.position]))
 
 
 def _at_spaces(lines: list[str], position: int) -> Fields:
@@ -212,24 +209,25 @@ def _unzipped(raw: BinaryIO) -> BinaryIO | gzip.GzipFile:
     return gzip.GzipFile(fileobj=raw) if is_zipped else raw
 
 
-def _lines(text: str, first: int = 1) -> tuple[dict[int, str], str, int]:
-    """Split text into the finished lines that hold anything, by number, and the unfinished rest with its number."""
+def _lines(text: str, first: int = 1) -> tuple[list[str], Floats, str]:
+    """Split text into the finished lines that hold anything, their numbers and then the rest's, and that rest."""
     *every, rest = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
-    filled = dict(compress(enumerate(every, first), map(_NOT_BLANK.search, every)))
+    lines, numbers = list(filter(_NOT_BLANK.search, every)), np.arange(first, first + len(every) + 1, dtype=np.float64)
+    if len(lines) < len(every):
+        numbers = numbers[[*map(bool, map(_NOT_BLANK.search, every)), True]]
     if '"' not in text:
-        return filled, rest, first + len(every)
-    numbers, lines, joined, start = list(filled), list(filled.values()), dict[int, str](), 0
-    while start < len(lines):
-        end = start + 1
+        return lines, numbers, rest
+    starts = [0]
+    while (start := starts[-1]) < len(lines):
+        closing = 0
         if lines[start].count('"') % 2 and _OPEN_QUOTE.search(lines[start]):  # a line break inside a field
-            ahead = lines[end : end + _LINES_IN_A_FIELD]
+            ahead = lines[start + 1 : start + 1 + _LINES_IN_A_FIELD]
             closing = next((n for n, line in enumerate(ahead, 1) if line.count('"') % 2), 0)
             if not closing and len(ahead) < _LINES_IN_A_FIELD:
-                return joined, "\n".join([*every[numbers[start] - first :], rest]), numbers[start]
-            end += closing
-        joined[numbers[start]] = " ".join(lines[start:end])
-        start = end
-    return joined, rest, first + len(every)
+                rest = "\n".join([*every[int(numbers[start]) - first :], rest])
+                break
+        starts.append(start + 1 + closing)
+    return [" ".join(lines[start:end]) for start, end in pairwise(starts)], numbers[starts], rest
 
 
 def _encodings(head: bytes) -> list[str]:

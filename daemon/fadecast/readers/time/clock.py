@@ -21,6 +21,7 @@ _DRIFT_S = 2  # the date and elapsed time may differ by this much more than the 
 _LEAST_STEP = _S // 1000  # keeps rows in order where their dates would not
 _LONGEST_SETBACK = 26 * _HOUR  # time zones span this much, so a longer step back is rows out of order
 _SEASON_REACH_S = 7200  # a row this near a daylight-saving change may show it
+_GARBLED_S, _GARBLED_ROWS = 900, 0.02  # a garbled time is out by this much, and rarer than rows that are shuffled
 _MIDNIGHT_STEPS = 1.5  # a time of day that falls back within so many ordinary steps of 24:00 has passed midnight
 
 
@@ -31,6 +32,23 @@ def _microseconds(seconds: Floats) -> Ints:
 def _latest(rows: Bools) -> Ints:
     """Find for each row the last true row up to it, or 0 if there is none."""
     return np.maximum.accumulate(np.where(rows, np.arange(len(rows)), 0))
+
+
+def mend_garbled(time_s: Floats, report: ReadReport) -> Floats:
+    """Put a lone time that lies far outside all the others of its block midway between its two neighbours.
+
+    This alone looks ahead, so it cannot mend a block's first or last row. A count that restarts is left to the clock.
+    """
+    rows = np.flatnonzero(np.isfinite(time_s))
+    before, own, after = time_s[rows[:-2]], time_s[rows[1:-1]], time_s[rows[2:]]
+    is_lone = (before <= after) & (np.maximum(own - after, before - own) > np.maximum(after - before, _GARBLED_S))
+    if not 0 < is_lone.sum() <= 1 + _GARBLED_ROWS * len(rows):
+        return time_s
+    others = np.delete(time_s[rows], np.flatnonzero(is_lone) + 1)
+    is_lone &= (own > others.max() + _GARBLED_S) | (own < others.min() - _LONGEST_SETBACK / _S)
+    report.count("corrected: a garbled time was put between those of its neighbours", is_lone.sum())
+    time_s[rows[1:-1][is_lone]] = (before + after)[is_lone] / 2
+    return time_s
 
 
 @dataclass(slots=True)

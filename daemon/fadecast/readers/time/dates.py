@@ -60,7 +60,8 @@ def is_date(text: str) -> bool:
 @lru_cache(maxsize=4096)
 def days_by_order(day_text: str) -> dict[str, int]:
     """Count the days since 1970, for each order of day, month and year under which the text is a date."""
-    numbers = re.findall(r"\d+", day_text)
+    is_month = re.fullmatch(r"\d{4}-\d\d|[^\W\d_]+[ -]\d{4}", day_text)  # It stands for its first day.
+    numbers = re.findall(r"\d+", day_text) + ["1"] * bool(is_month)
     words = [word for word in re.findall(r"[^\W\d_]+", day_text.lower()) if not _FILLER.fullmatch(word)]
     months = [str(n) for word in words for n, name in enumerate(_MONTHS.split(), 1) if re.match(name, word)]
     if len(words) == len(months) == 1 and len(numbers) == 2:
