@@ -272,7 +272,18 @@ def test_rows_come_in_the_order_of_testing_with_their_cycles_as_written(table, c
 
 @pytest.mark.parametrize("suffix", ["csv", "xlsx"])
 def test_rows_that_are_left_out_are_named_by_their_lines(tmp_path, suffix):
-    rows = [[], ["Test 4"], ["cycle", "capacity_ah"], [1, 2.0], [], [2, 0], [3, "n/a"], [4, 1.9], [4, 1.9], ["Mean", 2]]
+    rows = [
+        [],
+        ["Test 4"],
+        ["cycle", "capacity_ah"],
+        [1, 2.0],
+        [],
+        [2, 0],
+        ["?", "n/a"],
+        [4, 1.9],
+        [4, 1.9],
+        ["Mean", 2],
+    ]
     path, text = tmp_path / f"a.{suffix}", "".join(",".join(map(str, row)) + "\r\n" for row in rows)
     (curve,) = read_capacities(write(path, text) if suffix == "csv" else write_workbook(path, {"s": rows}))
     named = sorted(note.partition("(")[2] for note in curve.notes if note.startswith("left out"))

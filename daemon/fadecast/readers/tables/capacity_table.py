@@ -125,8 +125,8 @@ def _curves(series: Series, cells: list[Column], values: CapacityValues) -> list
     whole, lines = replace(values.curve(series), is_checkup=is_checkup), np.asarray(block[LINE])
     labels = [*(("cell", one) for one in cells), ("group", group), ("checkup", checkup)]
     whole = replace(whole, uses=(*whole.uses, *(ColumnUse(role, one.label) for role, one in labels if one)))
-    is_written = np.array(texts_of(block[series.capacity.index]), bool) if series.name else np.ones(len(whole), bool)
-    is_written &= np.isfinite(whole.axes).any(axis=0) | np.isfinite(whole.capacity)
+    own_columns = [series.capacity] if series.name else [series.capacity, *series.axes.values()]
+    is_written = np.any([list(map(bool, texts_of(block[column.index]))) for column in own_columns], axis=0)
     if (discharges := values.discharges(series)) is not None:
         whole, is_written = _with_charges(whole, discharges), discharges
     elif not (whole.capacity > 0).any():  # Some cyclers count discharge below zero.
