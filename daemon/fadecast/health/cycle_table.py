@@ -7,8 +7,8 @@ import numpy as np
 
 from fadecast.samples import Bools, Floats, Ints
 
-# Like cycles make one visit until they are further apart than either of these. A check-up is a short visit.
-_APART_DAYS, _APART_CYCLES = 2.0, 7
+# Like cycles make one visit until they are further apart than any of these. A check-up is a short visit.
+_APART_DAYS, _APART_CYCLES, _APART_ROWS = 2.0, 7, 5
 CHECKUP_CYCLES = 8
 
 
@@ -66,7 +66,8 @@ def visit_starts(table: CycleTable, rows: Ints) -> Bools:
     """Mark each of these rows that begins a visit, because it is far from the one before."""
     day, cycle = table.day[rows], table.cycle[rows]
     starts = np.ones(len(rows), np.bool_)
-    starts[1:] = (day[1:] - day[:-1] > _APART_DAYS) | (np.fmax(cycle[1:] - cycle[:-1], np.diff(rows)) > _APART_CYCLES)
+    starts[1:] = (day[1:] - day[:-1] > _APART_DAYS) | (cycle[1:] - cycle[:-1] > _APART_CYCLES)
+    starts[1:] |= rows[1:] - rows[:-1] > _APART_ROWS
     if (table.is_checkup[:20] == 1).all():  # a table of check-ups alone may number them 1, 2, 3
         starts[1:] |= np.isnan(day[1:])
     return starts

@@ -35,7 +35,7 @@ class Change:
     before: Ints
     after: Ints
     scale: float  # from the stand-in's capacities to the reference's terms
-    is_rescaled: bool  # current and capacity changed by one factor, so only the sensor's scale did
+    is_rescaled: bool
 
     @property
     def is_strained(self) -> bool:
@@ -135,7 +135,7 @@ def _best_measure(table: CycleTable, series: list[Ints], spec: CellSpec) -> Ints
             best = own if _is_truer(table, own, best, spec) else best
         elif is_recurring and own[-1] < best[0] and visit_starts(table, own).sum() > 2:
             best = own  # the cell was stored, with check-ups, before it was cycled
-        elif own[-1] < best[0] and _is_rescaled(table, own, best):
+        elif own[-1] < best[0] and is_rescaled(table, own, best):
             best = own
         elif own[0] > best[0]:
             were_partial = spec.limits_found and _ratio(table, own, best) > _WERE_PARTIAL
@@ -214,23 +214,23 @@ def _stand_in(table: CycleTable, members: Ints, series: list[Ints], scale: Float
     is_due = after is not None
     after = _best_measure(table, later, spec) if after is None else after
     before = members[-12:]
-    raw, is_rescaled = _step_ratio(table.capacity, before, after), _is_rescaled(table, before, after)
+    raw, rescaled = _step_ratio(table.capacity, before, after), is_rescaled(table, before, after)
     is_overdue = after[-1] - last > _OVERDUE * (np.diff(members).max(initial=1) - 1)
-    if not (is_due or (is_overdue and len(after) >= (3 if is_rescaled else _STAND_IN_CYCLES))):
+    if not (is_due or (is_overdue and len(after) >= (3 if rescaled else _STAND_IN_CYCLES))):
         return None
-    if not (is_rescaled or 1 / _UNUSABLE < raw < _UNUSABLE):
+    if not (rescaled or 1 / _UNUSABLE < raw < _UNUSABLE):
         return None
     first = after[:3][np.cumsum(visit_starts(table, after[:3])) == 1]
     expected = _extended(age[before], table.capacity[before] * scale[before], middle(age[first]))
-    return Change(before, after, expected / middle(table.capacity[first]), is_rescaled)
+    return Change(before, after, expected / middle(table.capacity[first]), rescaled)
 
 
 def _step_ratio(values: Floats, before: Ints, after: Ints) -> float:
     return middle(values[after[:3]]) / middle(values[before[-3:]])
 
 
-def _is_rescaled(table: CycleTable, before: Ints, after: Ints) -> bool:
-    """Whether current and capacity changed by one factor, as only a change of the sensor's scale makes them."""
+def is_rescaled(table: CycleTable, before: Ints, after: Ints) -> bool:
+    """Say whether current and capacity changed by one factor, as only a change of the sensor's scale makes them."""
     factor = _step_ratio(table.rate, before, after)
     is_large = factor > _STRAINED or 0 < factor < 1 / _STRAINED
     return is_large and abs(_step_ratio(table.capacity, before, after) / factor - 1) < _SAME_FACTOR

@@ -11,7 +11,7 @@ from fadecast.health.assessment import UNMEASURED_CYCLES
 from fadecast.health.conditions import differences, typical
 from fadecast.health.cycle_table import middle
 from fadecast.health.end_of_life import Efficiency
-from fadecast.health.reference import Change
+from fadecast.health.reference import is_rescaled
 from fadecast.health.steps import SUDDEN_LOSS, Step
 from fadecast.pipeline.cell_data import cycle_labels
 from fadecast.samples import Ints
@@ -61,7 +61,7 @@ def health_warnings(
         )
     if change := health.changes[-1] if health.changes else None:
         baseline = words.command("baseline", change.after[0])
-        yield f"{words.of_change(change)} Health is carried across from the cycles before. {baseline} starts afresh."
+        yield f"{words.of_change(change.before, change.after[:12])} Health is carried across from the cycles before. {baseline} starts afresh."
         if change.is_strained:
             yield "These conditions hold back too much capacity to tell an end of life. Run a check-up as before."
     if unmeasured := words.of_unmeasured(explains_gaps):
@@ -134,17 +134,14 @@ class _Words:
             elif step.cause == "unknown" and (health.points.row >= step.row).sum() <= _RECENT_POINTS:
                 yield f"{moved}. Check the cell, its contacts and its chamber. If it is real, say so with {same}."
 
-    def of_change(self, change: Change) -> str:
-        table, after = self._health.table, f"After cycle {self.cycle(change.before[-1])}"
-        if change.is_rescaled:
-            factor = float(typical(table.rate[change.after]) / typical(table.rate[change.before]))
-            return (
-                f"{after}, current and capacity both read {factor:.2g} times as much. Check the current sensor's scale."
-            )
-        return f"{after}, {self._differences(change.before, change.after[-12:])}."
+    def of_change(self, before: Ints, after: Ints) -> str:
+        return f"After cycle {self.cycle(before[-1])}, {self._differences(before, after)}."
 
     def _differences(self, before: Ints, after: Ints) -> str:
         table = self._health.table
+        if is_rescaled(table, before, after):
+            factor = float(typical(table.rate[after]) / typical(table.rate[before]))
+            return f"current and capacity both read {factor:.2g} times as much. Check the current sensor's scale"
         names = differences(table, before, after, self._health.spec)
         values = [[float(typical(getattr(table, name)[rows])) for rows in (before, after)] for name in names]
         parts = [_CONDITIONS[name].format(*pair) for name, pair in zip(names, values, strict=True)]
@@ -162,6 +159,7 @@ class _Words:
             is_overdue |= (
                 len(since) * (1 - health.points.capacity[-1] / health.first) / (rows[-1] - rows[0]) > _UNSEEN_LOSS
             )
+        is_overdue |= bool(len(rows) and len(since)) and is_rescaled(table, rows, since)
         role = np.bincount(roles[since[-9:]], minlength=1).argmax()
         if not is_overdue or health.end or role in (Role.OUTLIER, Role.IGNORED):
             return None

@@ -45,7 +45,7 @@ def test_small_differences_in_logging_barely_move_a_forecast(name):
 @pytest.mark.parametrize("name", ["CS2_35", "CS2_36", "CS2_37"])
 def test_the_measured_calce_cells_get_a_warning_and_no_confident_date(make_lab, name, limits):
     samples = samples_of(data_folder("calce") / f"{name}.bdf.parquet")
-    eol_day = record_of("c", samples, CellSpec(1.1, 2.7, 4.2)).eol_day
+    eol_day = record_of("c", samples, CellSpec(1.1, 2.7, 4.2)).health.end.day[1]
     lab = make_lab(cell_types={"calce": LFP | limits})
     assert load(lab, "c", samples[samples.time_s < samples.time_s[0] + 0.99 * eol_day * 86_400])["warning"]
     history = view(lab, "forecast_history")
