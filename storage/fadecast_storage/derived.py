@@ -67,7 +67,7 @@ def write_roles(
     changed: Sequence[Window],
     roles: Sequence[tuple[int, int, float | None, int, int]],
 ) -> None:
-    """Update what health made of windows and their cycles: each one's number, role, `health_ah`, window and position."""
+    """Update what health made of windows' cycles: each one's number, role, `health_ah`, window and position."""
     rows = [(one.capacity_ah, one.roles_digest, cell, one.window_index) for one in changed]
     where = "WHERE cell = ? AND window_index = ?"
     execute_many(connection, f"UPDATE windows SET capacity_ah = ?, roles_digest = ? {where}", rows)

@@ -6,11 +6,10 @@ import pytest
 
 from fadecast.lab.edits import cell_edits
 from fadecast.pipeline import alerts
-from fadecast.pipeline.windows import WindowPlan
 from fadecast.runtime.silence import check_silence
 from fadecast.settings import Alerts
 from fadecast.simulation.cycling import SimulatedCell, simulate
-from fadecast_storage.records import Forecast, Window
+from fadecast_storage.records import Forecast
 from support.cycles import START_S, documents, draw, fading, sample
 from support.labs import load, receive, view
 

@@ -79,7 +79,7 @@ def find_end(table: CycleTable, points: Points, steps: list[Step], full: float, 
 
 
 def end_by_short(table: CycleTable, day: float) -> End:
-    """Give the end of a cell whose voltage collapsed on this day, as a dead short. It holds for as long as that does."""
+    """Give the end of a cell whose voltage collapsed on this day, as a dead short. It holds while that lasts."""
     cycle = float(table.cycle[-1]) if len(table) else 0.0
     return End("short", (day, day, day), (cycle, cycle, cycle), len(table))
 

@@ -89,7 +89,7 @@ def choose_reference(table: CycleTable, spec: CellSpec) -> Reference:
 
 
 def _partial(table: CycleTable, spec: CellSpec) -> Bools:
-    """A pack's cut-off creeps away from the limit as its weakest cell fades, and those cycles are still its capacity."""
+    """A pack's cut-off creeps away from the limit as its weakest cell fades, and those cycles still measure it."""
     flawed = table.flaw > 0
     full = np.flatnonzero(~flawed)
     if flawed[-3:].all() and len(full) >= 3 and len(full) > MOSTLY * full[-1]:
@@ -146,7 +146,7 @@ def _best_measure(table: CycleTable, series: list[Ints], spec: CellSpec) -> Ints
 
 
 def _is_first_checkup(table: CycleTable, opening: Ints, best: Ints, spec: CellSpec) -> bool:
-    """Opening cycles that never came back are formation, unless cold or narrow cycling cannot be held against nominal."""
+    """Opening cycles that never came back are formation, unless cold or narrow cycling would hide the capacity."""
     if spec.capacity_from == "checkups" or table.is_checkup[opening[0]] == 1:
         return spec.capacity_from == "checkups"
     is_more = not spec.of_first and _ratio(table, opening, best) > _HELD_BACK_BY_RATE

@@ -82,7 +82,7 @@ def table_of(columns: Columns) -> CycleTable:
 
 
 def _filled(axis: Floats) -> Floats:
-    """Blanks are filled at the pace of the rows around them. An axis that is mostly blank or stands still is unknown."""
+    """Blanks are filled at the pace of nearby rows. An axis that is mostly blank or stands still is unknown."""
     known = np.flatnonzero(np.isfinite(axis))
     if 2 * len(known) <= len(axis) or (len(known) > 1 and axis[known[-1]] <= axis[known[0]]):
         return np.full(len(axis), np.nan)

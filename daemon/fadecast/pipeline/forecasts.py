@@ -159,7 +159,7 @@ class Forecaster:
         return (self._present(self._whole, len(self._rows) - 1), True) if is_news else (made, False)
 
     def at_closes(self, connection: Connection, places: list[int]) -> Iterator[tuple[Moment, records.Forecast]]:
-        """Give the cell's state and its history's row at each of these closed windows, by their place on the timeline."""
+        """Give the cell's state and its history's row at these closed windows, by their place on the timeline."""
         rows, config, last = self._rows, self._config, len(self._rows) - 2
         is_live = last in places[-1:] and abs(time.time() - (rows[last].window_index + 1) * WINDOW_S) < ISSUED_WITHIN_S
         # With no peers asked for, the present forecast used nothing later than its window either.

@@ -16,7 +16,10 @@ from fadecast.health.steps import SUDDEN_LOSS, Step
 from fadecast.pipeline.cell_data import cycle_labels
 from fadecast.samples import Ints
 
-NEVER_ABOVE = 'Capacity has never been above the end-of-life threshold. Check nominal_capacity_ah, or set eol_reference = "first".'
+NEVER_ABOVE = (
+    "Capacity has never been above the end-of-life threshold. "
+    'Check nominal_capacity_ah, or set eol_reference = "first".'
+)
 _NO_AXIS = "The table has neither cycles nor days for this cell, so it has no end of life."
 _RECENT_POINTS = 50  # a small step with no known cause is mentioned for so long
 _OVERDUE = 1.5  # times the longest run of other cycles so far, after which health is no longer being measured
@@ -61,7 +64,8 @@ def health_warnings(
         )
     if change := health.changes[-1] if health.changes else None:
         baseline = words.command("baseline", change.after[0])
-        yield f"{words.of_change(change.before, change.after[:12])} Health is carried across from the cycles before. {baseline} starts afresh."
+        changed = words.of_change(change.before, change.after[:12])
+        yield f"{changed} Health is carried across from the cycles before. {baseline} starts afresh."
         if change.is_strained:
             yield "These conditions hold back too much capacity to tell an end of life. Run a check-up as before."
     if unmeasured := words.of_unmeasured(explains_gaps):
@@ -108,31 +112,32 @@ class _Words:
 
     def of_steps(self) -> Iterator[str]:
         health, same = self._health, self.command("same")
+        is_same, is_real = f"If it is the same cell, say so with {same}.", f"If it is real, say so with {same}."
         part = f"{self.command('split')[:-1]} NAME` gives the old cell its own id"
         if health.earlier_cycles:
             yield (
-                f"Capacity stepped at cycle {self.cycle(0)}, as if a new cell had taken this channel, so only what came "
-                f"after is used. {'' if self._is_table else f'{part}. '}If it is the same cell, say so with {same}."
+                f"Capacity stepped at cycle {self.cycle(0)}, as if a new cell had taken this channel, so only what "
+                f"came after is used. {'' if self._is_table else f'{part}. '}{is_same}"
             )
         for step in health.steps:
             if health.table.is_vouched[step.row] == 1 or (health.end and step.row > health.end.row):
                 continue
-            size = f"{100 * abs(step.share):.0f} %"
-            moved = f"Capacity {'fell' if step.share < 0 else 'rose'} by {size} at one step, at cycle {self.cycle(step.row)}"
+            size, cycle = f"{100 * abs(step.share):.0f} %", self.cycle(step.row)
+            moved = f"Capacity {'fell' if step.share < 0 else 'rose'} by {size} at one step, at cycle {cycle}"
             if step.cause == "unconfirmed":
                 yield (
                     f"{moved}, and nothing has confirmed that yet. If the value is wrong, use "
                     f"{self.command('ignore', step.row)}, and if it is right, {same}."
                 )
             elif step is health.sudden_loss:
-                yield f"{sudden_loss_text(step)} That was at cycle {self.cycle(step.row)}. If it is real, say so with {same}."
+                yield f"{sudden_loss_text(step)} That was at cycle {cycle}. {is_real}"
             elif step.cause == "after_break":
                 other = self.command("baseline", step.row) + " starts afresh" if self._is_table else part
-                yield f"{moved}, after a break. If it is the same cell, say so with {same}. If a new cell took the channel, {other}."
+                yield f"{moved}, after a break. {is_same} If a new cell took the channel, {other}."
             elif step.cause == "formation" and abs(step.share) > SUDDEN_LOSS and health.spec.of_first:
                 yield f"{moved}, so 100 % is counted from there. {self.command('baseline', step.row)} confirms that."
             elif step.cause == "unknown" and (health.points.row >= step.row).sum() <= _RECENT_POINTS:
-                yield f"{moved}. Check the cell, its contacts and its chamber. If it is real, say so with {same}."
+                yield f"{moved}. Check the cell, its contacts and its chamber. {is_real}"
 
     def of_change(self, before: Ints, after: Ints) -> str:
         return f"After cycle {self.cycle(before[-1])}, {self._differences(before, after)}."
@@ -153,12 +158,10 @@ class _Words:
         rows, roles = health.points.row, health.roles[health.earlier_cycles :]
         since = np.arange(rows[-1] + 1 if len(rows) else 0, len(table))
         is_overdue = len(since) >= UNMEASURED_CYCLES + _OVERDUE * (np.diff(rows).max(initial=1) - 1)
-        if (
-            len(rows) > 1 and len(since) and not health.checkups
-        ):  # its turn may come so seldom that it has faded meanwhile
-            is_overdue |= (
-                len(since) * (1 - health.points.capacity[-1] / health.first) / (rows[-1] - rows[0]) > _UNSEEN_LOSS
-            )
+        if len(rows) > 1 and len(since) and not health.checkups:
+            # The reference cycle may come so seldom that the cell has faded meanwhile.
+            loss_per_cycle = (1 - health.points.capacity[-1] / health.first) / (rows[-1] - rows[0])
+            is_overdue |= len(since) * loss_per_cycle > _UNSEEN_LOSS
         is_overdue |= bool(len(rows) and len(since)) and is_rescaled(table, rows, since)
         role = np.bincount(roles[since[-9:]], minlength=1).argmax()
         if not is_overdue or health.end or role in (Role.OUTLIER, Role.IGNORED):

@@ -1,8 +1,8 @@
 """The one rule for what is stale, and bringing it up to date.
 
-A result rests on the cell's own data and corrections, its settings and model, and its peers. A change to the first marks
-the cell as pending. The others are recorded with the result, and compared here with what they are now. So a change has
-only to be stored: the daemon comes by on its own, and a command ends with `refresh`.
+A result rests on the cell's own data and corrections, its settings and model, and its peers. A change to the first
+marks the cell as pending. The others are recorded with the result, and compared here with what they are now. So a
+change has only to be stored: the daemon comes by on its own, and a command ends with `refresh`.
 """
 
 import time

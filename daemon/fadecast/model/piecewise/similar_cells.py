@@ -170,7 +170,7 @@ def _weighed(
 
 
 def _paths(lives: TrainingLives, fit: Piecewise, near: NDArray[np.intp], inputs: Floats) -> tuple[Floats, Floats]:
-    """Give for each similar window the days in one step of the rest of its life, and the change of capacity by each step."""
+    """For each similar window, give the days in a step of its remaining life, and capacity's change by each."""
     cell, then = lives.row_cell[near], lives.row_age_days[near].astype(np.float64)
     life_days = lives.life_days[cell]
     gone = np.minimum(then / life_days, 0.98)

@@ -103,7 +103,7 @@ def _add_columns() -> None:
 
 
 def _convert_emptied_windows() -> None:
-    """Windows that retention has emptied cannot be built again, so their summaries are made from their stored cycles."""
+    """Windows that retention has emptied cannot be built again, so their summaries come from their stored cycles."""
     connection = op.get_bind()
     # A file with dates in the future could make retention claim windows that had not yet begun.
     emptied = "FROM windows w WHERE w.cell = cells.id AND w.window_index < cells.pruned_until"
