@@ -57,6 +57,11 @@ def set_attributes(connection: Connection, cell: int, source: int, values: Mappi
         _follow_group(connection, cell)
 
 
+def forget_attributes(connection: Connection, cell: int, names: Sequence[str]) -> None:
+    """Forget what the user said of these attributes, so that imports decide them again."""
+    connection.execute(delete(attribute_log).filter_by(cell=cell, source=USER).where(attribute_log.c.name.in_(names)))
+
+
 def _follow_group(connection: Connection, cell: int) -> None:
     connection.execute(
         update(cells).filter_by(id=cell).values(table_group=read_attributes(connection, cell).get(GROUP))

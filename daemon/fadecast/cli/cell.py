@@ -1,19 +1,27 @@
-"""`fadecast cell`: notes, groups, exclusion from training, and mending what was stored."""
+"""`fadecast cell`: notes, attributes, groups, corrections of health, and mending what was stored."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from fadecast.cli.console import opened
 from fadecast.cli.importing import DryRun, say
+from fadecast.cli.show import outcome_words
 from fadecast.errors import UsageError
+
+if TYPE_CHECKING:
+    from fadecast.workspace import Lab
 
 app = typer.Typer(no_args_is_help=True, help="Annotate or mend a stored cell.\n\nExample: fadecast cell exclude ch07")
 
 Cell = Annotated[str, typer.Argument(metavar="CELL")]
 Cells = Annotated[list[str], typer.Argument(metavar="CELL...")]
+Cycles = Annotated[list[str], typer.Argument(metavar="CYCLES...", help="Such as 12 or 12-15.")]
+Undo = Annotated[bool, typer.Option("--undo", help="Take it back.")]
 Time = Annotated[str | None, typer.Option(metavar="TIME", help="ISO 8601; UTC unless it has a zone.")]
 
 
@@ -31,6 +39,105 @@ def _set_flag(context: typer.Context, cell: str, flag: Literal["excluded", "stop
     with opened(context) as lab:
         (set_excluded if flag == "excluded" else set_stopped)(lab, cell, value)
     say(f"{cell} {done}.")
+
+
+@contextmanager
+def _showing_change(context: typer.Context, cell: str) -> Iterator["Lab"]:
+    """Open the lab for an edit, and then print the cell's health and end of life as they were and as they are."""
+    from fadecast.lab.queries.listing import status_of
+
+    def outcome(lab: "Lab") -> str:
+        with lab.db.read() as connection:
+            return outcome_words(status_of(lab, connection, cell))
+
+    with opened(context) as lab:
+        before = outcome(lab)
+        yield lab
+        after = outcome(lab)
+    for line in [f"Unchanged: {after}"] if after == before else [f"Before: {before}", f"After:  {after}"]:
+        say(line)
+
+
+@app.command()
+def ignore(context: typer.Context, cell: Cell, cycles: Cycles) -> None:
+    """Leave cycles out of a cell's health. They stay stored.
+
+    Example: fadecast cell ignore ch07 12 40-43
+    """
+    from fadecast.lab.edits import corrections
+
+    with _showing_change(context, cell) as lab:
+        corrections.ignore(lab, cell, cycles)
+        say(f"Ignored in {cell}: {', '.join(cycles)}. `fadecast cell unignore` takes that back.")
+
+
+@app.command()
+def unignore(context: typer.Context, cell: Cell, cycles: Cycles) -> None:
+    """Undo `ignore` for these cycles.
+
+    Example: fadecast cell unignore ch07 40-43
+    """
+    from fadecast.lab.edits import corrections
+
+    with _showing_change(context, cell) as lab:
+        corrections.unignore(lab, cell, cycles)
+        say(f"Not ignored in {cell}: {', '.join(cycles)}.")
+
+
+@app.command()
+def baseline(
+    context: typer.Context,
+    cell: Cell,
+    cycle: Annotated[int | None, typer.Argument(metavar="CYCLE")] = None,
+    undo: Undo = False,
+) -> None:
+    """Make a cycle 100 %, and let the cycles like it measure health.
+
+    Example: fadecast cell baseline ch07 5
+    """
+    from fadecast.lab.edits import corrections
+
+    if cycle is None and not undo:
+        raise UsageError("Name the cycle that is 100 %, or add --undo to let fadecast choose it again.")
+    with _showing_change(context, cell) as lab:
+        corrections.set_baseline(lab, cell, None if undo else cycle)
+        say(
+            f"fadecast chooses 100 % for {cell}."
+            if undo
+            else f"Cycle {cycle} of {cell} is 100 %. --undo takes that back."
+        )
+
+
+@app.command()
+def same(context: typer.Context, cell: Cell, undo: Undo = False) -> None:
+    """Say that the steps in a cell's capacity so far are real, and that no new cell took its channel.
+
+    Example: fadecast cell same ch07
+    """
+    from fadecast.lab.edits import corrections
+
+    with _showing_change(context, cell) as lab:
+        corrections.set_same(lab, cell, not undo)
+        say(f"fadecast judges the steps of {cell}." if undo else f"{cell} is one cell so far. --undo takes that back.")
+
+
+@app.command("set")
+def set_attributes(
+    context: typer.Context, cell: Cell, values: Annotated[list[str], typer.Argument(metavar="NAME=VALUE...")]
+) -> None:
+    """Give a cell attributes, such as its mass or its channel. An empty value removes one.
+
+    Example: fadecast cell set ch07 mass_g=0.012 channel=A3 supplier=B
+    """
+    from fadecast.lab.attributes import attributes_of, parse_attributes
+    from fadecast.lab.edits import attribute_edits
+
+    given = parse_attributes(values)
+    with _showing_change(context, cell) as lab:
+        was = attributes_of(lab, cell)
+        attribute_edits.set_attributes(lab, cell, given)
+        for name, value in given.items():
+            say(f"{name} of {cell} is {value or 'not set'}. It was {was.get(name, 'not set')}.")
 
 
 @app.command()
@@ -65,16 +172,28 @@ def include(context: typer.Context, cell: Cell) -> None:
 
 
 @app.command()
-def group(context: typer.Context, name: Annotated[str, typer.Argument(metavar="NAME")], cells: Cells) -> None:
-    """Put cells in a group of replicates. A cell is in at most one.
+def group(
+    context: typer.Context,
+    words: Annotated[list[str], typer.Argument(metavar="NAME CELL...")],
+    by: Annotated[bool, typer.Option("--by", help="The words name attributes. Group all cells by those.")] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only list the groups.")] = False,
+) -> None:
+    """Put cells in a group of replicates, or with --by make groups from attributes. A cell is in at most one.
 
     Example: fadecast cell group "supplier B" ch07 ch08 ch09
-    """
-    from fadecast.lab.edits import cell_edits
 
+    Example: fadecast cell group --by temperature_c charge_c
+    """
+    from fadecast.lab.edits import attribute_edits, cell_edits
+
+    if not by and len(words) < 2:
+        raise UsageError("Name a group and then its cells, or add --by to make groups from attributes.")
     with opened(context) as lab:
-        cell_edits.set_group(lab, cells, name)
-    say(f"In group {name}: {', '.join(cells)}.")
+        groups = attribute_edits.groups_by(lab, words) if by else {words[0]: words[1:]}
+        if not dry_run:
+            cell_edits.set_groups(lab, {cell: name for name, cells in groups.items() for cell in cells})
+    for name, cells in groups.items():
+        say(f"{'Would be in' if dry_run else 'In'} group {name}: {', '.join(cells)}.")
 
 
 @app.command()

@@ -1,5 +1,7 @@
 """`fadecast show`: one cell's forecast and what it rests on."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated
 
@@ -7,15 +9,16 @@ import typer
 
 from fadecast.cli.console import console, opened, printable, table_of
 from fadecast.cli.status import figure, interval, to_minute
-from fadecast.lab.wording import END_REASONS, STATES, life_left
-from fadecast_storage.records import ListedCell
+from fadecast.lab.wording import END_REASONS, STATES, capacity_words, correction_words, life_left
 
 if TYPE_CHECKING:
     from fadecast.model.results import Explanation
+    from fadecast_storage.records import ListedCell
     from fadecast_storage.views.queries import IssuedEnd
 
 
 _HISTORY_ROWS = 7  # enough to see a drift, on one screen with the rest
+_KINDS = "at the time", "as a backtest"
 
 
 def show(context: typer.Context, cell: Annotated[str, typer.Argument(metavar="CELL")]) -> None:
@@ -23,6 +26,8 @@ def show(context: typer.Context, cell: Annotated[str, typer.Argument(metavar="CE
 
     Example: fadecast show ch07
     """
+    from fadecast.lab.attributes import attributes_of
+    from fadecast.lab.edits.corrections import list_corrections
     from fadecast.lab.queries.explanation import explain_cell, found_settings, peer_weights
     from fadecast.lab.queries.listing import status_of, thinned
     from fadecast_storage.views.queries import issued_ends
@@ -31,10 +36,15 @@ def show(context: typer.Context, cell: Annotated[str, typer.Argument(metavar="CE
         explanation, others, entry = explain_cell(lab, cell), peer_weights(lab, cell), found_settings(lab, cell)
         with lab.db.read() as connection:
             row = status_of(lab, connection, cell)
-            unit = "cycle" if row.day is None else "day"
+            unit = "day" if issued_ends(connection, cell, "day") else "cycle"
             history = thinned(issued_ends(connection, cell, unit), _HISTORY_ROWS)
+        facts = [(name, text) for name, text in _facts(row) if text]
+        facts += [("Attribute", f"{name}={value}") for name, value in attributes_of(lab, cell).items()]
+        for one in list_corrections(lab, cell):
+            words = correction_words(one.kind, one.first_cycle, one.last_cycle)
+            facts.append(("Correction", f"{words} (`cell {one.kind}`, {to_minute(one.made_at)} UTC)"))
     out = console()
-    out.print(table_of(["Cell", cell], [(name, text) for name, text in _facts(row) if text], left=2, wrap=True))
+    out.print(table_of(["Cell", cell], facts, left=2, wrap=True))
     if others:
         out.print("\nThe lab's cells that it leans on", style="bold")
         out.print(table_of(["Cell", "Weight"], [[other, f"{share:.0%}"] for other, share in others]))
@@ -47,22 +57,36 @@ def show(context: typer.Context, cell: Annotated[str, typer.Argument(metavar="CE
         print(printable(entry, keep_lines=True))
 
 
-def _print_history(row: ListedCell, history: list["IssuedEnd"], unit: str) -> None:
+def _print_history(row: ListedCell, history: list[IssuedEnd], unit: str) -> None:
     out, form = console(), ".0f" if unit == "cycle" else ".1f"
 
     def line(age: str, soh: float | None, end: float | None, low: float | None, high: float | None) -> list[str]:
         return [age, figure(soh), figure(end, form), interval(low, high, form)]
 
-    lines = [line(figure(one.age, form), one.soh_percent, one.end, one.end_low, one.end_high) for one in history]
+    lines = [
+        [*line(figure(one.age, form), one.soh_percent, one.end, one.end_low, one.end_high), _KINDS[one.is_backtest]]
+        for one in history
+    ]
     if row.basis in ("model", "trend"):  # it differs from the last one issued after a pause, or news of a replicate
-        lines.append(line("now", row.soh_percent, *(getattr(row, f"eol_{unit}{end}") for end in ("", "_low", "_high"))))
-    out.print("\nHow the forecast has moved, as it was issued", style="bold")
-    out.print(table_of([f"On {unit}", "Health %", f"End {unit}", "90 % interval"], lines, left=0))
+        ends = (getattr(row, f"eol_{unit}{end}") for end in ("", "_low", "_high"))
+        lines.append([*line("now", row.soh_percent, *ends), ""])
+    out.print("\nHow the forecast has moved", style="bold")
+    out.print(table_of([f"On {unit}", "Health %", f"End {unit}", "90 % interval", "Made"], lines, left=0))
 
 
 def _age(day: float | None, cycle: float | None, at: str | None = None) -> str:
     parts = day is not None and f"day {day:.1f}", cycle and f"cycle {cycle:.0f}", at and f"{to_minute(at)} UTC"
     return ", ".join(part for part in parts if isinstance(part, str))
+
+
+def outcome_words(row: ListedCell) -> str:
+    """Sum up a cell's health and end of life in one line, to show what an edit changed."""
+    facts = {name.lower(): text for name, text in _facts(row) if text}
+    health = f"health {figure(row.soh_percent)} % ({capacity_words(row)})" if row.soh_percent else "no health"
+    end = f"{'ended on' if row.basis == 'observed' else 'ends on'} {_age(row.eol_day, row.eol_cycle, row.eol_at)}"
+    left = f"; {facts['left']} left" if "left" in facts else ""
+    warning = f" Warning: {row.warning}" if row.warning else ""
+    return f"{health}; {end if 'end of life' in facts else 'no end of life'}{left}.{warning}"
 
 
 def _facts(row: ListedCell) -> Iterator[tuple[str, str | None]]:
@@ -73,8 +97,8 @@ def _facts(row: ListedCell) -> Iterator[tuple[str, str | None]]:
     yield "Note", row.note
     yield "Samples", f"{row.sample_count:,}" if row.sample_count else "none; it is from a capacity table"
     yield "Last seen", _age(row.day, row.cycle, row.last_seen)
-    if row.capacity_ah is not None:
-        yield "Capacity", f"{row.capacity_ah:.4g} Ah, {figure(row.soh_percent)} % ({row.capacity_basis})"
+    if row.capacity is not None:
+        yield "Capacity", f"{capacity_words(row)}, {figure(row.soh_percent)} % ({row.capacity_basis})"
     if end := _age(row.eol_day, row.eol_cycle, row.eol_at):
         yield "End of life", f"{end}, at {figure(row.eol_percent, 'g')} %"
     ranges = {
@@ -97,7 +121,7 @@ def _facts(row: ListedCell) -> Iterator[tuple[str, str | None]]:
     yield "Warning", row.warning
 
 
-def _print_explanation(why: "Explanation") -> None:
+def _print_explanation(why: Explanation) -> None:
     out = console()
     bounds = ("over", why.split_low), ("under", why.split_high)
     span = " and ".join(f"{word} {bound:.3f}" for word, bound in bounds if bound is not None)

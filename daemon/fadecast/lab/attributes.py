@@ -1,10 +1,12 @@
 """A cell's attributes: what a user or a table says of it, such as its conditions, its mass or its channel."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from fadecast.errors import UsageError
 from fadecast.settings.groups import group_name_problem
+from fadecast.workspace import Lab, find_cell
+from fadecast_storage import annotations
 from fadecast_storage.annotations import GROUP
 
 # Attributes go out with every listing, so they have limits.
@@ -19,6 +21,24 @@ NUMBERS = {  # those that fadecast understands, with the range that each can hav
     "area_cm2": (1e-9, 1e7),
     "cycles_per_day": (1e-4, 1e6),
 }
+
+
+def attributes_of(lab: Lab, cell_id: str) -> dict[str, str]:
+    """Return a cell's attributes, in order of name."""
+    with lab.db.read() as connection:
+        found = annotations.read_attributes(connection, find_cell(connection, cell_id).id)
+    return {name: found[name] for name in sorted(found) if name != GROUP}
+
+
+def parse_attributes(texts: Iterable[str]) -> dict[str, str]:
+    """Read texts such as mass_g=0.012. The values come as they are stored, so that 25.0 finds a cell at 25."""
+    values = {}
+    for text in texts:
+        name, equals, value = text.partition("=")
+        if not equals:
+            raise UsageError(f"{text[:60]!r} has no '='. Write an attribute as NAME=VALUE, such as mass_g=0.012.")
+        values[name] = value
+    return checked_attributes(values)
 
 
 def checked_attributes(values: Mapping[str, str], group: str | None = None, strict: bool = True) -> dict[str, str]:
@@ -37,7 +57,7 @@ def checked_attributes(values: Mapping[str, str], group: str | None = None, stri
 
 def _problem(name: str, value: str, count: int) -> str | None:
     if name == GROUP:
-        return "A cell's group is no attribute. Set it with `fadecast cell group`."
+        return "A cell's group is not an attribute. Set it with `fadecast cell group`, and filter by it with --group."
     if not 0 < len(name) <= MAX_NAME_CHARS or "=" in name or not (name + value).isprintable():
         return (
             f"{name[:MAX_NAME_CHARS]!r}: a name has 1 to {MAX_NAME_CHARS} printable characters, and no '='. Change it."

@@ -1,11 +1,15 @@
 """Figures and names as people say them, so that the terminal, the pages and the report tell one story."""
 
+from __future__ import annotations
+
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
+from typing import TYPE_CHECKING
 
-from fadecast_storage.records import CellStatus, ListedCell
+if TYPE_CHECKING:
+    from fadecast_storage.records import CellStatus, ListedCell
 
 Say = Callable[[str], None]  # tells the user one line
 
@@ -25,7 +29,8 @@ STATES = {  # by a cell's `condition`
 }
 END_REASONS = {"fade": "by fade", "sudden_loss": "by a sudden loss", "short": "by a short circuit"}
 _YEAR_UNSAID_DAYS = 150  # within five months of today, a day and a month can only mean one date
-_OFF_TEST = ("stopped", "ended", "undated", "inactive")
+_SMALL_AH = 0.1  # under this, as for a coin cell, people speak of mAh
+_OFF_TEST = ("stopped", "ended", "inactive")
 _VARIABLES = {
     "current": ("current", "C"),
     "voltage": ("voltage", "V"),
@@ -120,6 +125,24 @@ def end_words(cell: CellStatus) -> tuple[str, str]:
     if cell.eol_cycle is not None:
         return f"cycle {number(cell.eol_cycle)}", span(number(cell.eol_cycle_low), number(cell.eol_cycle_high))
     return BLANK, ""
+
+
+def capacity_words(cell: CellStatus, most: int = 3) -> str:
+    """Write the present capacity in its source's unit, and then in at most so many in all of those that are known."""
+    amounts = {cell.capacity_unit: cell.capacity, "Ah": cell.capacity_ah}
+    amounts |= {"mAh/g": cell.capacity_mah_g, "mAh/cm2": cell.capacity_mah_cm2}
+    known = [(amount, unit.replace("2", "²")) for unit, amount in amounts.items() if amount is not None]
+    scaled = (
+        (1000 * amount, "mAh") if unit == "Ah" and amount < _SMALL_AH else (amount, unit) for amount, unit in known
+    )
+    return ", ".join([f"{amount:.4g} {unit}" for amount, unit in scaled][:most]) or BLANK
+
+
+def correction_words(kind: str, first: int, last: int) -> str:
+    """Say what a user's correction of the cycles from `first` to `last` does."""
+    if kind == "ignore":
+        return f"Cycle {first} is ignored" if first == last else f"Cycles {first}-{last} are ignored"
+    return f"Cycle {first} is 100 %" if kind == "baseline" else f"It is the same cell up to cycle {last}"
 
 
 def first_sentence(text: str) -> tuple[str, str]:

@@ -54,7 +54,7 @@ def view_queries(dialect: str) -> dict[str, str]:
         "forecast_history": f"""
             SELECT c.cell_id, {issued} AS day, f.eol_day, f.eol_day_low,
                 f.eol_day_high, f.model_id, f.soh_percent, f.knee_day, f.basis, f.warning, f.cycle, f.eol_cycle,
-                f.eol_cycle_low, f.eol_cycle_high
+                f.eol_cycle_low, f.eol_cycle_high, f.is_backtest
             FROM cells c JOIN forecasts f ON f.cell = c.id""",
         "forecast_curve": """
             SELECT c.cell_id, p.day + o.paused_days AS day, p.soh_percent, p.soh_low, p.soh_high, p.cycle

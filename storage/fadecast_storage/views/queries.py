@@ -24,6 +24,7 @@ class IssuedEnd(msgspec.Struct, frozen=True):
     end: float
     end_low: float | None
     end_high: float | None
+    is_backtest: int
 
 
 class PastForecast(msgspec.Struct, frozen=True):
@@ -92,7 +93,7 @@ def cell_status(connection: Connection, **where: Any) -> list[CellStatus]:
 def issued_ends(connection: Connection, cell_id: str, unit: str) -> list[IssuedEnd]:
     """Return each end of life that was forecast for a cell, in order. `unit` is day or cycle."""
     rows = read_view(connection, "forecast_history", "day, cycle", cell_id=cell_id)
-    names = unit, "soh_percent", f"eol_{unit}", f"eol_{unit}_low", f"eol_{unit}_high"
+    names = unit, "soh_percent", f"eol_{unit}", f"eol_{unit}_low", f"eol_{unit}_high", "is_backtest"
     dated = (row for row in rows if row[f"eol_{unit}"] is not None and row["basis"] != "observed")
     return [IssuedEnd(*(row[name] for name in names)) for row in dated]
 

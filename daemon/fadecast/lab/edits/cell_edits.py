@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from sqlalchemy import Connection
@@ -56,12 +56,18 @@ def set_stopped(lab: Lab, cell_id: str, stopped: bool) -> None:
 
 def set_group(lab: Lab, cell_ids: Sequence[str], name: str | None, by_pattern: bool = False) -> None:
     """Put cells in a group. With no name they are in none, or with `by_pattern` in the one that the settings give."""
-    if name is not None and (problem := group_name_problem(name)):
-        raise UsageError(f"{name[:60]!r}: {problem}.")
-    given = None if by_pattern else name or ""
+    set_groups(lab, dict.fromkeys(cell_ids, name), by_pattern)
+
+
+def set_groups(lab: Lab, names: Mapping[str, str | None], by_pattern: bool = False) -> None:
+    """Do what `set_group` does, with a name for each cell's id, in one transaction."""
+    for name in names.values():
+        if name is not None and (problem := group_name_problem(name)):
+            raise UsageError(f"{name[:60]!r}: {problem}.")
     with changing(lab) as connection:
-        found = [find_cell(connection, cell_id, lock=True) for cell_id in sorted(set(cell_ids))]
+        found = [find_cell(connection, cell_id, lock=True) for cell_id in sorted(names)]
         for cell in found:
+            given = None if by_pattern else names[cell.cell_id] or ""
             group_name = lab.settings.group_of(cell.cell_id, given)
             cells.change(connection, cell.id, {"given_group": given, "group_name": group_name})
             if by_pattern:
