@@ -41,6 +41,8 @@ TABLES += [
     "Cell,Mass (mg),Temp (K),C-rate\nA,12,298,C/3\nB,13,318,1C\n",
     "Year,Month,SOH,C-rate,DoD,Temp,Current (A)\n"
     + "".join(f"2020,{n},0.9{9 - n},C/3,80,25,-1\n" for n in range(1, 9)),
+    "Age,Capacity,Unit,,Mass,1.5\nInitial,2.1,mAh\n" + "".join(f"{n} weeks,1.{9 - n}*,mAh\n" for n in range(1, 9)),
+    "Cell,1,50,100\nA,2,1.9,1.8\nB,2,1.8,1.7\n",
     "x,y\n" + "".join(f"{n},9{9 - n}.5\n" for n in range(9)),
 ]
 ODD = ["", " ", "nan", "inf", "-1e308", "1e999", "0", "-1", '"', "1,234", "9" * 400]

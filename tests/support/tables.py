@@ -65,6 +65,9 @@ _ONE_SHEET = {  # each takes the cells, the heading of their age and that of the
     "names above": lambda cells, age, q: [["", *_spaced(cells)], [age, *["CE (%)", q] * 4], *_wide(cells, 2)],
     "pairs": lambda cells, age, q: [_spaced(cells), [age, q] * 4, *_pairs(cells)],
     "named pairs": lambda cells, age, q: [[f"{name}_{one}" for name in cells for one in (age, q)], *_pairs(cells)],
+    "one under another": lambda cells, age, q: [
+        row for name, own in cells.items() for row in ([name], [age, q], *own.items(), [])
+    ],
     "half cycles": lambda cells, age, q: [["Cell", age, "Step", q], *_halves(cells)],
     "signed half cycles": lambda cells, age, q: [
         ["Cell", age, q],

@@ -51,7 +51,9 @@ def open_file(
         is_one_of_several = len(plans) > 1 or bool(options.sheets and kind == "workbook")
         recordings = [_recording(path, part, plan, is_one_of_several) for part, plan in plans.items()]
         unused = [one.name for one in sheets if one.name and all(plan.sheet is not one for plan in plans.values())]
-        skipped = dict.fromkeys(unused if len(sheets) > 1 else (), "the samples on other sheets are read instead.")
+        skipped = dict.fromkeys(
+            unused if len(sheets) > 1 else (), "the samples on other sheets are read instead (--sheet)"
+        )
         contents = FileContents(recordings, skipped=skipped) if recordings else read_tables(path, sheets, options)
     if only_samples and not contents.recordings:
         what = "a capacity table" if contents.curves else "a list of cells"

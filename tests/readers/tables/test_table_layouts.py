@@ -149,3 +149,113 @@ def test_a_cells_stages_are_not_taken_for_cells(tmp_path):
     rows = [f"A,formation,{n},2.2{n}" for n in (1, 2)] + [f"A,ageing,{n},{fade(n)}" for n in CYCLES]
     (curve,) = read_capacities(write(tmp_path / "a.csv", lines("Cell,Type,Cycle,Capacity (Ah)", *rows)))
     assert (curve.cell_id, len(curve)) == ("A", 14)
+
+
+def read_lines(tmp_path, header, row, **options):
+    """Read twelve rows, in which n counts, a and b fade in Ah, and up rises."""
+    rows = (row.format(n=n, a=fade(n), b=fade(n, 1), up=1 + n / 20, share=fade(n) / 2) for n in CYCLES)
+    return read_capacities(write(tmp_path / "t.csv", lines(header, *rows)), ReadOptions(**options))
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "unit", "first"),
+    [
+        ("Cycle,Retention (%)", "{n},{share}", "%", fade(1) * 50),
+        ("Cycle,Capacity ratio", "{n},{share}", "%", fade(1) * 50),
+        ("Capacity retention test\nCycle,Capacity", "{n},{a}", "Ah", fade(1)),
+        ("Cycle,Battery health", "{n},3000", "Ah", 3),
+        ("Nominal capacity (mAh),2100\nCycle,Capacity", "{n},{a}", "Ah", fade(1)),
+        ("Cycle,Capacity,Unit", "{n},{a},mAh", "Ah", fade(1) / 1000),
+        ("Cycle,Capacity in (Ah),Capacity out (Ah)", "{n},9,{a}", "Ah", fade(1)),
+        ("Ciclo,Carga (Ah),Descarga (Ah)", "{n},9,{a}", "Ah", fade(1)),
+        ("Cycle,Capacity in Ah", "{n},{a} ± 0.02", "Ah", fade(1)),
+        ("Cycle,Capacity (C/3)", "{n},{a}*", "Ah", fade(1)),
+        ("Cycle,Capacity (Ah),,Mass (mg),12.5", "{n},{a},,,", "Ah", fade(1)),
+    ],
+)
+def test_one_cell_has_the_unit_that_both_its_words_and_its_values_allow(tmp_path, header, row, unit, first):
+    (curve,) = read_lines(tmp_path, header, row)
+    assert (curve.cell_id, len(curve), curve.capacity_unit, curve.capacity[0]) == ("t", 12, unit, pytest.approx(first))
+
+
+@pytest.mark.parametrize(
+    ("header", "names"),
+    [
+        *((f"Cycle,{a},{b}", [a, b]) for a, b in [("High temp", "Fast charge"), ("SOC 30%", "Model S")]),
+        *((f"Cycle,{a},{b}", [a, b]) for a, b in [("LG 3000mAh", "Sony 2600 mAh"), ("Si 5%", "5% FEC")]),
+        ("Cell,A1,A2\nMass (mg),12.1,12.5\nCycle,Capacity (Ah),Capacity (Ah)", ["A1", "A2"]),
+    ],
+)
+def test_a_cell_may_be_named_like_a_quantity(tmp_path, header, names):
+    found = {curve.cell_id: curve.capacity[0] for curve in read_lines(tmp_path, header, "{n},{a},{b}")}
+    assert found == dict(zip(names, [fade(1), fade(1, 1)], strict=True))
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "said"),
+    [
+        ("Cycle,capacity_wh", "{n},{a}", "energy"),
+        ("Cycle,Full charge capacity (mWh)", "{n},{a}", "energy"),
+        ("Cycle,Capacity (kJ)", "{n},{a}", "--unit"),
+        ("Cycle,Capacity (mAh/cm3)", "{n},{a}", "--unit"),
+        ("Cycle,Capacity drop (%)", "{n},{up}", "Its columns"),
+        ("Cycle,Re,Rct", "{n},{up},{up}", "each column is a cell"),
+        *((f"{title}\nCycle,A1,A2", "{n},{a},{b}", "Its columns") for title in ("OCV", "Capacity in Wh", "Thickness")),
+        ("Date,Capacity (Ah)", "Feb-{n},{a}", "not a date"),
+        ("Cycle,1,50,100", "c{n},2,1.9,1.8", "Transpose"),
+        ("Cell," + ",".join(f"Capacity after {n} cycles" for n in (1, 50, 99)), "c{n},2,1.9,1.8", "Transpose"),
+    ],
+)
+def test_a_refusal_says_what_is_in_the_way(tmp_path, header, row, said):
+    with pytest.raises(FadecastError, match=said):
+        read_lines(tmp_path, header, row)
+
+
+def test_a_unit_vouches_for_columns_that_do_not_look_like_capacities(tmp_path):
+    assert [c.cell_id for c in read_lines(tmp_path, "Cycle,P,R", "{n},{up},{up}", units={"capacity": "Ah"})] == [*"PR"]
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "cycles", "days"),
+    [
+        ("Cycle", "Cycle {n}", 11, None),
+        ("Cycle", "{n}th", 11, None),
+        ("Age", "{n} weeks", None, 77),
+        ("Storage time", "Month {n}", None, 11 * 365.25 / 12),
+        ("Time", "{n}00 h", None, 1100 / 24),
+        ("Year,Month,Day", "2024,{n},5", None, 11 * 365.25 / 12),
+        ("Start date,Cycle", "2024-05-01,{n}", 11, None),
+    ],
+)
+def test_an_age_may_be_in_words_or_spread_over_columns(tmp_path, header, row, cycles, days):
+    (curve,) = read_lines(tmp_path, f"{header},Capacity (Ah)", row + ",{a}")
+    spans = [np.ptp(curve.cycle), np.ptp(curve.day)]
+    assert len(curve) == 12 and spans == pytest.approx([cycles or np.nan, days or np.nan], nan_ok=True)
+
+
+def test_a_count_of_half_cycles_is_halved(tmp_path):
+    rows = (f"{2 * n - 1},Charge,2.1\n{2 * n},Discharge,{fade(n)}" for n in CYCLES)
+    (curve,) = read_capacities(write(tmp_path / "a.csv", lines("Cycle,Mode,Capacity (Ah)", *rows)))
+    assert curve.cycle.tolist() == list(CYCLES)
+
+
+def test_a_cell_that_begins_after_the_first_hundred_rows_is_read(tmp_path):
+    rows = (f"{n},{fade(n / 9)},{fade(n / 9, 1) if n > 120 else ''}" for n in range(1, 151))
+    curves = read_capacities(write(tmp_path / "a.csv", lines("Cycle,A1 (Ah),A2 (Ah)", *rows)))
+    assert {curve.cell_id: len(curve) for curve in curves} == {"A1": 150, "A2": 30}
+
+
+def test_dated_rows_of_several_packs_are_not_one_cell(tmp_path):
+    rows = "P,2024-{n:02}-01,{a}\nQ,2024-{n:02}-09,{b}"
+    with pytest.raises(FadecastError, match="--column cell=Car"):
+        read_lines(tmp_path, "Car,Date,Capacity (Ah)", rows)
+    curves = read_lines(tmp_path, "Pack,Date,Capacity (Ah)", rows)
+    assert [(curve.cell_id, len(curve)) for curve in curves] == [("P", 12), ("Q", 12)]
+
+
+def test_a_workbooks_other_quantities_are_not_more_cells(tmp_path):
+    def sheet(scale):
+        return [["Cycle", "A1", "A2"], *([n, fade(n) * scale, fade(n, 1) * scale] for n in CYCLES)]
+
+    path = write_workbook(tmp_path / "w.xlsx", {"Chg": sheet(1.1), "Supplier A": sheet(1), "Thickness": sheet(3)})
+    assert {curve.cell_id: curve.capacity[0] for curve in read_capacities(path)} == {"A1": fade(1), "A2": fade(1, 1)}

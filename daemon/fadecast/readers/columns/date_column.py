@@ -7,7 +7,7 @@ from math import isnan
 
 import numpy as np
 
-from fadecast.readers.columns.numbers import NumberReader, rough_number, rough_numbers
+from fadecast.readers.columns.numbers import NumberReader, rough_number, rough_numbers, unit_beside
 from fadecast.readers.columns.roles import Column, format_of
 from fadecast.readers.columns.sheet import Block, Sheet, texts_of
 from fadecast.readers.columns.unit_names import SECONDS
@@ -29,7 +29,7 @@ _SERIAL_STEP = 0.05  # as seconds, smaller steps would be rows under 50 ms apart
 
 def holds_dates(column: Column, is_headed_as_date: bool, options: ReadOptions) -> bool:
     """Tell whether a column has dates, as text, serials or Unix time, rather than elapsed time."""
-    if isnan(value := rough_number(column.example)):
+    if isnan(value := rough_number(column.example)) or unit_beside(column.example) or column.unit in ("month", "year"):
         return dates.is_date(column.example)
     if is_headed_as_date and (value > _UNIX_S or column.key == "unixtime"):
         return True

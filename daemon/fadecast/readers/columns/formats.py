@@ -10,11 +10,11 @@ from dataclasses import dataclass, field
 
 _TEMPERATURE = "temp(erature?|eratura)?"
 _BATTERY = "(cell|bat|batt|battery|pack)"
-_DISCHARGE = "(discharged?|discharging|disch|dischg|dchg?|dis|dsg|dchrg|entlade)"
+_DISCHARGE = "(discharged?|discharging|disch|dischg|dchg?|dis|dsg|dchrg|entlade|decharge|descarga|out)"
 _KIND = (
     "(cycle|cell|battery|measured|actual|remaining|reversible|full|checkup|rpt|spec?|specific|gravimetric|areal|norm"
 )
-_KIND += "|normali[sz]ed|rel|relative|true|real|fullcharge)*"
+_KIND += "|normali[sz]ed|rel|relative|ratio|true|real|fullcharge)*"
 _CAPACITY = f"{_KIND}(capacity|capacities|capa?|q|m?ah|kapazitat|capacidade?|capacite){_KIND}"
 
 COMMON = {
@@ -43,12 +43,12 @@ COMMON = {
     "cycle": "cycles?(index|number|num|no|nr|id|count)? cycs? (total|numberof|noof|n)cycles?"
     " efc|fec|equivalent(full)?cycles zyklus|zyklen|ciclos?|循环(号|序号|次数)?",
     "capacity": f"{_KIND}{_DISCHARGE}{_CAPACITY}(m?ah)? {_CAPACITY}(of)?({_DISCHARGE}|d)(m?ah)? dcap"
-    f" ahout|amphoursdischarge|放电比?容量 {_CAPACITY}(m?ah)?|m?amphrs?|比?容量 {_DISCHARGE}"
+    f" m?ahout|amphoursdischarge|放电比?容量 {_CAPACITY}(m?ah)?|m?amphrs?|比?容量 {_DISCHARGE}"
     f" soh|stateofhealth|health|{_DISCHARGE}?(capacity|cap)?retention(rate)?|容量保持率",
     "day": "days? (age|ageing|aging|storage|elapsed|test|calendar)(time|days?)? weeks?|years?|tage? months?"
     " (time|age|storage)(weeks|months|years)",
     "specimen": "(cell|batt?|battery|sample|specimen|replicate|channel)(id|name|no|nr|num|number|label|key|index)?"
-    " serial(number|no)? sn barcode name id label zelle",
+    " (pack|module|device|vehicle)(id|name|no|number)? serial(number|no)? sn barcode name id label zelle",
     "row_date": "(end|test|checkup|rpt|measurement)(date|time|datetime|unix) (start|oneset)(date|time|datetime)",
     "throughput": "(ah|charge|capacity|total|cumulative)?throughput",
     "group": "group(name|id)? (test)?condition gruppe",

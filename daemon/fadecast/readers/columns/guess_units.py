@@ -5,6 +5,7 @@ count of charge, and voltage, temperature and capacity are judged by size. What 
 """
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -34,12 +35,13 @@ _NO_VOLTAGE = 0.001  # a channel reads less before its cell is connected
 _PACK_OR_HALF_CELL = (100, 1000)  # such a voltage may be a pack's in V, or a half cell's in mV
 _MOST_VOLTS = 2_000  # the largest battery systems have 1,500
 _AH_OR_MAH = (20, 500)  # such a capacity may be a large cell's in Ah, a small one's in mAh, or a percentage
-_NEW_PERCENT, _LARGEST_SHARE = (90, 110), 2  # where a percentage begins, and what no share of a capacity reaches
+_NEW_PERCENT, _PERCENT = (90, 110), (30, 130)  # where a percentage of capacity begins, and where its median can lie
+_OF_THE_DESIGN = re.compile(r".*(nominal|rated|design|theor).*", re.I)  # such a line has a unit of its own
 _UNIT_IN_A_TITLE = re.compile(  # but not that of a "5 Ah cell"
     r"(?<![\d.] )(?<![a-z\d])[mµ]?ah\b(?:/\w+| ?(?:g|cm)\W*[12¹²])?", re.I
 )
 _KINDS = {  # words that say what kind of capacity it is
-    r"(?<![a-z])soh|health|retention|normali[sz]ed|relative|^(norm|rel)|(norm|rel)$": "%",
+    r"(?<![a-z])soh|health|retention|normali[sz]ed|relative|^(norm|rel)|(norm|rel|ratio)$": "%",
     "specific|gravimetric|^spec?(?!imen)|speccap|比容量": "mAh/g",
     "areal": "mAh/cm2",
 }
@@ -84,29 +86,40 @@ def temperature_unit(probe: Column, options: ReadOptions) -> str:
 
 
 def capacity_unit(sheet: Sheet, column: Column, is_grouped: bool) -> tuple[str, str | None]:
-    """Guess the unit of a table's capacities, and give the reason. With no reason, the guess is too weak to act on.
+    """Find the unit of a table's capacities, and why: "" if its heading says so, and None if the guess is too weak.
 
     `is_grouped` says that the values have a thousands mark, so that their size tells nothing.
     """
     sizes = np.abs(rough_numbers(column.values))
     sizes = sizes[sizes > 0] if (sizes > 0).any() else np.zeros(1)
-    size, around = np.median(sizes), f"{sheet.name} {sheet.preamble}"
-    relative = "share" if size < _LARGEST_SHARE else "%"
+    size, around = np.median(sizes), f"{sheet.name} {_OF_THE_DESIGN.sub('', sheet.preamble)}"
+    relative = "%" if _PERCENT[0] < size < _PERCENT[1] else "share" if _PERCENT[0] < 100 * size < _PERCENT[1] else None
+    if column.unit == "%" and relative == "share":  # A spreadsheet shows 98 %, and holds 0.98.
+        return relative, "its size"
     if column.unit:
-        return "Ah", None
-    if unit := next((unit for words, unit in _KINDS.items() if re.search(words, column.key)), None):
-        return relative if unit == "%" else unit, "its heading"
-    titled = {unit_named(text) for text in _UNIT_IN_A_TITLE.findall(around)} & KEPT_AS.keys()
-    titled = titled or {unit for words, unit in _KINDS.items() if re.search(words, around.casefold())}
-    if len(titled) == 1 and (unit := titled.pop()):
-        return relative if unit == "%" else unit, "the text around it"
+        return (column.unit, "") if column.unit in KEPT_AS else (relative or "Ah", None)
+
+    def kinds(text: str) -> list[str]:
+        found = (relative if unit == "%" else unit for words, unit in _KINDS.items() if re.search(words, text))
+        return list(filter(None, found))
+
+    if headed := kinds(column.key):
+        return headed[0], "its heading"
+    titled = capacity_units(_UNIT_IN_A_TITLE.findall(around))
+    if len(titled := titled or set(kinds(around.casefold()))) == 1:
+        return titled.pop(), "the text around it"
     if unit := (form := format_of(sheet.columns)).units.get("capacity") if is_from_cycler(sheet.columns) else None:
         return unit, f"how {form.name} writes it"
     if sizes[0] in (1, 100) and (sizes.round(2) != sizes).any():  # No measurement is so round when the others are not.
-        return relative, f"its first value of exactly {sizes[0]:g}"
+        return "%" if sizes[0] > 1 else "share", f"its first value of exactly {sizes[0]:g}"
     if is_grouped or _AH_OR_MAH[0] < size < _AH_OR_MAH[1]:
         return "mAh" if is_grouped else "%" if _NEW_PERCENT[0] < sizes.max() < _NEW_PERCENT[1] else "mAh/g", None
     return "Ah" if size <= _AH_OR_MAH[0] else "mAh", "its size"
+
+
+def capacity_units(texts: Iterable[str]) -> set[str]:
+    """Find the units of capacity that these texts name."""
+    return {unit for unit in map(unit_named, set(texts)) if unit and unit in KEPT_AS}
 
 
 def _stated_unit(plan: ReadPlan, role: str, column: Column) -> str | None:

@@ -8,7 +8,7 @@ from math import nan
 
 import numpy as np
 
-from fadecast.readers.columns.unit_names import SCALES, unit_named
+from fadecast.readers.columns.unit_names import KEPT_AS, SCALES, unit_named
 from fadecast.readers.errors import Question, UnfinishedError
 from fadecast.readers.time.dates import duration_s
 from fadecast.samples import Floats
@@ -18,6 +18,7 @@ Values = list[str] | Floats  # a column's text, or its numbers if the file has t
 DECIMAL_QUESTION = Question("--decimal", "", ("point", "comma"))
 _BEYOND_ANY_VALUE = 1e30  # instruments write 9.9e37 for an overflow
 _NUMBER = re.compile(r"(\(?)([-+]?)\s*([.,]?\d[\d.,' ]*?(?:e[-+]?\d+)?)\s*(-?)\)?\s*([^\d\s.,:()-]*)", re.I)
+_REMARK = re.compile(r"(±|\+/-)\s*[\d.,]+|[*†]+\s*$")  # a tolerance, or the mark of a footnote
 _EITHER_WAY = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is about one, or about a thousand
 _GROUPED = re.compile(r"\d{1,3}([.,' ]\d{2,3})*[.,' ]\d{3}")
 
@@ -60,12 +61,13 @@ class NumberReader:
     def _read_one(self, text: str, role: str, unit: str) -> float:
         if ":" in text:
             return duration_s(text) / SCALES[role][unit] if role.endswith("time") else nan
-        match = _NUMBER.fullmatch(unicodedata.normalize("NFKC", text).replace("−", "-").strip())
+        match = _NUMBER.fullmatch(_REMARK.sub("", unicodedata.normalize("NFKC", text)).replace("−", "-").strip())
         if not match:
             return nan
         bracket, sign, digits, trailing_minus, suffix = match.groups()
         own_unit = (unit_named(suffix) or "") if suffix else unit
-        if own_unit not in SCALES[role] or (role == "temperature" and own_unit != unit):
+        is_other_kind = role == "capacity" and KEPT_AS.get(own_unit) != KEPT_AS[unit]
+        if own_unit not in SCALES[role] or is_other_kind or (role == "temperature" and own_unit != unit):
             return nan
         value = self._unsigned(digits) * (SCALES[role][own_unit] / SCALES[role][unit])
         return -value if bracket or trailing_minus or sign == "-" else value

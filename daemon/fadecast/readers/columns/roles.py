@@ -26,7 +26,7 @@ _QUANTITY_OF = {
     "row_date": "date",
     "throughput": "capacity",
 }
-_ALL_UNITS = {unit for scales in SCALES.values() for unit in scales}
+_ALL_UNITS = {unit for scales in SCALES.values() for unit in scales} | {"Wh"}
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,6 +7,7 @@ from functools import lru_cache
 from fadecast.readers.errors import Question
 
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "d": 86400.0}
+SECONDS |= {"week": 7 * 86400.0, "month": 365.25 / 12 * 86400, "year": 365.25 * 86400}
 # The units in which a table's capacity is kept, each with those that become it. C is the coulomb here.
 CAPACITY_UNITS = {
     "Ah": {"Ah": 1.0, "mAh": 1e-3, "uAh": 1e-6, "C": 1 / 3600},
@@ -28,8 +29,8 @@ SCALES = {
 ZERO_CELSIUS = {"C": 0.0, "K": 273.15, "F": 32.0}
 
 _AMPERE_HOURS = r"(a|amp|ampere)[-_.·⋅*]?(h|hrs?|hours?)"
-_PER = r"(?:[-_.·⋅*/]|_?per_?)?\(?{}\)?[_$^{{(]*(?:[-−]?{})?[}}$)]*"  # as in /g, g-1, _per_g and cm^{-2}
-_PER_G, _PER_KG, _PER_CM2 = _PER.format("(g|gr|grams?)", 1), _PER.format("kg", 1), _PER.format("cm", 2)
+_PER = r"(?:[-_.·⋅*/]|_?per_?)?\(?{}\)?[_$^{{(]*(?:[-−]?{})[}}$)]*"  # as in /g, g-1, _per_g and cm^{-2}
+_PER_G, _PER_KG, _PER_CM2 = _PER.format("(g|gr|grams?)", "1?"), _PER.format("kg", "1?"), _PER.format("cm", 2)
 # A character that an export could not write comes out as ? or U+FFFD. Before A or V it can only have been µ.
 _SPELLINGS = {
     "s": r"s|secs?|seconds?|s+\.[xs0f]+",
@@ -38,7 +39,10 @@ _SPELLINGS = {
     "ns": "ns|nanoseconds?",
     "min": "mins?|minutes?",
     "h": "h|hrs?|(decimal)?hours?",
-    "d": "d|days?",
+    "d": "d|days?|tage?",
+    "week": "weeks?|wks?|wochen?",
+    "month": "months?|mos?|monate?",
+    "year": "years?|yrs?|jahre?",
     "A": "a|amps?|amperes?",
     "mA": "ma|mamps?|milliamp(ere)?s?",
     "uA": "(â?[uμ]|[?\ufffd]+)a|microamp(ere)?s?",
@@ -54,13 +58,14 @@ _SPELLINGS = {
     "mAh/cm2": f"m{_AMPERE_HOURS}{_PER_CM2}",
     "uAh/cm2": f"[uμ]{_AMPERE_HOURS}{_PER_CM2}",
     "Ah/cm2": _AMPERE_HOURS + _PER_CM2,
+    "Wh": "[mk]?w[-_.·⋅*]?h(rs?)?",  # known only so that energy is not taken for capacity
     "%": "%|percent(age)?|pct|perc",
     "share": r"share|fraction|frac|p\.?u\.?",
     "C": r"coulombs?|(deg(rees?)?_?|o|[^a-z0-9]+)?c|(degrees?_?)?celsius|[?\ufffd]+|¡æ",
     "K": "k|kelvin",
     "F": r"(deg(rees?)?_?|[^a-z0-9]+)?f|fahrenheit",
 }
-_RARE = ("us", "ns", "uA", "nA", "uV", "uAh", "C", "Ah/g", "uAh/cm2", "Ah/cm2", "share")
+_RARE = ("us", "ns", "week", "month", "year", "uA", "nA", "uV", "uAh", "C", "Ah/g", "uAh/cm2", "Ah/cm2", "share")
 _BRACKETED = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]([-_ .]*[a-z]*[_ ]?\d+)?")
 _AMID_WORDS = re.compile(r"(.+?)[(\[]([^()\[\]]*)[)\]](.+)")
 _COMPOUND = re.compile(
@@ -103,9 +108,9 @@ def split_heading(heading: str) -> tuple[str, str | None]:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", name)), unit  # accents go too
 
 
-def unit_question(role: str, heading: str, guess: str | None = None) -> tuple[str, Question]:
-    """Ask for a column's unit, both in words and as a question. The rare units are not offered."""
-    choices = tuple(unit for unit in SCALES[role] if unit not in _RARE)
+def unit_question(role: str, heading: str, guess: str | None = None, *choices: str) -> tuple[str, Question]:
+    """Ask for a column's unit, both in words and as a question. By default, all but the rare units are offered."""
+    choices = choices or tuple(unit for unit in SCALES[role] if unit not in _RARE)
     options = " or ".join(f"--unit {role}={unit}" for unit in choices)
     text = f"the unit of column {heading!r} is not stated, or not known. Give {options}."
     return text, Question("--unit", role, choices, guess or choices[0])

@@ -13,8 +13,8 @@ from fadecast.readers.recording import ReadOptions, ReadReport
 from fadecast.readers.tables.conditions import attribute_columns, constant_text
 
 _MOST_ROWS = 100_000
-_VAGUE_IDS = ("name", "id", "label", "channel")  # these also head lists of settings, steps and instruments
-_AN_AGE = re.compile(r"((cycle|cyc|day|week|month|rpt|cap|capacity)[ _]?)?\d[\d./-]*", re.I)
+_VAGUE_IDS = ("name", "id", "label", "channel", "module", "device")  # these also head lists of settings and instruments
+_AN_AGE = re.compile(r"((cycle|cyc|day|week|month|rpt|cap|capacity)[ _]?)?\d[\d./-]*|cap.*\d ?(cycle|day|week|month).*")
 _OF_A_WHOLE_TEST = re.compile("start|cycles|total|^end")  # such a date or count is not when a capacity was measured
 
 
@@ -41,10 +41,18 @@ def lists_cells(columns: Sequence[Column], options: ReadOptions) -> bool:
         return False
     if ids.key == "sample" and all(map(str.isdigit, names)):  # A logger counts its rows so.
         return False
-    if sum(bool(_AN_AGE.fullmatch(column.heading)) for column in columns) > 2:
-        raise FadecastError("it has a row for each cell and a column for each cycle or day. Transpose it.")
     ages = [one for one in roles.every("cycle", "day", "date", "row_date") if not _OF_A_WHOLE_TEST.search(one.key)]
     return not (ages and roles.first("capacity"))
+
+
+def is_transposed(columns: Sequence[Column], options: ReadOptions) -> bool:
+    """Tell whether the rows are cells, and the columns are their cycles or days."""
+    names = columns[0].values
+    are_names = len(set(names)) == len(names) and all(
+        re.match(r"(?!cycle|day|week|month)[a-z]", one, re.I) for one in names
+    )
+    ages = sum(bool(_AN_AGE.fullmatch(column.heading.casefold())) for column in columns)
+    return ages > 2 and (are_names or lists_cells(columns, options))
 
 
 def read_cell_attributes(sheet: Sheet, options: ReadOptions) -> list[CellAttributes]:

@@ -10,6 +10,7 @@ import numpy as np
 from fadecast.errors import FadecastError
 from fadecast.readers.columns.numbers import NumberReader
 from fadecast.readers.columns.roles import Column, Roles, is_from_cycler
+from fadecast.readers.columns.sample_columns import state_column
 from fadecast.readers.columns.sheet import LINE, Sheet, filled_in, texts_of
 from fadecast.readers.errors import Question, ReadError
 from fadecast.readers.recording import LARGEST_VALUE, ColumnUse, ReadOptions, ReadReport, describe_columns
@@ -27,8 +28,12 @@ _YES = {"true", "t", "yes", "y", "1", "1.0", "x", "wahr", "vrai", "ja", "oui", *
 # Under these headings another value means another cell. The second kind may also part one cell's tests.
 _CELL_WORDS = "cell|batt|sample|specimen|replica|serial|batch"
 _KIND_WORDS = "^(lot|type|model|brand|no|id|name)$|^group|^cond|manufact|supplier|vendor|dataset"
+_TITLE = re.compile(
+    r"(?!test|run|part|step|stage|phase|week|day|month|cycle)([a-z]+\W*\d[\w-]*|(cell|batt|sample).+)", re.I
+)
 _MOST_LABELS = 6  # columns that are tried as parts of a cell's name
 _SEPARATED = 0.9  # once cells are told apart, at least this share of their rows each have an age to themselves
+_SMOOTHER = 3  # or else their curves move this many times less than all the rows do together
 # These find what must be corrected in a curve.
 _FALLING_DAYS = 0.25  # if elapsed time falls at this share of the cycles, it is not the cell's age
 _GAIN_SPREAD, _STEADY_GAINS = 0.5, 0.7  # a capacity that adds up gains about the same amount in most cycles
@@ -61,14 +66,17 @@ def read_table(sheet: Sheet, options: ReadOptions) -> Table | None:
     is_told = bool(options.cell_id) or "cell" in options.columns
     is_mixed = is_crowded or (not is_told and any(map(runs_into_another_cell, curves)))
     restarts = not is_told and any((np.diff(curve.cycle) < 0).any() for curve in curves)
-    if (is_mixed or restarts) and len(found) == 1 and (more := _telling_columns(first, cells, values)):
+    more = _telling_columns(first, cells, values) if (is_mixed or restarts) and len(found) == 1 else []
+    if not (more or cells or is_told or is_crowded or "cycle" in first.axes) and len(curves) == 1:
+        is_mixed |= bool(more := _smoothing_label(first, curves[0], values))
+    if more:
         labels = "+".join(one.label for one in sorted(cells + more, key=lambda one: one.index))
         told = read_table(sheet, replace(options, columns={**options.columns, "cell": labels}))
         headings = f"{_CELL_WORDS}|{_KIND_WORDS}" if cells and is_mixed else _CELL_WORDS
         if all(re.search(headings, one.key) for one in more):
             return told
         if is_mixed and told:
-            text = f"its cycles or days come round again, as if of several cells. Give --column cell={labels}."
+            text = f"its rows seem to be of several cells. Give --column cell={labels} or, if they are of one, --cell."
             told.errors.insert(0, ReadError(text, Question("--column", "cell", (labels,), labels)))
             return told
     if is_crowded:
@@ -79,10 +87,13 @@ def read_table(sheet: Sheet, options: ReadOptions) -> Table | None:
         question = Question("--column", "cell", (label,))
         values.errors.append(ReadError(f"{text}or, if its cells are as named, give --column cell={label}.", question))
     if not curves:
-        values.errors.append(FadecastError("no row has a capacity above zero, with a cycle, day or date to read."))
+        shown = " and ".join(f"{one.label!r} has {one.example!r}" for one in (first.capacity, *first.axes.values()))
+        values.errors.append(FadecastError(f"no row has a capacity above zero with a cycle, day or date: {shown}."))
     curves = [_correct(curve, is_from_cycler(sheet.columns), report) for curve in curves]
-    taken = {use.heading for curve in curves[:1] for use in curve.uses}.union(*(one.attributes for one in curves))
-    if unused := [one.label for one in first.others if one.label not in taken and quantity_of(one) not in taken]:
+    taken = {use.heading for curve in curves for use in curve.uses}.union(*(one.attributes for one in curves))
+    placed = {one.index for series in found for one in (series.capacity, *series.axes.values(), *series.others)}
+    unused = [one.label for one in first.others if one.label not in taken and quantity_of(one) not in taken]
+    if unused := unused + [one.label for one in sheet.columns if one.example and one.index not in placed]:
         report.say(f"ignored: {', '.join(unused)[:300]}")
     layout = "a column for each cell" if len(found) > 1 else "a column that names its cells" if cells else "one cell"
     notes = (*(describe_columns(curve.uses) for curve in curves[:1]), *["read: " + layout] * (len(found) > 1))
@@ -118,12 +129,24 @@ def _telling_columns(series: Series, cells: list[Column], values: CapacityValues
     return next((one for one in tried if count(cells + one, ages) > least >= 1.5 * count(cells + one)), [])
 
 
+def _smoothing_label(series: Series, curve: CapacityCurve, values: CapacityValues) -> list[Column]:
+    """Find a column of names that parts a zigzag into smooth curves. Dates never repeat, so they cannot show this."""
+    rows, zigzag = np.searchsorted(values.block[LINE], curve.columns[_LINE]), np.abs(np.diff(curve.capacity)).sum()
+    for one in series.others if curve.is_checkup is None else ():
+        parts = _rows_by_cell([list(np.array(filled_in(texts_of(values.block[one.index])))[rows])], len(rows)).values()
+        is_smooth = _SMOOTHER * sum(np.abs(np.diff(curve.capacity[own])).sum() for own in parts) < zigzag
+        if is_smooth and not quantity_of(one) and min(map(len, parts)) > 2:
+            return [one]
+    return []
+
+
 def _curves(series: Series, cells: list[Column], values: CapacityValues) -> list[CapacityCurve]:
     """Read a column of capacities, and part its rows by cell."""
     roles, block = Roles(series.others, values.options), values.block
     group, (checkup, is_checkup) = roles.first("group"), _checkups(roles, values)
     whole, lines = replace(values.curve(series), is_checkup=is_checkup), np.asarray(block[LINE])
     labels = [*(("cell", one) for one in cells), ("group", group), ("checkup", checkup)]
+    labels.append(("state", state_column(series.others, values.options)))
     whole = replace(whole, uses=(*whole.uses, *(ColumnUse(role, one.label) for role, one in labels if one)))
     own_columns = [series.capacity] if series.name else [series.capacity, *series.axes.values()]
     is_written = np.any([list(map(bool, texts_of(block[column.index]))) for column in own_columns], axis=0)
@@ -137,7 +160,9 @@ def _curves(series: Series, cells: list[Column], values: CapacityValues) -> list
     others = [column for column in series.others if column not in (*cells, group, checkup)]
     described, curves = attribute_columns(others, block, values.numbers.decimal), []
     groups = texts_of(block[group.index]) if group else None
-    for name, rows in _rows_by_cell([values.names(column) for column in cells], len(whole)).items():
+    for name, rows in _rows_by_cell(
+        [values.names(column) for column in cells] or _titles(series, values), len(whole)
+    ).items():
         if usable[rows].any():
             name = series.name if series.name.startswith("\0") else name or values.name(series.name)
             own_group = groups and next((values.name(groups[row]) for row in rows if groups[row].strip()), None)
@@ -145,6 +170,16 @@ def _curves(series: Series, cells: list[Column], values: CapacityValues) -> list
             curve = replace(whole[rows[usable[rows]]], cell_id=name, group=own_group or None, attributes=attributes)
             curves.append(_in_order(curve, values.report))
     return curves
+
+
+def _titles(series: Series, values: CapacityValues) -> list[list[str]]:
+    """Name each row's cell, if the cells' tables stand one under another with a name alone on the row above each."""
+    if series.name or not isinstance(ages := values.block[next(iter(series.axes.values())).index], list):
+        return []
+    rows = zip(ages, texts_of(values.block[series.capacity.index]), strict=True)
+    titles = [values.name(age) if not capacity and _TITLE.fullmatch(age.strip()) else "" for age, capacity in rows]
+    first = values.name(values.sheet.preamble.rpartition("\n")[2].strip('\t ,;"'))
+    return [filled_in([titles[0] or first, *titles[1:]])] if any(titles) else []
 
 
 def _checkups(roles: Roles, values: CapacityValues) -> tuple[Column | None, Bools | None]:
@@ -163,6 +198,8 @@ def _checkups(roles: Roles, values: CapacityValues) -> tuple[Column | None, Bool
 def _with_charges(curve: CapacityCurve, discharges: Bools) -> CapacityCurve:
     """Give each discharge the capacity of the other half of its cycle, from the row above or below, as its charge."""
     sizes, charge = np.abs(curve.capacity), np.full(len(curve), np.nan)
+    if (np.diff(curve.cycle) == 1).mean() > _SEPARATED:  # The count goes up at each half.
+        curve = replace(curve, cycle=np.ceil(curve.cycle / 2))
     for shift in (-1, 1):
         is_pair = (np.roll(curve.cycle, shift) == curve.cycle) & ~np.roll(discharges, shift)
         charge = np.where(is_pair & (np.roll(sizes, shift) > 0), np.roll(sizes, shift), charge)
@@ -179,7 +216,11 @@ def _rows_by_cell(parts: list[list[str]], count: int) -> dict[str, Ints]:
 def _in_order(curve: CapacityCurve, report: ReadReport) -> CapacityCurve:
     days = np.diff(curve.day[np.argsort(curve.cycle, kind="stable")])
     has_cycles = np.isfinite(curve.cycle).all()
-    if has_cycles and len(np.unique(curve.cycle)) == len(curve) and (days < 0).sum() > _FALLING_DAYS * len(days):
+    if has_cycles and len(curve) > 2 and np.ptp(curve.cycle) and 0 in (np.ptp(curve.day), np.ptp(curve.time_s)):
+        report.say("ignored: a day or date that is the same for all of a cell's cycles")
+        day, time_s = (one if np.ptp(one) else one * np.nan for one in (curve.day, curve.time_s))
+        curve = replace(curve, day=day, time_s=time_s)
+    elif has_cycles and len(np.unique(curve.cycle)) == len(curve) and (days < 0).sum() > _FALLING_DAYS * len(days):
         report.say("ignored: elapsed time, which does not grow with the cycles")
         curve = replace(curve, day=np.full(len(curve), np.nan))
     if len(kept := distinct_rows(curve)) < len(curve):

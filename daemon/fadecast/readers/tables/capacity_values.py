@@ -8,12 +8,12 @@ import numpy as np
 from fadecast.errors import FadecastError
 from fadecast.readers.cell_ids import tidy_name
 from fadecast.readers.columns.date_column import DateReader
-from fadecast.readers.columns.guess_units import capacity_unit
-from fadecast.readers.columns.numbers import DECIMAL_QUESTION, NumberReader, rough_numbers, thousands_mark
+from fadecast.readers.columns.guess_units import capacity_unit, capacity_units
+from fadecast.readers.columns.numbers import DECIMAL_QUESTION, NumberReader, rough_numbers, thousands_mark, unit_beside
 from fadecast.readers.columns.roles import Column, format_of, is_from_cycler
 from fadecast.readers.columns.sample_columns import says_discharge, state_column
 from fadecast.readers.columns.sheet import Block, Sheet, filled_in, texts_of
-from fadecast.readers.columns.unit_names import AMPERE_HOURS, KEPT_AS, SCALES, SECONDS, unit_question
+from fadecast.readers.columns.unit_names import AMPERE_HOURS, KEPT_AS, SCALES, SECONDS, unit_named, unit_question
 from fadecast.readers.errors import Question, ReadError
 from fadecast.readers.recording import LATEST_TIME_S, ColumnUse, ReadOptions, ReadReport
 from fadecast.readers.tables.conditions import ROW_QUANTITIES, quantity_of, read_quantity
@@ -21,7 +21,8 @@ from fadecast.readers.tables.curves import CapacityCurve
 from fadecast.readers.tables.layout import Series
 from fadecast.samples import DAY_S, Bools, Floats
 
-_DAYS_IN = {"day": 1.0, "tag": 1.0, "week": 7.0, "wk": 7.0, "month": 365.25 / 12, "year": 365.25}
+_AT_THE_START = re.compile(r"initial|fresh|new|bol|pristine|start", re.I)
+_WORDY_AGE = re.compile(r"(?:([a-z]+)\.? ?)?#?([\d.,]+)(?:st|nd|rd|th)?(?: ?cycles?)?", re.I)  # Week 4, or 2nd cycle
 _OLDEST_START_DAYS = 50 * 365  # an age that begins later is a year or a spreadsheet's date
 _HALVES = (0.3, 0.7)  # the share of rows that are negative, where a sign tells discharge from charge
 
@@ -97,16 +98,23 @@ class CapacityValues:
         self.errors.append(ReadError(text, *questions))
 
     def _capacity_unit(self, column: Column) -> str:
-        if (unit := self.options.units.get("capacity", column.unit or "")) not in KEPT_AS:
-            unit, reason = capacity_unit(self.sheet, column, bool(thousands_mark(self.block[column.index])))
-            if reason:
-                self.report.say(f"assumed: capacity is in {unit}, judging by {reason} (--unit)")
-            else:
-                self._ask(*unit_question("capacity", column.label, unit))
+        if chosen := self.options.units.get("capacity"):
+            return chosen
+        for one in (one for one in self.sheet.columns if one.key in ("unit", "capacityunit") and not column.unit):
+            if len(units := capacity_units(texts_of(self.block[one.index]))) > 1:
+                self._ask(f"column {one.label!r} names several units. Save a table for each.")
+            column = replace(column, unit=min(units, default=None))
+        unit, reason = capacity_unit(self.sheet, column, bool(thousands_mark(self.block[column.index])))
+        if reason is None:
+            self._ask(*unit_question("capacity", column.label, unit))
+        elif reason:
+            self.report.say(f"assumed: capacity is in {unit}, judging by {reason} (--unit)")
         return unit
 
     def _read(self, column: Column, role: str, unit: str) -> Floats:
         values, numbers = self.block[column.index], self.numbers
+        if role != "capacity" and isinstance(values, list):
+            values = list(map({text: _plain_age(text) for text in set(values)}.__getitem__, values))
         if not numbers.decimal and (mark := thousands_mark(values)):
             numbers = NumberReader("," if mark == "." else ".")
         elif not numbers.decimal and self.sheet.has_semicolons and unit == "mAh" and "." in column.example:
@@ -134,10 +142,10 @@ class CapacityValues:
             cycle = self._read(column, "date", "s")
             return np.ceil(cycle / 2) if "half" in column.key else cycle
         if role == "day":
-            months = [one for one in series.others if one.key == "month" and column.key == "year"]
-            days = np.asarray(sum(self._days(one, is_needed=len(series.axes) == 1) for one in (column, *months)))
+            summed = [column, *(one for part, one in series.axes.items() if part.endswith("of the date"))]
+            days = np.asarray(sum(self._days(one, is_needed=len(series.axes) == 1) for one in summed))
             if _OLDEST_START_DAYS < (first := days.min(where=np.isfinite(days), initial=np.inf)) < np.inf:
-                self.report.say(f"read: {column.heading!r} is a date and no age, so days count from the earliest")
+                self.report.say(f"read: {'+'.join(one.label for one in summed)} as a date, with days from the earliest")
                 return np.asarray(days - first)
             return days
         if role == "throughput" and unit in AMPERE_HOURS:
@@ -155,14 +163,21 @@ class CapacityValues:
 
     def _days(self, column: Column, is_needed: bool) -> Floats:
         unit = "s" if ":" in column.example else self.options.units.get("time") or column.unit
-        unit = unit or format_of(self.sheet.columns).units.get("time") or column.key
-        scale = next((days for word, days in _DAYS_IN.items() if word in unit), "day" in self.options.columns)
-        if unit in SECONDS:
+        unit = unit or unit_beside(_plain_age(column.example))
+        ending = re.search("(day|week|month|year)s?$|$", column.key)  # as in StorageWeeks
+        unit = unit or format_of(self.sheet.columns).units.get("time") or (ending and unit_named(ending[0]))
+        if (unit := unit if unit in SECONDS else "d" * ("day" in self.options.columns)) in SECONDS:
             return self._read(column, "time", unit) * (SECONDS[unit] / DAY_S)
-        if scale:
-            return self._read(column, "time", "d") * scale
         if is_needed:
-            self._ask(*unit_question("time", column.label, "d"))
+            self._ask(*unit_question("time", column.label, "d", "s", "min", "h", "d", "week", "month"))
             return self._read(column, "time", "s") / DAY_S  # the reading under which it is least like a capacity table
         self.report.say(f"ignored: {column.heading}, whose unit is not stated (--unit time=)")
         return np.full(len(self.block[column.index]), np.nan)
+
+
+def _plain_age(text: str) -> str:
+    """Write an age that is given in words as a number, with any unit after it."""
+    match = _WORDY_AGE.fullmatch(text.strip())
+    if match and (not match[1] or match[1].lower() in ("cycle", "cyc") or unit_named(match[1]) in SECONDS):
+        return match[2] + (unit_named(match[1] or "") or "")
+    return "0" if _AT_THE_START.fullmatch(text.strip()) else text

@@ -19,14 +19,14 @@ ROW_QUANTITIES = (
 )
 NAMED_ATTRIBUTES = ("temperature_c", "charge_c", "discharge_c", "depth", "soc", "mass_g", "area_cm2", "cycles_per_day")
 
-_OUT, _IN, _RATE = "(discharge|discharging|disch|dchg?|dis|d)", "(charge|charging|chg|cha?|c)", "(c?rate)"
+_OUT, _IN, _RATE = "(discharge|discharging|disch|dchg?|dis|d)", "(charge|charging|chg|cha?|c|lade|carga)", "(c?rate)"
 _VOLTAGE, _SET = "(voltage|volt|v)", "(test|cycling|storage|ageing|aging|set|mean|avg|average)?"
 # Patterns for a heading's key, as in formats.py. The first quantity that matches wins.
 _KEYS = {
     "discharge_c": f"{_OUT}{_RATE}|{_RATE}({_OUT})?",
     "charge_c": f"{_IN}{_RATE}|{_RATE}{_IN}",
-    "charge": f"(cycle|spec|specific)?{_IN}(spec|specific)?(capacity|cap|q)|(capacity|cap|q)(of)?{_IN}"
-    "|charge|chg|ahin|amphourscharge|充电比?容量",
+    "charge": f"(cycle|spec|specific)?{_IN}(spec|specific)?(capacity|cap|q)|(capacit[ye]|cap|q)(of)?{_IN}"
+    "|charge|chg|carga|m?ahin|amphourscharge|充电比?容量",
     "efficiency": "ce|(coulomb(ic)?|columbic|chgdchg|faradaic|charge)?eff(iciency)?|(充放电|库[伦仑])?效率",
     "current_a": f"{_SET}({_OUT}|applied)?current|(i|current){_OUT}|i",
     "temperature_c": f"{_SET}(cell|ambient|chamber|room)?(temperature|temp)|温度",

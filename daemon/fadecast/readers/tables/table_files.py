@@ -8,17 +8,24 @@ from pathlib import Path
 
 from fadecast.errors import FadecastError
 from fadecast.readers.cell_ids import checked_cell_id, table_name
-from fadecast.readers.columns.sheet import Sheet
+from fadecast.readers.columns.roles import Roles, columns_of
+from fadecast.readers.columns.sheet import EXAMPLE_ROWS, Sheet, texts_of
 from fadecast.readers.errors import NoSamplesError, NotDataError, ReadError, combine_errors
-from fadecast.readers.recording import ReadOptions, Recording
-from fadecast.readers.tables.attributes import CellAttributes, lists_cells, read_cell_attributes
+from fadecast.readers.recording import ReadOptions, ReadReport, Recording
+from fadecast.readers.tables.attributes import CellAttributes, is_transposed, lists_cells, read_cell_attributes
 from fadecast.readers.tables.capacity_table import Table, read_table
 from fadecast.readers.tables.curves import CapacityCurve
 from fadecast.readers.tables.refusal import refusal
 from fadecast.readers.tables.row_kinds import is_summary_by_step
 
 _BY_STEP = "it is a cycler's summary with a row for each step, so it holds no samples. Use the test's records."
-_DERIVED_SHEET = re.compile(r"^charge|\b(average|mean|fit|model)\b|data ?sheet|supplier|predict|compar", re.I)
+_TRANSPOSED = (
+    "it has a row for each cell and a column for each cycle or day. Transpose it, so that each cell has a column and "
+    "the first column is headed cycle, day, week or date."
+)
+_DERIVED_SHEET = re.compile(
+    r"^(charge|chg|model)(\W*cap.*)?$|\b(average|mean|fit)\b|data ?sheet|supplier\W*data|predict|compar", re.I
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,9 +46,11 @@ def read_tables(path: Path, sheets: Sequence[Sheet], options: ReadOptions) -> Fi
         try:
             if sheet.problem or is_summary_by_step(sheet.columns, options):
                 raise sheet.problem or NoSamplesError(_BY_STEP)
+            if is_transposed(sheet.columns, options):
+                raise ReadError(_TRANSPOSED)
             if lists_cells(sheet.columns, options):
                 listed += read_cell_attributes(sheet, options)
-            elif table := read_table(sheet, options):
+            elif table := read_table(sheet := _with_late_values(sheet, options), options):
                 tables[sheet.name] = table
             else:
                 raise refusal(sheet, options)
@@ -58,6 +67,19 @@ def read_tables(path: Path, sheets: Sequence[Sheet], options: ReadOptions) -> Fi
     if questions := [error for table in tables.values() for error in table.errors]:
         raise combine_errors(questions)
     return replace(_name_cells(path, tables, listed, options), skipped=skipped)
+
+
+def _with_late_values(sheet: Sheet, options: ReadOptions) -> Sheet:
+    """Describe a column that is blank in the first rows by its later values, as those of a cell that began late."""
+    roles, columns = Roles(sheet.columns, options), list(sheet.columns)
+    blank = [one.index for one in columns if one.heading and not any(one.values)]
+    is_table = roles.first("capacity") or not roles.first("voltage")  # Samples could take minutes to go through.
+    for block in sheet.blocks(blank, ReadReport()) if blank and is_table else ():
+        for one in (columns[index] for index in blank if not any(columns[index].values)):
+            texts = [[text] for text in texts_of(block[one.index]) if text.strip()][:EXAMPLE_ROWS]
+            (late,) = columns_of([one.heading], rows=texts)
+            columns[one.index] = replace(late, index=one.index, unit=one.unit or late.unit) if texts else one
+    return replace(sheet, columns=columns)
 
 
 def _nearness(error: FadecastError) -> int:

@@ -15,10 +15,12 @@ from fadecast.readers.columns.unit_names import split_heading, unit_named
 from fadecast.readers.errors import NoHeaderError, NotDataError, OtherTableError, UnfinishedError
 from fadecast.readers.recording import ReadOptions, ReadReport
 from fadecast.readers.tables.attributes import id_column
+from fadecast.readers.tables.conditions import NAMED_ATTRIBUTES, quantity_of
 from fadecast.readers.tables.layout import AXES
 
 HEADER_WITHIN_ROWS, MOST_COLUMNS = 2_000, 2_000  # these bound the search in a file that holds no sheet at all
 _LONGEST_HEADING = 200  # a longer text is prose
+_ROWS_ABOUT_CELLS = 6  # between the cells' names and the headings
 _SURE_RECORDS = 50  # more than a table of settings has
 # What headings may show: nothing, an age beside what might be cells, an age and a capacity, or all that samples need.
 _UNKNOWN, _AXIS, _CAPACITIES, _SAMPLES = range(4)
@@ -104,8 +106,8 @@ def find_header(rows: Iterable[Sequence[Fields]], options: ReadOptions) -> Heade
         if any(one.kind == _SAMPLES and one.records >= _SURE_RECORDS for one in counted):
             break
         found = [
-            HeaderRow(False, kind, 0, position, split, row, seen[-1][split] if seen else [], lists_cells)
-            for split, row in enumerate(splits)
+            HeaderRow(False, kind, 0, position, split, row, _names_above(seen, split), lists_cells)
+            for split, row in enumerate(map(_without_side_note, splits))
             for kind, lists_cells in _kinds(row, options)
         ]
         best = max(found, key=lambda one: one.kind, default=None)
@@ -116,10 +118,25 @@ def find_header(rows: Iterable[Sequence[Fields]], options: ReadOptions) -> Heade
         seen.append(splits)
     if candidates and (max(candidates).has_records or max(candidates).kind):
         return max(candidates)
-    text = "it has no row of column headings, such as cycle,capacity_ah or time_s,current_a,voltage_v. Add one."
+    text = (
+        "it has no row of column headings. It needs two or more, like cycle,capacity_ah or time_s,current_a,voltage_v."
+    )
     is_series = sum(any(is_record(row, 0) for row in splits) for splits in seen) > len(seen) / 2
     is_table = any(len({len(splits[one.split]) for splits in seen}) == 1 < len(seen) for one in candidates)
     raise (NoHeaderError if is_series else OtherTableError if is_table else NotDataError)(text)
+
+
+def _without_side_note(row: Fields) -> Fields:
+    """Blank a note such as `Mass (mg), 12.5` that stands beside the headings, after an empty column."""
+    gap = next((n for n in range(2, len(row)) if not row[n] and row[n - 1] and row[n - 2]), len(row))
+    is_note = any(map(_FRACTION.fullmatch, row[gap:])) and not any(map(_STARTS_AS_NUMBER.match, row[:gap]))
+    return row[:gap] + [""] * (len(row) - gap) if is_note else row
+
+
+def _names_above(seen: list[Sequence[Fields]], split: int) -> Fields:
+    """Find the nearest row above that could name cells, past any such as `Mass (mg), 12.1, 12.5` that describe them."""
+    rows = (splits[split] for splits in seen[: -_ROWS_ABOUT_CELLS - 1 : -1])
+    return next((row for row in rows if not (row and quantity_of(columns_of(row[:1])[0]) in NAMED_ATTRIBUTES)), [])
 
 
 def _kinds(row: Fields, options: ReadOptions) -> Iterator[tuple[int, bool]]:
@@ -154,7 +171,7 @@ def _is_units(row: Fields, more_than: int = 0) -> bool:
 
 def read_header(found: HeaderRow, rows: list[Fields]) -> Header:
     """Make sense of a header, given it and the rows after it. A table may have a second row of headings."""
-    headings, rows, units, above_data = rows[0], rows[1:], Fields(), found.position + 1
+    headings, rows, units, above_data = found.row, rows[1:], Fields(), found.position + 1
     if rows and _is_units(rows[0]) and not (found.lists_cells and rows[0][0].strip("-[]() ")):
         units, rows, above_data = rows[0], rows[1:], above_data + 1
     filled = [text for text in headings if text.strip()]
