@@ -110,3 +110,39 @@ def test_a_table_of_several_cells_gives_what_its_import_gives(make_site):
 def test_a_frame_that_cannot_be_used_says_why(frame, options, cause):
     with pytest.raises(fadecast.FadecastError, match=cause):
         fadecast.forecast(frame, **options)
+
+
+def test_a_lab_is_corrected_and_described_and_takes_a_corrected_table(make_lab, tmp_path):
+    make_lab(f"sqlite:///{tmp_path}/own.db")
+    with fadecast.open(tmp_path / "own.db") as lab:
+        with pytest.raises(fadecast.FadecastError, match="does not name its cell"):
+            lab.import_frame(TABLE)
+        lab.import_frame(TABLE, "a")
+        lab.import_frame(TABLE.assign(cell="b", temperature_c=45))
+        assert lab.baseline("a", 101)["soh_percent"].tolist() == pytest.approx([89.6, 92.8], abs=0.1)
+        lab.ignore("a", 5, pd.Series([7.0]), range(10, 13))
+        lab.same("a")
+        assert lab.cycles("a").query("role == 'ignored'")["cycle"].tolist() == [5, 7, 10, 11, 12]
+        assert lab.corrections("a")["kind"].tolist() == ["baseline", "ignore", "ignore", "ignore", "same"]
+        lab.unignore("a", "1-20"), lab.same("a", False), lab.baseline("a", None)
+        assert lab.corrections("a").empty
+        assert lab.set("a", mass_g=10).loc["after", "capacity_mah_g"] == pytest.approx(179, abs=0.2)
+        assert lab.attributes().to_numpy().tolist() == [["a", "mass_g", "10"], ["b", "temperature_c", "45"]]
+        assert lab.status(temperature_c=45.0)["cell_id"].tolist() == ["b"]
+        assert pd.isna(lab.set("a", mass_g=None).loc["after", "capacity_mah_g"])
+        mended = TABLE.assign(capacity_ah=2 - TABLE["cycle"] * 2e-3)
+        with pytest.raises(fadecast.FadecastError, match="replace=True"):
+            lab.import_frame(mended, "a")
+        lab.import_frame(mended, "a", replace=True)
+        assert lab.status()["state"][0] == "end_of_life" and set(lab.track_record()["is_backtest"]) == {1}
+
+
+def test_a_lab_with_its_own_settings_is_not_changed_without_them(make_lab, tmp_path):
+    make_lab(url := f"sqlite:///{tmp_path}/own.db")
+    (tmp_path / "config.toml").write_text(f"[storage]\nurl = '{url}'\n[cell_types.mine]\neol_fraction = 0.7")
+    with fadecast.open(tmp_path / "config.toml") as lab:
+        lab.import_frame(TABLE, "a")
+    with fadecast.open(tmp_path / "own.db") as lab:
+        with pytest.raises(fadecast.FadecastError, match="settings file"):
+            lab.ignore("a", 5)
+        assert lab.status()["eol_percent"].tolist() == [70]

@@ -1,6 +1,7 @@
 """Forecasts each cell's capacity and end of life from a battery test lab's samples.
 
-`open` reads a lab's results as DataFrames, and `forecast` forecasts from a DataFrame. See docs/python.md.
+`open` reads a lab's results as DataFrames and corrects them,
+and `forecast` forecasts from a DataFrame. See docs/python.md.
 """
 
 from importlib import import_module

@@ -1,4 +1,4 @@
-"""Rows as the program sees them, and the `Selection` that asks for some. It is light to import, for `--help`.
+"""Rows as the program sees them, and the `Selection` that asks for some.
 
 Each field of a row is the column of that name: see `tables` and `views.definitions`.
 """
@@ -9,10 +9,10 @@ from typing import Literal, NamedTuple
 
 import msgspec
 
+from fadecast_storage.choices import Show, Sort
+
 Basis = Literal["model", "trend", "observed", "none"]
 State = Literal["needs_type", "waiting", "running", "stopped", "end_of_life"]
-Show = Literal["all", "running", "dated", "ending", "quiet", "fast", "doubtful", "stopped", "ended"]
-Sort = Literal["cell_id", "condition", "soh_percent", "eol_at", "last_seen"]
 Scores = dict[str, float]  # by name, such as held_out_eol_median_percent
 
 
@@ -309,10 +309,11 @@ class Selection(msgspec.Struct, frozen=True):
     """Says which cells to list, in what order, and which page of them."""
 
     show: Show = "all"
-    text: str = ""  # in the id, the type, the group or the note
+    text: str = ""  # in the id, the type, the group, the note or an attribute
     sort: Sort = "eol_at"
     descending: bool = False
     limit: int | None = None
     offset: int = 0
     cell_id: str | None = None
     group_name: str | None = None
+    attributes: dict[str, str] = {}  # that it must have; an empty value asks for a cell without that one

@@ -79,7 +79,9 @@ def test_status_before_any_data_makes_no_database(make_site):
     assert site.run("status", "--json").stdout.strip() == "[]" and not site.database.exists()
 
 
-@pytest.mark.parametrize(("command", "also"), [("--help", {"numpy", "sqlalchemy", "pydantic"}), ("status", set())])
+@pytest.mark.parametrize(
+    ("command", "also"), [("--help", {"numpy", "sqlalchemy", "pydantic", "msgspec"}), ("status", set())]
+)
 def test_quick_commands_load_no_heavy_library(site, command, also):
     arguments = [sys.executable, "-X", "importtime", *site.command(command)[1:]]
     log = subprocess.run(arguments, capture_output=True, text=True, check=True).stderr

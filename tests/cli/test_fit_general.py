@@ -24,5 +24,7 @@ def test_it_fits_to_the_sets_of_several_folders_but_for_the_families_left_out(ma
     assert "Choose from: a, b, plain." in site.run(*command, "--without", "c", status=2).stderr
     assert "two families" in site.run(*command, "--without", "a", "--without", "b", status=1).stderr
     assert not file.exists()
+    nowhere = site.run("models", "fit-general", tmp_path / "no/general.json", listed, "--without", "c", status=1)
+    assert "Cannot write" in nowhere.stderr  # before the folders are even read
     site.run(*command, "--without", "b")
     assert from_bytes(file.read_bytes()).families == ["a", "plain"]

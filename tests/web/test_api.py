@@ -4,9 +4,12 @@ import re
 import time
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
-from fadecast.lab.edits import cell_edits
+from fadecast.lab.dataframes import import_frame
+from fadecast.lab.edits import cell_edits, corrections
+from fadecast.lab.edits.attribute_edits import set_attributes
 from fadecast.lab.models.retraining import record_no_model
 from fadecast.lab.wording import feature_words
 from fadecast.model.piecewise.fit import FEATURE_NAMES
@@ -190,3 +193,22 @@ def test_every_route_is_in_the_manual(lab, serve):
     assert {route for route in routes if route.startswith("/api/")} == set(
         re.findall(r"^\| `(/api/[\w.]+)", (PROJECT / "docs/dashboard.md").read_text(encoding="utf-8"), re.MULTILINE)
     )
+
+
+def test_attributes_filter_the_cells_and_a_table_of_cycles_says_which_channel_comes_free(any_lab, serve):
+    for name, life in (("soon", 420), ("later", 600)):
+        table = pd.DataFrame({"cycle": range(1, 401), "capacity_mah_g": [150 - 30 * n / life for n in range(400)]})
+        import_frame(any_lab, table, name)
+    set_attributes(any_lab, "soon", {"channel": "<b>7", "cycles_per_day": "5", "lot": "a&b"})
+    corrections.ignore(any_lab, "soon", [12])
+    client = serve(any_lab)
+    assert ids(client, where="lot=a&b") == ids(client, q="lot=a&b") == ids(client, show="ending") == ["soon"]
+    assert ids(client, where="lot=") == ["later"] and ids(client, show="running") == ["soon", "later"]
+    assert client.get("/api/cells?where=lot").status_code == 422
+    cell = schemas.Cell.model_validate(client.get("/api/cell?id=soon").json())
+    assert (cell.status.capacity_unit, cell.status.capacity_ah, cell.attributes["lot"]) == ("mAh/g", None, "a&b")
+    assert (cell.cycles[11]["role"], cell.cycles[11]["day"], cell.corrections[0]["last_cycle"]) == ("ignored", 2.4, 12)
+    page = client.get("/").text
+    assert "2 on test" in page and page.count("<polyline points") == 2 and "<b>7" not in page
+    assert re.search(r"(?s)channels come free.*>soon<.*channel &lt;b&gt;7.*\d\sd<.*>later<.*\d\scycles<", page)
+    assert "where=lot%3Da%26b" in client.get("/", params={"where": "lot=a&b"}).text

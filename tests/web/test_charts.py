@@ -7,6 +7,8 @@ from statistics import median
 import pytest
 from playwright.sync_api import expect
 
+from fadecast.lab.edits import corrections
+from fadecast.lab.edits.attribute_edits import set_attributes
 from fadecast.samples import DAY_S, Samples
 from fadecast.simulation.cycling import SimulatedCell, simulate, true_life_days
 from fadecast.web.server import start_web
@@ -86,10 +88,13 @@ def test_a_finished_cell_and_the_track_record_say_how_right_the_forecasts_were(b
         follow(page, page.get_by_role("link", name="whole lab's record"))
         page.get_by_role("searchbox").fill("ended")
         expect(page.locator("#cells .name")).to_have_text(["ended"])
-        expect(page.locator("#summary .card").nth(1)).to_contain_text(
+        expect(page.locator("#backtests .card").nth(1)).to_contain_text(
             f"{error} The interval held for {half['held']} of 1"
         )
-        assert half["error_percent"] in drawn(page, "errors", "Interval held" if half["held"] else "Missed")["y"]
+        assert (
+            half["error_percent"]
+            in drawn(page, "errors", "Backtest, held" if half["held"] else "Backtest, missed")["y"]
+        )
         assert fits(page, PHONE["width"])
 
 
@@ -105,6 +110,21 @@ def test_a_cell_with_cycles_alone_gets_no_date_and_a_warning_leaves_room_on_a_ph
         page.locator(".notice summary").click()
         expect(page.locator(".notice p")).to_be_visible()
         expect(page.locator(".notice p")).to_contain_text("temperature_unit")
+
+
+def test_points_are_drawn_by_their_role_and_in_the_chosen_unit(browser, site):
+    with open_lab(site.settings) as lab:
+        corrections.ignore(lab, "t1", [21])
+        set_attributes(lab, "t1", {"mass_g": "10"})
+    with visit(browser, site, "/cell?id=t1", viewport=PHONE) as page:
+        assert drawn(page, "capacity", "Ignored")["x"] == [21]
+        expect(page.locator("#capacity .legendtext")).to_have_text(["90 % interval", "Ignored", "Measured", "Forecast"])
+        expect(page.locator("#unit label:visible")).to_have_text(["Health", "Ah", "mAh/g"])
+        page.get_by_label("mAh/g").check()
+        expect(page.locator("#capacity .ytitle")).to_have_text("Capacity, mAh/g")
+        measured, ahead = (drawn(page, "capacity", name)["y"] for name in ("Measured", "Forecast"))
+        assert (measured[0], ahead[0]) == pytest.approx((200, measured[-1]), abs=1)
+        assert fits(page, PHONE["width"])
 
 
 def test_groups_are_compared_and_their_names_stay_text(browser, site):

@@ -1,12 +1,10 @@
 """`fadecast compare`: how groups of replicates stand against each other."""
 
-import json
 from typing import TYPE_CHECKING, Annotated, Literal
 
-import msgspec
 import typer
 
-from fadecast.cli.console import console, opened, printable, table_of
+from fadecast.cli.console import console, opened, print_json, printable, table_of
 
 if TYPE_CHECKING:
     from fadecast.lab.queries.groups import Comparison, Group, Pair
@@ -26,15 +24,15 @@ def compare(
 
     Example: fadecast compare "supplier A" "supplier B" --unit cycles
     """
+    from msgspec.structs import asdict
+
     from fadecast.lab.queries.groups import compare_groups
 
     with opened(context) as lab:
         comparison = compare_groups(lab, names or (), unit)
     if as_json:
-        document = msgspec.to_builtins(comparison)
-        for group in document["groups"]:
-            group["cells"] = [cell["cell_id"] for cell in group["cells"]]
-        print(json.dumps(document, indent=2))
+        groups = [asdict(group) | {"cells": [cell.cell_id for cell in group.cells]} for group in comparison.groups]
+        print_json(asdict(comparison) | {"groups": groups})
     elif comparison.groups:
         _print(comparison)
     else:

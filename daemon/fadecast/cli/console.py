@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import json
 import re
 import sys
 from collections.abc import Iterator, Sequence
@@ -51,6 +52,13 @@ def opened(context: typer.Context, create: bool = False) -> Iterator["Lab"]:
 def printable(text: str, keep_lines: bool = False) -> str:
     """Spell out control characters, which a terminal would obey."""
     return _CONTROL.sub(lambda m: m[0] if keep_lines and m[0] == "\n" else ascii(m[0])[1:-1], text)
+
+
+def print_json(document: object) -> None:
+    """Print records, or lists and dicts of them, for programs to read."""
+    import msgspec
+
+    print(json.dumps(msgspec.to_builtins(document), indent=2))
 
 
 def console(stderr: bool = False) -> "Console":

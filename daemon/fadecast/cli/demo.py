@@ -7,13 +7,16 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import typer
 
 from fadecast.cli.console import console, progress_bar
 from fadecast.cli.importing import say
 from fadecast.cli.status import status_table
-from fadecast_storage.records import ListedCell, Selection
+
+if TYPE_CHECKING:
+    from fadecast_storage.records import ListedCell
 
 
 def demo(context: typer.Context) -> None:
@@ -26,6 +29,7 @@ def demo(context: typer.Context) -> None:
     from fadecast.runtime.demo import demo_daemon, keep_logging, send_past
     from fadecast.simulation.demo_lab import demo_cells
     from fadecast.workspace import open_lab
+    from fadecast_storage.records import Selection
 
     # A script's background job starts with SIGINT ignored, yet the daemon obeys it, and the two must stop together.
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -55,8 +59,8 @@ def demo(context: typer.Context) -> None:
                 print("\nStopping the daemon.")
 
 
-def _report(rows: list[ListedCell], lives: dict[str, float], database: str, config_file: Path) -> None:
-    def miss(row: ListedCell) -> str:
+def _report(rows: list["ListedCell"], lives: dict[str, float], database: str, config_file: Path) -> None:
+    def miss(row: "ListedCell") -> str:
         return "-" if row.eol_day is None else f"{row.eol_day / lives[row.cell_id] - 1:+.1%}"
 
     out = console()

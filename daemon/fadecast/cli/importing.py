@@ -1,12 +1,10 @@
 """`fadecast import`, and `fadecast imports`, which lists and undoes them."""
 
-import json
-from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fadecast.cli.console import console, opened, printable, progress_bar, settings_of, table_of
+from fadecast.cli.console import console, opened, print_json, printable, progress_bar, settings_of, table_of
 from fadecast.cli.file_options import FileArguments, Paths, read_options, typed_again, with_file_options
 from fadecast.errors import FadecastError
 
@@ -108,7 +106,7 @@ def imports(
     except EmptyLabError:
         found = []
     if as_json:
-        print(json.dumps([asdict(one) for one in found], indent=2))
+        print_json(found)
     elif found:
         headings = ("ID", "When (UTC)", "Files", "Cells", "Stored")
         console().print(table_of(headings, [_row(one) for one in found], left=4))

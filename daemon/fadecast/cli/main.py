@@ -51,6 +51,7 @@ for command in (
     show.show,
     report.report,
     compare.compare,
+    status.track_record,
     status.alerts,
     importing.import_files,
     files.replay,
@@ -66,7 +67,7 @@ for command in (
     operations.rebuild,
     operations.export,
 ):
-    app.command(command.__name__.removesuffix("_files"))(command)
+    app.command(command.__name__.removesuffix("_files").replace("_", "-"))(command)
 app.add_typer(models.app, name="models")
 app.add_typer(importing.app, name="imports")
 app.add_typer(cell.app, name="cell")

@@ -1,16 +1,15 @@
 """`fadecast train` and `fadecast models`."""
 
-import json
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
-import msgspec
 import typer
 
-from fadecast.cli.console import console, opened, printable, progress_bar, table_of
+from fadecast.cli.console import console, opened, print_json, printable, progress_bar, table_of
 from fadecast.cli.status import AsJson, to_minute
-from fadecast.errors import FadecastError, UsageError
+from fadecast.errors import UsageError
 
 if TYPE_CHECKING:
     from fadecast.workspace import Lab
@@ -82,7 +81,7 @@ def list_models(context: typer.Context, as_json: AsJson = False) -> None:
     with opened(context, create=True) as lab:
         rows, runs = stored_models(lab), view_records(lab, DecisionRow, "id", newest=10)
     if as_json:
-        print(json.dumps(msgspec.to_builtins(rows), indent=2))
+        print_json(rows)
         return
     out = console()
     lines = [
@@ -125,7 +124,7 @@ def export(
     from fadecast.lab.models.stored_models import model_file
 
     with opened(context) as lab:
-        _write_model(file, model_file(lab, model))
+        _write_model(file, partial(model_file, lab, model))
 
 
 @app.command()
@@ -140,15 +139,15 @@ def fit_general(
     """
     from fadecast.lab.models import data_sets
 
-    _write_model(file, data_sets.fit_general(folders, without or []))
+    _write_model(file, partial(data_sets.fit_general, folders, without or []))
 
 
-def _write_model(file: Path, data: bytes) -> None:
-    try:
-        with file.open("xb") as out:
-            out.write(data)
-    except OSError as error:
-        raise FadecastError(f"Cannot write {file}: {error.strerror}. Give a name for a new file.") from None
+def _write_model(file: Path, make: Callable[[], bytes]) -> None:
+    """Create the file first, so that a wrong name does not cost a long fit."""
+    from fadecast.lab.queries.export import new_file
+
+    with new_file(file):
+        file.write_bytes(data := make())
     print(printable(f"Wrote {file} ({len(data) / 1e6:.2f} MB)."))
 
 

@@ -131,6 +131,7 @@ def export(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="FILE", help="Default: standard output.")
     ] = None,
+    cycles: Annotated[bool, typer.Option("--cycles", help="Write each cycle with its role and health.")] = False,
 ) -> None:
     """Write a cell's samples or capacity table as CSV, or as Parquet if FILE ends in .parquet.
 
@@ -139,4 +140,4 @@ def export(
     from fadecast.lab.queries import export
 
     with opened(context) as lab:
-        export.export(lab, cell, output or sys.stdout)
+        export.export(lab, cell, output or sys.stdout, cycles)

@@ -1,21 +1,22 @@
 """Commands that list cells, alerts and refusals."""
 
-import json
+from __future__ import annotations
+
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
-import msgspec
 import typer
 
-from fadecast.cli.console import console, opened, printable, table_of
+from fadecast.cli.console import console, opened, print_json, printable, table_of
 from fadecast.errors import UsageError
-from fadecast.lab.wording import STATES, left_words
+from fadecast.lab.wording import BLANK, STATES, capacity_words, left_words, number
 from fadecast.spreadsheet import csv_text
-from fadecast_storage.records import AlertRow, CellStatus, ListedCell, RefusalRow, Selection, Show, Sort
+from fadecast_storage.choices import Show, Sort
 
 if TYPE_CHECKING:
     from fadecast.workspace import Lab
+    from fadecast_storage.records import AlertRow, ListedCell, RefusalRow, Selection
 
 _MOST_WARNINGS, _MOST_NAMES = 20, 5  # under the table, which more of either would push off the screen
 T = TypeVar("T")
@@ -38,6 +39,10 @@ def interval(low: float | None, high: float | None, form: str = ".1f") -> str:
     return "-" if low is None or low == high else f"{low:{form}}–{'' if high is None else format(high, form)}"
 
 
+def _plain(words: str) -> str:
+    return words.replace("\N{NO-BREAK SPACE}", " ").replace(BLANK, "-")
+
+
 def _end_range(row: ListedCell) -> str:
     if row.eol_day is None and row.eol_cycle_low != row.eol_cycle_high:
         return "cycle " + interval(row.eol_cycle_low, row.eol_cycle_high, ".0f")
@@ -46,20 +51,22 @@ def _end_range(row: ListedCell) -> str:
 
 _COLUMNS: dict[str, Callable[[ListedCell], str]] = {
     "Cell": lambda row: row.cell_id + (" !" if row.warning else ""),
+    "Channel": lambda row: row.channel or "-",
     "Group": lambda row: row.group_name or "-",
     "State": lambda row: STATES[row.condition],
     "Day": lambda row: figure(row.day),
     "Cycle": lambda row: figure(row.cycle, ".0f"),
     "Health %": lambda row: ("~" if row.capacity_basis == "estimated" else "") + figure(row.soh_percent),
+    "Capacity": lambda row: _plain(capacity_words(row)),
     "End cycle": lambda row: figure(row.eol_cycle, ".0f"),
     "End day": lambda row: figure(row.eol_day),
     "90 % interval": _end_range,
-    "Left": lambda row: left_words(row).replace("\N{NO-BREAK SPACE}", " ").replace("–", "-"),
+    "Left": lambda row: _plain(left_words(row)),
     "End date": lambda row: to_minute(row.eol_at)[:10],
 }
-_TEXT_COLUMNS = ("Cell", "Group", "State")
+_TEXT_COLUMNS = ("Cell", "Channel", "Group", "State")
 # A narrow terminal loses these in this order.
-_SPARE_COLUMNS = ("Last seen (UTC)", "Day", "Cycle", "Group", "End cycle", "Left", "End date")
+_SPARE_COLUMNS = ("Last seen (UTC)", "Day", "Capacity", "Cycle", "Group", "End cycle", "Left", "End date", "Channel")
 
 
 def status_table(rows: Sequence[ListedCell], extra_columns: Mapping[str, Callable[[ListedCell], str]]) -> str:
@@ -87,7 +94,7 @@ def status_table(rows: Sequence[ListedCell], extra_columns: Mapping[str, Callabl
     return "\n".join([heading, "─" * min(len(heading), room), *body])
 
 
-def _read(context: typer.Context, read: Callable[["Lab"], list[T]]) -> list[T]:
+def _read(context: typer.Context, read: Callable[[Lab], list[T]]) -> list[T]:
     """Read a list from the lab. One with no database yet has nothing to list."""
     from fadecast.workspace import EmptyLabError
 
@@ -99,11 +106,26 @@ def _read(context: typer.Context, read: Callable[["Lab"], list[T]]) -> list[T]:
         return []
 
 
+Search = Annotated[str, typer.Option(metavar="TEXT", help="Text in the id, type, group, note or an attribute.")]
+Group = Annotated[str | None, typer.Option(metavar="NAME", help="One group of replicates.")]
+Where = Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help="An attribute. It may be repeated.")]
+
+
+def _selection(search: str, group: str | None, where: list[str] | None) -> Selection:
+    from fadecast.lab.attributes import parse_attributes
+    from fadecast_storage.records import Selection
+
+    # Bytes of another encoding reach here as characters that no database takes.
+    words, name = (text.encode(errors="replace").decode() for text in (search, group or ""))
+    return Selection(text=words, group_name=name or None, attributes=parse_attributes(where or ()))
+
+
 def status(
     context: typer.Context,
     show: Annotated[Show, typer.Option(help="Which cells, as on the dashboard.")] = "all",
-    search: Annotated[str, typer.Option(metavar="TEXT", help="Text in the id, type, group or note.")] = "",
-    group: Annotated[str | None, typer.Option(metavar="NAME", help="One group of replicates.")] = None,
+    search: Search = "",
+    group: Group = None,
+    where: Where = None,
     sort: Annotated[Sort | None, typer.Option(help="Default: eol_at, or cell_id for JSON and CSV.")] = None,
     descending: Annotated[bool, typer.Option("--descending", help="Sort the other way.")] = False,
     limit: Annotated[int | None, typer.Option(min=1, max=10**9, metavar="N", help="Only the first N.")] = None,
@@ -114,17 +136,18 @@ def status(
 
     Example: fadecast status --show ending
     """
+    from msgspec.structs import replace
+
     from fadecast.lab.queries.listing import list_cells
     from fadecast.lab.settings_check import settings_notes
+    from fadecast_storage.records import CellStatus
 
     if as_json and as_csv:
         raise UsageError("Choose one of --json and --csv.")
-    # Bytes of another encoding reach here as characters that no database takes.
-    words, name = (text.encode(errors="replace").decode() for text in (search, group or ""))
     order = sort or ("cell_id" if as_json or as_csv else "eol_at")
-    selection = Selection(show, words, order, descending, limit, group_name=name or None)
+    selection = replace(_selection(search, group, where), show=show, sort=order, descending=descending, limit=limit)
 
-    def read(lab: "Lab") -> list[ListedCell]:
+    def read(lab: Lab) -> list[ListedCell]:
         for note in settings_notes(lab):
             print(printable(note), file=sys.stderr)
         return list_cells(lab, selection)
@@ -132,13 +155,13 @@ def status(
     rows = _read(context, read)
     fields = CellStatus.__struct_fields__
     if as_json:
-        print(json.dumps([{field: getattr(row, field) for field in fields} for row in rows], indent=2))
+        print_json([{field: getattr(row, field) for field in fields} for row in rows])
     elif as_csv:
         sys.stdout.buffer.write(csv_text(rows, fields).encode() if rows else b"")
     elif rows:
         print(status_table(rows, {"Last seen (UTC)": lambda row: to_minute(row.last_seen)}))
         _print_warnings(rows)
-    elif show != "all" or search or group:
+    elif show != "all" or search or group or where:
         print("No cell matches.")
     else:
         print("No cells yet. Publish a sample, or try `fadecast import` or `fadecast demo`.")
@@ -157,10 +180,34 @@ def _print_warnings(rows: Sequence[ListedCell]) -> None:
         out.print(f"! {len(warned) - _MOST_WARNINGS} more warnings. `fadecast show CELL` gives each.", style="yellow")
 
 
+def track_record(
+    context: typer.Context, search: Search = "", group: Group = None, where: Where = None, as_json: AsJson = False
+) -> None:
+    """Score past forecasts against the cells that have ended. Backtests are scored apart.
+
+    Example: fadecast track-record --group "supplier B"
+    """
+    from fadecast.lab.queries.track_record import track_record
+
+    with opened(context) as lab:
+        record = track_record(lab, _selection(search, group, where))
+    if as_json:
+        return print_json({"issued": record.issued.stages, "backtests": record.backtests.stages})
+    headings = "Life gone", "Cells", "Median error", "Bias", "Interval held"
+    for title, card in (("Forecasts issued at the time", record.issued), ("Backtests", record.backtests)):
+        console().print(title, style="bold")
+        shares = ((one, (one.median_error_percent, one.bias_percent, one.held_percent)) for one in card.stages)
+        rows = [
+            [f"{one.life_percent} %", str(one.cell_count), *(number(x, 1, "%") for x in own)] for one, own in shares
+        ]
+        console().print(table_of(headings, rows, left=0) if card.cells else "There are none to score.", "")
+    print("Errors are in % of life, and a positive bias is too late. A backtest was worked out afterwards.")
+
+
 def _print_log(rows: Sequence[AlertRow | RefusalRow], as_json: bool, fields: Mapping[str, str], none: str) -> None:
     """Print the rows' fields under these headings. The first field is a time."""
     if as_json:
-        print(json.dumps(msgspec.to_builtins(rows), indent=2))
+        print_json(rows)
     elif rows:
         values = ([getattr(row, name) or "-" for name in fields.values()] for row in rows)
         lines = [[to_minute(at), *rest] for at, *rest in values]
@@ -192,6 +239,7 @@ def refusals(
     """
     from fadecast.lab.queries.listing import view_records
     from fadecast_storage import inbox
+    from fadecast_storage.records import RefusalRow
     from fadecast_storage.views.queries import refusal_counts
 
     if retry:

@@ -104,7 +104,9 @@ def left_words(cell: ListedCell, unit: str = "d") -> str:
     days, cycles = life_left(cell)
     if days == 0 or (days is None and cycles == 0):
         return "overdue"
-    return number(cycles, 0, "cycles") if days is None else number(days, int(days < 100), unit)
+    if days is None:
+        return number(cycles, 0, "cycle" if cycles and round(cycles) == 1 else "cycles")
+    return number(days, int(days < 100), unit)
 
 
 def span(low: str, high: str) -> str:

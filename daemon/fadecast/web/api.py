@@ -9,6 +9,8 @@ import numpy as np
 from fastapi import APIRouter, Query, Response
 from msgspec.structs import asdict, replace
 
+from fadecast.lab.attributes import attributes_of
+from fadecast.lab.edits.corrections import list_corrections
 from fadecast.lab.queries.explanation import explain_cell
 from fadecast.lab.queries.group_curves import overlay
 from fadecast.lab.queries.listing import as_of_now, latest_alerts, list_cells, nominal_ah, status_of, thinned
@@ -26,8 +28,8 @@ from fadecast_storage.views import cell_list, queries
 router = APIRouter(prefix="/api")
 
 Limit = Annotated[int, Query(ge=1, le=10_000)]
-_CELL_VIEWS = ("discharges", "forecast_curve", "forecast_history", "window_features")
 _LIFE_VIEWS = {"forecast_curve": "day, cycle", "forecast_history": "day, cycle", "window_features": "day"}
+_CELL_VIEWS = _LIFE_VIEWS | {"cycles": "day, cycle", "discharges": "day"}
 _MOST_SAMPLES, _MOST_CYCLES, _MOST_ROWS = 5000, 1500, 400  # a chart can show no more, however long the life
 _MOST_DECISIONS = 100
 
@@ -76,9 +78,10 @@ def cell(lab: TheLab, cell_id: Id) -> Response:
     """One cell's capacities, forecasts and features, and what its forecast rests on."""
     with lab.db.read() as connection:
         status = status_of(lab, connection, cell_id)
-        views = {view: queries.read_view(connection, view, "day", cell_id=cell_id) for view in _CELL_VIEWS}
+        views = {view: queries.read_view(connection, view, by, cell_id=cell_id) for view, by in _CELL_VIEWS.items()}
+    said = {"attributes": attributes_of(lab, cell_id), "corrections": list_corrections(lab, cell_id)}
     explanation = explain_cell(lab, cell_id)
-    return _json({"status": status, "nominal_ah": nominal_ah(status), "explanation": explanation, **views})
+    return _json({"status": status, "nominal_ah": nominal_ah(status), "explanation": explanation} | said | views)
 
 
 @router.get("/life", response_model=schemas.Life)
@@ -93,8 +96,8 @@ def life(lab: TheLab, cell_id: Id) -> Response:
 
 
 def _thinned_cycles(cycles: queries.SqlRows) -> queries.SqlRows:
-    """Thin the reference cycles apart from the others, so that rare check-ups all stay."""
-    kinds = ([at for at, row in enumerate(cycles) if bool(row.is_reference) is kind] for kind in (False, True))
+    """Thin each role apart from the others, so that rare check-ups and outliers all stay."""
+    kinds = ([at for at, row in enumerate(cycles) if row.role == role] for role in {row.role for row in cycles})
     return [cycles[at] for at in sorted(at for places in kinds for at in thinned(places, _MOST_CYCLES))]
 
 
@@ -126,7 +129,8 @@ def groups(lab: TheLab, comparison: Compared) -> Response:
 def record(lab: TheLab, wanted: Wanted) -> Response:
     """How right past forecasts were, for the 200 matching cells that ended last."""
     found = track_record(lab, wanted)
-    return _json({"stages": found.stages, "forecasts": [one for cell in found.cells for one in cell.forecasts]})
+    scores = {"issued": found.issued.stages, "backtests": found.backtests.stages, "stages": found.both.stages}
+    return _json(scores | {"forecasts": [one for cell in found.both.cells for one in cell.forecasts]})
 
 
 @router.get("/samples", response_model=schemas.RecentSamples)

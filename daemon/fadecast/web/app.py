@@ -13,7 +13,7 @@ from sqlalchemy import select
 from sqlalchemy.exc import SQLAlchemyError
 from starlette.exceptions import HTTPException
 
-from fadecast.errors import FadecastError, NotFoundError
+from fadecast.errors import FadecastError, NotFoundError, UsageError
 from fadecast.web import api, pages
 from fadecast.web.access import refusal
 from fadecast.web.parameters import TheLab
@@ -87,7 +87,10 @@ def _failure(request: Request, error: Exception) -> Response:
     elif isinstance(error, SQLAlchemyError):
         status, detail = 503, database.describe_error(request.app.state.lab.db, error)
     else:
-        status, detail = 404 if isinstance(error, NotFoundError) else 500, str(error)
+        status, detail = (
+            404 if isinstance(error, NotFoundError) else 422 if isinstance(error, UsageError) else 500,
+            str(error),
+        )
     if request.scope["path"] in ("/", *pages.CHART_PAGES):
         return pages.render("problem", status_code=status, detail=detail)
     return JSONResponse({"detail": detail}, status)

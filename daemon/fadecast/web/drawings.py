@@ -7,7 +7,6 @@ from datetime import UTC, datetime
 
 import msgspec
 
-from fadecast.lab.queries.listing import nominal_ah
 from fadecast.lab.wording import seconds_of
 from fadecast.samples import DAY_S
 from fadecast_storage.records import CellStatus
@@ -29,14 +28,13 @@ class Sparkline(msgspec.Struct, frozen=True):
     now: tuple[float, float]
 
 
-def sparkline(status: CellStatus, measured_ah: Points, curve: Points) -> Sparkline | None:
+def sparkline(status: CellStatus, capacities: Points, curve: Points) -> Sparkline | None:
     """Draw points of day and capacity, and a `curve` of day and forecast health. A cell with no days goes by cycles."""
-    nominal = nominal_ah(status)
     age, end = (status.cycle, status.eol_cycle) if status.day is None else (status.day, status.eol_day)
-    if nominal is None or not age or status.soh_percent is None or status.eol_percent is None:
+    if not status.capacity or not age or status.soh_percent is None or status.eol_percent is None:
         return None
     today, bottom = (age, status.soh_percent), status.eol_percent
-    past = [*((day, 100 * ah / nominal) for day, ah in measured_ah if day < today[0]), today]
+    past = [*((day, today[1] * one / status.capacity) for day, one in capacities if day < age), today]
     end_day = max(today[0], end or 0)
     future = [today, *(point for point in curve[:: 1 + len(curve) // SPARK_POINTS] if today[0] < point[0] < end_day)]
     if end_day > today[0]:

@@ -8,6 +8,8 @@ from fastapi.responses import HTMLResponse
 from msgspec.structs import replace
 
 from fadecast.features.regions import SHARE_NAMES
+from fadecast.lab.attributes import attributes_of
+from fadecast.lab.edits.corrections import list_corrections
 from fadecast.lab.queries.explanation import age_at_cell_change, explain_cell, found_settings, peer_weights
 from fadecast.lab.queries.listing import as_of_now, latest_alerts, recent_groups, status_of
 from fadecast.lab.queries.track_record import MOST_CELLS, track_record
@@ -55,6 +57,7 @@ def lab_page(lab: TheLab, wanted: Wanted, page: Annotated[int, Query(ge=1)] = 1)
         wanted = replace(wanted, limit=PAGE_ROWS, offset=(page - 1) * PAGE_ROWS)
         rows = cell_list.find_cells(connection, wanted, as_of)
         soonest = cell_list.find_cells(connection, Selection("dated", limit=_TIMELINE_ROWS), as_of)
+        undated = cell_list.find_cells(connection, Selection("undated", limit=_TIMELINE_ROWS), as_of)
         endings = cell_list.endings_by_day(connection, as_of, today_s)
         measured = cell_list.measured_fade(connection, [row.cell_id for row in rows], drawings.SPARK_POINTS)
         forecast = cell_list.forecast_fade(connection, [row.cell_id for row in rows])
@@ -62,7 +65,8 @@ def lab_page(lab: TheLab, wanted: Wanted, page: Annotated[int, Query(ge=1)] = 1)
     alerts = latest_alerts(lab, 5)
     timeline = drawings.timeline(today_s, endings, soonest) if soonest else None
     table = {"wanted": wanted, "rows": rows, "total": total, "page": page, "sparklines": sparklines}
-    return render("lab", counts=counts, attention=cards, table=table, soonest=soonest, timeline=timeline, alerts=alerts)
+    ends = {"soonest": soonest, "undated": undated, "timeline": timeline}
+    return render("lab", 200, counts=counts, attention=cards, table=table, alerts=alerts, **ends)
 
 
 @router.get("/cell")
@@ -76,6 +80,8 @@ def cell_page(lab: TheLab, cell_id: Id) -> HTMLResponse:
     return render(
         "cell",
         cell=cell,
+        attributes=attributes_of(lab, cell_id),
+        corrections=list_corrections(lab, cell_id),
         knee_cycle=knee_cycle,
         start=age_at_cell_change(lab, cell_id),
         alerts=latest_alerts(lab, 10, cell_id=cell_id),

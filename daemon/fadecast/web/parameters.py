@@ -5,10 +5,12 @@ from typing import Annotated, Literal
 from fastapi import Depends, Query, Request
 from pydantic import StringConstraints
 
+from fadecast.lab.attributes import parse_attributes
 from fadecast.lab.queries.groups import Comparison, compare_groups
 from fadecast.lab.queries.listing import recent_groups
 from fadecast.workspace import Lab
-from fadecast_storage.records import Selection, Show, Sort
+from fadecast_storage.choices import Show, Sort
+from fadecast_storage.records import Selection
 
 NO_NUL = r"^[^\x00]*$"  # PostgreSQL refuses that character
 Text = Annotated[str, StringConstraints(pattern=NO_NUL)]
@@ -22,12 +24,15 @@ def _lab(request: Request) -> Lab:
 
 def _selection(
     show: Annotated[Show, Query(description="Which cells, by how they stand.")] = "all",
-    q: Annotated[str, Query(description="Text in the id, type, group or note.", max_length=1000, pattern=NO_NUL)] = "",
+    q: Annotated[
+        str, Query(description="Text in the id, type, group, note or an attribute.", max_length=1000, pattern=NO_NUL)
+    ] = "",
     group: Annotated[str, Query(description="One group of replicates.", pattern=NO_NUL)] = "",
+    where: Annotated[tuple[Text, ...], Query(description="Attributes, each as NAME=VALUE.", max_length=20)] = (),
     sort: Sort = "eol_at",
     descending: bool = False,
 ) -> Selection:
-    return Selection(show, q.strip(), sort, descending, group_name=group or None)
+    return Selection(show, q.strip(), sort, descending, group_name=group or None, attributes=parse_attributes(where))
 
 
 def _comparison(

@@ -9,7 +9,7 @@ from fadecast.features.regions import VARIABLES
 from fadecast.lab.models.stored_models import model_of
 from fadecast.lab.queries.track_record import StageScore
 from fadecast.workspace import Lab
-from fadecast_storage.records import Show
+from fadecast_storage.choices import Show
 
 ViewRows = list[dict[str, Any]]
 
@@ -26,7 +26,12 @@ class CellStatus(BaseModel):
     sample_count: int
     last_seen: str | None
     day: float | None
-    capacity_ah: float | None
+    capacity_ah: float | None = Field(description="Null if the source's unit cannot be turned into Ah.")
+    capacity: float | None = Field(description="In capacity_unit.")
+    capacity_unit: str = Field(description="As the source gave it: Ah, mAh/g, mAh/cm2 or %.")
+    capacity_mah_g: float | None
+    capacity_mah_cm2: float | None
+    channel: str | None
     soh_percent: float | None
     eol_day: float | None
     eol_day_low: float | None
@@ -56,6 +61,9 @@ class Cell(BaseModel):
     status: CellStatus
     nominal_ah: float | None
     explanation: dict[str, Any] | None = Field(description="Null unless the forecast is from a model.")
+    attributes: dict[str, str]
+    corrections: ViewRows = Field(description="Each with kind, first_cycle, last_cycle and made_at.")
+    cycles: ViewRows
     discharges: ViewRows
     forecast_curve: ViewRows
     forecast_history: ViewRows
@@ -91,8 +99,10 @@ class Groups(BaseModel):
 
 
 class TrackRecord(BaseModel):
-    stages: list[StageScore]
-    forecasts: ViewRows = Field(description="From track_record: each cell's last forecast in each 5 % of its life.")
+    issued: list[StageScore] = Field(description="Of the forecasts that were issued at the time.")
+    backtests: list[StageScore] = Field(description="Of those that were worked out afterwards, as by an import.")
+    stages: list[StageScore] = Field(description="Of both kinds together.")
+    forecasts: ViewRows = Field(description="From track_record: a cell's last of each kind in each 5 % of its life.")
 
 
 class Models(BaseModel):

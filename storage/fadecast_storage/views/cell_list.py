@@ -7,9 +7,24 @@ from operator import or_
 from typing import Any
 
 import msgspec
-from sqlalchemy import ColumnElement, Connection, Double, Integer, case, cast, column, func, select, table, text, true
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Double,
+    Integer,
+    Text,
+    case,
+    cast,
+    column,
+    func,
+    select,
+    table,
+    text,
+    true,
+)
 
-from fadecast_storage.records import ListedCell, Selection, Show
+from fadecast_storage.choices import Show
+from fadecast_storage.records import ListedCell, Selection
 from fadecast_storage.tables import alert_log, cells, cycle_log, statuses, windows
 from fadecast_storage.views.queries import as_json, select_rows
 
@@ -18,9 +33,13 @@ _RECENT_DAYS = 14  # a cell unheard of for longer is a past test, which needs no
 _LATE_CHECKUP = 1.5  # but one in storage stays on test for this many of its usual gaps between check-ups,
 _LONGEST_REST_DAYS = 200  # up to a little over half a year
 _ENDING_DAYS = 7  # channels are planned a week ahead
+_ENDING_SHARE = 0.1  # of its life, for a cell whose days are not known
 
 _STATUS = table("cell_status", column("cell_id"))
 _EOL_S = cells.c.first_s + statuses.c.eol_day * DAY_S
+_ATTRIBUTES = table("cell_attributes", column("cell_id"), column("name", Text), column("value", Text)).c
+_UNDATED = cells.c.is_table & cells.c.last_s.is_(None)
+_DAYS_LEFT = statuses.c.eol_day - func.coalesce((cells.c.last_s - cells.c.first_s) / DAY_S, statuses.c.day)
 _STATE = func.coalesce(statuses.c.state, "waiting")
 _ENDED = _STATE == "end_of_life"
 _OVER = _STATE.in_(["end_of_life", "stopped"])
@@ -47,13 +66,19 @@ def _filters(as_of: AsOf) -> dict[Show, ColumnElement[bool]]:
     unseen_s = as_of.now_s - cells.c.last_s
     between_checkups = (unseen_s < _LONGEST_REST_DAYS * DAY_S) & (unseen_s < _LATE_CHECKUP * _MEASURED_EVERY_S)
     recent = (unseen_s < _RECENT_DAYS * DAY_S) | between_checkups
-    running = recent & ~_OVER
+    running = (recent | _UNDATED) & ~_OVER  # nothing tells the age of an undated table, so it runs until it is stopped
+    is_near = case(
+        (_EOL_S.is_not(None), as_of.now_s + _ENDING_DAYS * DAY_S > _EOL_S),
+        (_DAYS_LEFT.is_not(None), _DAYS_LEFT < _ENDING_DAYS),
+        else_=statuses.c.remaining_cycles < _ENDING_SHARE * statuses.c.eol_cycle,
+    )
     fading = select(alert_log.c.subject).where(alert_log.c.kind == "fade_faster", alert_log.c.cleared_s.is_(None))
     return {
         "all": true(),
         "running": running,
-        "dated": running & statuses.c.eol_day.is_not(None),
-        "ending": running & (as_of.now_s + _ENDING_DAYS * DAY_S > _EOL_S),
+        "dated": running & _EOL_S.is_not(None),
+        "undated": running & _UNDATED,
+        "ending": running & is_near,
         # An imported cell has no logger, so it cannot fall quiet.
         "quiet": running & cells.c.daemon.is_not(None) & (cells.c.last_s < as_of.now_s - as_of.silent_s),
         "fast": running & cells.c.cell_id.in_(fading),
@@ -70,10 +95,19 @@ def _matching(selection: Selection, as_of: AsOf) -> ColumnElement[bool]:
         member &= cells.c.cell_id == selection.cell_id
     if selection.group_name is not None:
         member &= cells.c.group_name == selection.group_name
+    for name, value in selection.attributes.items():
+        named = _ATTRIBUTES.name == name
+        member &= _has_attribute(named & (_ATTRIBUTES.value == value)) if value else ~_has_attribute(named)
     if not selection.text:
         return member
     searched = cells.c.cell_id, cells.c.cell_type, cells.c.group_name, cells.c.note
-    return member & reduce(or_, (words.icontains(selection.text, autoescape=True) for words in searched))
+    found = reduce(or_, (words.icontains(selection.text, autoescape=True) for words in searched))
+    is_pair = _ATTRIBUTES.name + "=" + _ATTRIBUTES.value == selection.text
+    return member & (found | _has_attribute(is_pair | _ATTRIBUTES.value.icontains(selection.text, autoescape=True)))
+
+
+def _has_attribute(holds: ColumnElement[bool]) -> ColumnElement[bool]:
+    return cells.c.cell_id.in_(select(_ATTRIBUTES.cell_id).where(holds))
 
 
 def filter_counts(connection: Connection, as_of: AsOf) -> dict[Show, int]:
@@ -97,19 +131,18 @@ def _conditions(as_of: AsOf) -> dict[str, ColumnElement[bool]]:
         **{name: filters[name] for name in ("quiet", "fast")},
         **{name: filters[name] & filters["running"] for name in ("doubtful", "ending")},
         "waiting": filters["running"] & (_STATE == "waiting"),
-        **{name: filters[name] for name in ("running", "stopped", "ended")},
-        "undated": cells.c.is_table & cells.c.last_s.is_(None),
+        **{name: filters[name] for name in ("undated", "running", "stopped", "ended")},
         "inactive": true(),
     }
 
 
 def _what_ends_next(running: ColumnElement[bool]) -> list[ColumnElement[Any]]:
     """Order cells on test by their dates, then unfinished ones by the life they have left, then the latest to end."""
-    days_left = statuses.c.eol_day - func.coalesce((cells.c.last_s - cells.c.first_s) / DAY_S, statuses.c.day)
     finished_s = case((_ENDED, _EOL_S), else_=cells.c.last_s)
     keys = (
         case((running, 0), (_OVER, 2), else_=1),
-        case((running, _EOL_S), (_OVER, -finished_s), else_=days_left),
+        case((running, _EOL_S), (_OVER, -finished_s), else_=_DAYS_LEFT),
+        _DAYS_LEFT,
         statuses.c.remaining_cycles,
     )
     return [key.asc().nulls_last() for key in keys]
@@ -149,7 +182,7 @@ def endings_by_day(connection: Connection, as_of: AsOf, from_s: float) -> dict[i
 
 
 def measured_fade(connection: Connection, cell_ids: Sequence[str], most: int) -> dict[str, list[tuple[float, float]]]:
-    """Return about `most` points of day and capacity in Ah for each cell. A table with no days gives cycles."""
+    """Return about `most` points of day and capacity for each cell. A table with no days gives cycles."""
     end_s = (windows.c.window_index + 1) * (DAY_S / 2)
     stride = 1 + cast((cells.c.last_s - cells.c.first_s) / (most * DAY_S / 2), Integer)
     spread = (windows.c.window_index % stride == 0) | (statuses.c.from_checkups == 1) | (statuses.c.cycle <= most)
@@ -160,18 +193,17 @@ def measured_fade(connection: Connection, cell_ids: Sequence[str], most: int) ->
         .order_by(windows.c.window_index)
     )
     points = cycle_log.c
-    tables = select(cells.c.id, cells.c.cell_id, _LAST_POSITION).where(cells.c.cell_id.in_(cell_ids), cells.c.is_table)
+    pace = statuses.c.day / func.nullif(statuses.c.cycle, 0, type_=Double)  # as in the views
+    tables = select(cells.c.id, cells.c.cell_id, _LAST_POSITION, statuses.c.from_checkups, pace).select_from(_CELLS)
+    tables = tables.where(cells.c.cell_id.in_(cell_ids), cells.c.is_table)
     fades = defaultdict(list)
     for cell_id, day, capacity_ah in connection.execute(query):
         fades[cell_id].append((day, capacity_ah))
-    for key, cell_id, count in connection.execute(tables).all():
-        is_rare = select(statuses.c.from_checkups).where(statuses.c.cell == key).scalar_subquery() == 1
-        wanted = (points.cell == key) & (points.role == 0)
-        spread = is_rare | (points.position % (1 + (count or 0) // most) == 0)
-        rows = select(
-            func.coalesce(points.day, points.cycle), func.coalesce(points.capacity_ah, points.capacity)
-        ).where(wanted, spread)
-        fades[cell_id] = [(age, ah) for age, ah in connection.execute(rows.order_by(points.position))]
+    for key, cell_id, count, is_rare, days_a_cycle in connection.execute(tables).all():
+        step = 1 if is_rare else 1 + (count or 0) // most
+        rows = select(func.coalesce(points.day, points.cycle * (days_a_cycle or 1)), points.capacity)
+        rows = rows.where(points.cell == key, points.role == 0, points.position % step == 0).order_by(points.position)
+        fades[cell_id] = [(age, capacity) for age, capacity in connection.execute(rows)]
     return fades
 
 

@@ -27,6 +27,11 @@ def view_queries(dialect: str) -> dict[str, str]:
                 COALESCE(o.capacity_unit, 'Ah') AS capacity_unit, {specific("mAh/g", "o.mass_g")} AS capacity_mah_g,
                 {specific("mAh/cm2", "o.area_cm2")} AS capacity_mah_cm2"""
 
+    def paced(cycle: str) -> str:
+        """The day of a cycle in a table that has no days of its own, at the pace that `cycles_per_day` gave it."""
+        is_paced = "EXISTS (SELECT 1 FROM attribute_log WHERE cell = c.id AND name = 'cycles_per_day')"
+        return f"CASE WHEN c.is_table AND o.day > 0 AND {is_paced} THEN {cycle} * o.day / NULLIF(o.cycle, 0) END"
+
     roles = " ".join(f"WHEN {number} THEN '{name}'" for number, name in enumerate(ROLES))
     is_reference = "CASE WHEN d.role = 0 THEN 1 ELSE 0 END"
     is_full = f"CASE d.role WHEN 0 THEN 1 WHEN {ROLES.index('partial')} THEN 0 ELSE d.is_full END"
@@ -56,8 +61,9 @@ def view_queries(dialect: str) -> dict[str, str]:
                 f.eol_day_high, f.model_id, f.soh_percent, f.knee_day, f.basis, f.warning, f.cycle, f.eol_cycle,
                 f.eol_cycle_low, f.eol_cycle_high, f.is_backtest
             FROM cells c JOIN forecasts f ON f.cell = c.id""",
-        "forecast_curve": """
-            SELECT c.cell_id, p.day + o.paused_days AS day, p.soh_percent, p.soh_low, p.soh_high, p.cycle
+        "forecast_curve": f"""
+            SELECT c.cell_id, COALESCE(p.day + o.paused_days, {paced("p.cycle")}) AS day,
+                p.soh_percent, p.soh_low, p.soh_high, p.cycle
             FROM cells c JOIN statuses o ON o.cell = c.id JOIN forecast_points p ON p.cell = c.id
             WHERE o.basis IN ('model', 'trend')""",
         "window_features": f"""
@@ -73,7 +79,7 @@ def view_queries(dialect: str) -> dict[str, str]:
                 {instant("d.end_s")} AS ended_at
             FROM cells c JOIN cycle_log d ON d.cell = c.id WHERE NOT c.is_table""",
         "cycles": f"""
-            SELECT c.cell_id, d.cycle, COALESCE(d.day, {day("d.end_s")}) AS day, d.charge_ah,
+            SELECT c.cell_id, d.cycle, COALESCE(d.day, {day("d.end_s")}, {paced("d.cycle")}) AS day, d.charge_ah,
                 d.capacity_ah AS discharge_ah, d.charge_wh, d.discharge_wh,
                 COALESCE(d.efficiency, d.capacity_ah / d.charge_ah) AS coulombic_efficiency, d.throughput_ah,
                 d.resistance_ohm, d.temperature_c, {is_reference} AS is_reference,

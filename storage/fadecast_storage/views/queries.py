@@ -34,6 +34,7 @@ class PastForecast(msgspec.Struct, frozen=True):
     life_percent: float
     error_percent: float | None
     held: int
+    is_backtest: int
 
 
 class DischargeSpan(msgspec.Struct, frozen=True):
@@ -99,11 +100,13 @@ def issued_ends(connection: Connection, cell_id: str, unit: str) -> list[IssuedE
 
 
 def forecasts_by_stage(connection: Connection, cell_ids: list[str], step_percent: int) -> list[PastForecast]:
-    """Return each ended cell's last forecast in each step of its life, unless the model had seen the cell."""
+    """Return each ended cell's last forecast of each kind in each step of its life, unless the model had seen it."""
     record = table("track_record", *map(column, (*PastForecast.__struct_fields__, "trained_on"))).c
     steps = record.life_percent / step_percent
     step = cast(steps if connection.dialect.name == "sqlite" else func.floor(steps), Integer)  # PostgreSQL would round
-    place = func.row_number().over(partition_by=(record.cell_id, step), order_by=record.life_percent.desc())
+    place = func.row_number().over(
+        partition_by=(record.cell_id, record.is_backtest, step), order_by=record.life_percent.desc()
+    )
     rows = select(*record, place.label("place")).where(record.cell_id.in_(cell_ids), record.trained_on == 0).subquery()
     query = select(*(rows.c[name] for name in PastForecast.__struct_fields__)).where(rows.c.place == 1)
     return [PastForecast(*row) for row in connection.execute(query.order_by(rows.c.cell_id, rows.c.life_percent))]

@@ -41,5 +41,5 @@ def groups_by(lab: Lab, names: Sequence[str]) -> dict[str, list[str]]:
             raise UsageError(f"No cell has the attribute {name!r}. `fadecast show CELL` lists a cell's attributes.")
     groups = defaultdict(list)
     for cell_id, own in by_cell.items():
-        groups[", ".join(f"{name}={own[name]}" for name in names if name in own)].append(cell_id)
+        groups[" ".join(f"{name}={own[name]}" for name in names if name in own)].append(cell_id)
     return dict(sorted(groups.items()))

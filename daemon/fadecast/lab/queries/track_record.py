@@ -1,4 +1,4 @@
-"""How right the forecasts were, as they were issued, for the cells that have since ended."""
+"""How right the forecasts were for the cells that have since ended."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -36,11 +36,19 @@ class StageScore:
     held_percent: float | None
 
 
-class TrackRecord(msgspec.Struct, frozen=True):
+class Scorecard(msgspec.Struct, frozen=True):
     """Holds the scores at each stage, and the cells that they come from."""
 
     stages: list[StageScore]
     cells: list[ScoredCell]  # those with a forecast to score, the latest to end first
+
+
+class TrackRecord(msgspec.Struct, frozen=True):
+    """Scores the two kinds of forecast apart, since only the first kind is what the lab was really told."""
+
+    issued: Scorecard  # at the time
+    backtests: Scorecard  # worked out afterwards, as by an import
+    both: Scorecard
     ended_count: int  # how many were looked at
 
 
@@ -48,13 +56,18 @@ def track_record(lab: Lab, selection: Selection) -> TrackRecord:
     """Score the selected cells that have ended, leaving out forecasts from a model that was fitted to the cell."""
     wanted = msgspec.structs.replace(selection, show="ended", sort="eol_at", descending=False, limit=MOST_CELLS)
     ended = list_cells(lab, wanted)
-    by_cell = defaultdict(list)
     with lab.db.read() as connection:
-        for one in queries.forecasts_by_stage(connection, [cell.cell_id for cell in ended], _STEP_PERCENT):
-            by_cell[one.cell_id].append(one)
+        made = queries.forecasts_by_stage(connection, [cell.cell_id for cell in ended], _STEP_PERCENT)
+    issued, backtests = (_scorecard(ended, [one for one in made if one.is_backtest == kind]) for kind in (0, 1))
+    return TrackRecord(issued, backtests, _scorecard(ended, made), len(ended))
+
+
+def _scorecard(ended: Sequence[ListedCell], forecasts: Sequence[PastForecast]) -> Scorecard:
+    by_cell = defaultdict(list)
+    for one in forecasts:
+        by_cell[one.cell_id].append(one)
     cells = [ScoredCell(cell, past, _at_stages(past)) for cell in ended if (past := by_cell[cell.cell_id])]
-    scores = [_score(stage, [record.stages[i] for record in cells]) for i, stage in enumerate(STAGES)]
-    return TrackRecord(scores, cells, len(ended))
+    return Scorecard([_score(stage, [record.stages[i] for record in cells]) for i, stage in enumerate(STAGES)], cells)
 
 
 def _at_stages(forecasts: Sequence[PastForecast]) -> list[PastForecast | None]:

@@ -3,11 +3,20 @@
 import { axis, band, column, dots, keepDrawn, line, plot, ramp, remember, rule, threshold } from "./charts.js";
 
 const TITLES = { day: "Day", cycle: "Cycle", throughput_ah: "Throughput, Ah" };
+const UNITS = { soh_percent: "Health, %", discharge_ah: "Capacity, Ah", capacity_mah_g: "Capacity, mAh/g", capacity_mah_cm2: "Capacity, mAh/cm²" };
+const ROLES = {
+  other_conditions: ["Other conditions", "muted", { size: 3, opacity: 0.5 }],
+  partial: ["Partial", "teal", { size: 4, opacity: 0.6, symbol: "triangle-down" }],
+  formation: ["Formation", "violet", { size: 6, symbol: "diamond-open" }],
+  outlier: ["Outlier", "amber", { size: 7, symbol: "circle-open" }],
+  ignored: ["Ignored", "red", { size: 6, symbol: "x" }],
+};
+const NEAR_PERCENT = 12; // cycles that do not measure health widen the chart by at most so many points
 const asked = new URLSearchParams(location.search);
 const id = new URLSearchParams({ id: asked.get("id") });
-const [axes, chooser, numbers] = ["axis", "feature", "numbers"].map((name) => document.getElementById(name));
+const [axes, units, chooser, numbers] = ["axis", "unit", "feature", "numbers"].map((name) => document.getElementById(name));
 const present = (values) => values.filter((value) => value != null).sort((a, b) => a - b);
-let along = asked.get("axis");
+let [along, upward] = [asked.get("axis"), asked.get("unit")];
 
 // Where a row, which has a day or a cycle, lies on the chosen axis. Beyond the last cycle the recent pace goes on.
 function placing(cycles) {
@@ -23,44 +32,52 @@ function placing(cycles) {
 }
 
 function capacity({ status, cycles, forecast_curve }, place) {
-  const points = (name, rows, percent, ...style) => dots(name, column(rows, along), rows.map(percent), ...style);
-  const health = (row) => row.soh_percent ?? (status.capacity_ah && (row.discharge_ah * status.soh_percent) / status.capacity_ah);
-  // A database of an earlier format names no reference cycles until its cells have been worked out again.
-  const mark = cycles.some((row) => row.is_reference) ? "is_reference" : "is_full";
-  const references = cycles.filter((row) => row[mark]);
-  const measured = points("Measured", references, health, "ink", { size: references.length > 60 ? 3.5 : 6 });
-  const others = points("Other cycles", cycles.filter((row) => !row[mark]), health, "muted", { size: 3, opacity: 0.4 });
-  const [middle, low, high] = ["soh_percent", "soh_low", "soh_high"].map((name) => column(forecast_curve, name));
+  const references = cycles.filter((row) => row.role === "reference");
+  // One point of health in the chosen unit, at the conditions of the last cycle that measured it.
+  const last = references.findLast((row) => row.soh_percent > 0);
+  const scale = last ? last[upward] / last.soh_percent : 1;
+  const height = (row) => row[upward] ?? (status.capacity && (row.capacity * status.soh_percent) / status.capacity);
+  const points = (rows, name, ...style) => dots(name, column(rows, along), rows.map(height), ...style);
+  const measured = points(references, "Measured", "ink", { size: references.length > 60 ? 3.5 : 6 });
+  const others = Object.entries(ROLES).map(([role, look]) => points(cycles.filter((row) => row.role === role), ...look));
+  const [middle, low, high] = ["soh_percent", "soh_low", "soh_high"].map((name) => forecast_curve.map((row) => row[name] && scale * row[name]));
   const ahead = forecast_curve.map(place);
-  const shapes = [threshold(status.eol_percent)];
+  const shapes = last ? [threshold(status.eol_percent, scale)] : [];
   if (status.knee_day != null) shapes.push(rule("x", place({ day: status.knee_day }), "Knee", "violet"));
   // What was measured keeps at least a sixth of the width, and sets the height together with the threshold.
   const now = place(cycles.at(-1) ?? status);
   const end = forecast_curve.length ? (place({ day: status.eol_day, cycle: status.eol_cycle }) ?? ahead.at(-1)) : now;
   const right = Math.min(Math.max(1.03 * now, end + 0.35 * (end - now)), 6 * now);
-  const heights = present([...measured.y, status.eol_percent - 2]);
-  plot("capacity", [band("90 % interval", ahead, low, high), others, measured, line("Forecast", ahead, middle, "blue", { width: 2.5 })], {
+  const core = present([...measured.y, scale * (status.eol_percent - 2)]);
+  const isNear = (y) => y > core[0] - scale * NEAR_PERCENT && y < core.at(-1) + scale * NEAR_PERCENT;
+  const heights = present([...core, ...others.flatMap((trace) => trace.y).filter(isNear)]);
+  plot("capacity", [band("90 % interval", ahead, low, high), ...others, measured, line("Forecast", ahead, middle, "blue", { width: 2.5 })], {
     xaxis: axis(TITLES[along], { range: [0, right] }),
-    yaxis: axis("Health, %", references.length ? { range: [heights[0] - 1, heights.at(-1) + 1.5] } : {}),
+    yaxis: axis(UNITS[upward], last ? { range: [heights[0] - scale, heights.at(-1) + 1.5 * scale] } : {}),
     shapes,
-    uirevision: along,
+    showlegend: true,
+    uirevision: along + upward,
   });
 }
 
 function history({ status, forecast_history }, place) {
   const rows = forecast_history.filter((row) => row.basis !== "observed");
-  const unit = along === "day" || status.eol_cycle == null ? "day" : "cycle";
+  const hasDays = rows.some((row) => row.eol_day != null);
+  const unit = (along === "day" && hasDays) || status.eol_cycle == null ? "day" : "cycle";
   const [end, low, high] = ["", "_low", "_high"].map((suffix) => column(rows, `eol_${unit}${suffix}`));
   const [issued, latest] = [rows.map(place), status[`eol_${unit}`] ?? end.findLast((value) => value != null)];
-  const forecast = { ...line("Predicted end", issued, end, "blue"), mode: "lines+markers", marker: { size: 3 } };
+  const forecasts = [["Issued at the time", "blue", "solid"], ["Backtest", "teal", "dot"]].map(([name, tone, dash], kind) => {
+    const own = end.map((value, i) => (rows[i].is_backtest === kind ? value : null));
+    return { ...line(name, issued, own, tone, { dash }), mode: "lines+markers", marker: { size: 3 } };
+  });
   const reach = present([...end, ...low, ...high, latest]);
   // The present forecast can differ from the last one issued, after a pause or news from another cell.
   const now = dots("Now", [place(status)], [status.basis === "observed" ? null : status[`eol_${unit}`]], "ink", { size: 7 });
-  plot("history", [band("90 % interval", issued, low, high), forecast, now], {
-    xaxis: axis(`${TITLES[along]} when issued`, { rangemode: "nonnegative" }),
+  plot("history", [{ ...band("90 % interval", issued, low, high), showlegend: false }, ...forecasts, now], {
+    xaxis: axis(`${TITLES[along]} of the forecast`, { rangemode: "nonnegative" }),
     yaxis: axis(`End of life, ${unit}`, { range: [0.9 * reach[0], Math.min(1.05 * reach.at(-1), 2.5 * latest)] }),
     shapes: status.basis === "observed" ? [rule("y", latest, "Observed", "red", "end")] : [],
-    showlegend: false,
+    showlegend: true,
     uirevision: along,
   });
 }
@@ -89,12 +106,18 @@ function features({ window_features }, place) {
   });
 }
 
-function life(data) {
-  const buttons = [...axes.elements];
-  for (const button of buttons) button.disabled = !data.cycles.some((row) => row[button.value] != null);
+// Offer only the columns that the cell has, and give the one to draw.
+function offer(choice, wanted, cycles) {
+  const buttons = [...choice.elements];
+  for (const button of buttons) button.disabled = !cycles.some((row) => row[button.value] != null);
   const usable = buttons.filter((button) => !button.disabled);
-  const chosen = usable.find((button) => button.value === along) ?? usable[0] ?? buttons[0];
-  [along, chosen.checked] = [chosen.value, true];
+  const chosen = usable.find((button) => button.value === wanted) ?? usable[0] ?? buttons[0];
+  chosen.checked = true;
+  return chosen.value;
+}
+
+function life(data) {
+  [along, upward] = [offer(axes, along, data.cycles), offer(units, upward, data.cycles)];
   for (const chart of [capacity, history, features]) chart(data, placing(data.cycles));
   trend("efficiency", "Efficiency, %", data.cycles, "coulombic_efficiency", 100, "green");
   trend("resistance", "Resistance, mΩ", data.cycles, "resistance_ohm", 1000, "violet");
@@ -135,6 +158,10 @@ const redraw = keepDrawn(() => `api/life?${id}`, life);
 chooser.addEventListener("change", redraw);
 axes.addEventListener("change", (event) => {
   remember("axis", (along = event.target.value));
+  redraw();
+});
+units.addEventListener("change", (event) => {
+  remember("unit", (upward = event.target.value));
   redraw();
 });
 keepDrawn(() => `api/samples?${id}`, samples);

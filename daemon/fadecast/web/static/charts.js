@@ -53,7 +53,7 @@ export function rule(along, value, text, tone, at = along === "x" ? "end" : "sta
   };
 }
 
-export const threshold = (percent) => rule("y", percent, `End of life, ${+percent?.toFixed(1)} %`, "red");
+export const threshold = (percent, scale = 1) => rule("y", scale * percent, `End of life, ${+percent?.toFixed(1)} %`, "red");
 
 export function plot(id, traces, layout) {
   const element = document.getElementById(id);
