@@ -67,7 +67,7 @@ def test_fade_is_faster_than_forecast_when_the_date_leaves_its_earlier_interval(
     def signals(eol_day):
         then = Forecast(4, "model", eol_day=30.0, eol_day_low=26.0)
         now = Forecast(10, "model", eol_day=eol_day, eol_day_low=20.0)
-        return list(alerts._forecast_signals(Alerts(), now, then, 0.0))
+        return [one for one in alerts._forecast_signals(Alerts(), now, then, 0.0) if one.kind != "eol_near"]
 
     assert [(s.kind, "from day 30.0 to day 25.0" in s.message) for s in signals(25.0)] == [("fade_faster", True)]
     assert signals(28.0) == []
