@@ -26,6 +26,7 @@ lint: $(VENV)/.installed-test $(VENV)/.installed-lint
 bench: $(VENV)/.installed-test  ## Speed, memory and size, each against a baseline from the same run
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/bench_daemon.py
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/bench_storage.py
+	PYTHONPATH=tests $(BIN)/python tests/benchmarks/bench_tables.py
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/bench_training.py
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/bench_pages.py
 	$(if $(CELLS),PYTHONPATH=tests $(BIN)/python tests/benchmarks/bench_robustness.py "$(CELLS)")

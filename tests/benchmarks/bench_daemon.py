@@ -140,8 +140,10 @@ def aged_lab(folder, cell_count, days, ahead, cell=LFP_CELL):
     One cell is worked out and its rows are repeated. It keeps the raw samples of its last two windows, the newest of
     them each in a block of its own, as they are after arriving one by one.
     """
-    samples = simulate(cell, START_S, days + 0.5, STEP_S)
-    cut = int((samples.time_s < START_S + days * 86400).sum()) - ahead
+    # That window ended today, so that its forecast is issued as a live one is, and not worked out as a backtest.
+    end_s = (time.time() - 3600) // WINDOW_S * WINDOW_S
+    samples = simulate(cell, end_s - days * 86400, days + 0.5, STEP_S)
+    cut = int((samples.time_s < end_s).sum()) - ahead
     with open_lab(Site(folder).settings) as made:
         load(made, "ch0", samples[: cut - LOOSE_SAMPLES - 4320], samples[: cut - LOOSE_SAMPLES])
         with made.db.write() as connection:
@@ -202,12 +204,16 @@ def alone_s(folder, simulated, days=10, cell_count=400):
 
 
 def long_tests(folder):
-    """The two labs take turns, since a machine's speed drifts."""
-    cells = {10: BY_MODEL["general"], 180: replace(OXIDE_CELL, ageing=1.2)}
-    turns = [[alone_s(folder / f"{days}-{turn}", cells[days], days) for days in cells] for turn in range(REPEATS)]
+    """The two labs take turns, since a machine's speed drifts. Each cell is past the middle of its life."""
+    quick = replace(OXIDE_CELL, charge_policy=((4.0, 1.0),), discharge_c=4.0, rest_s=10.0, film_loss=0.01)
+    cells = {100: (5, replace(quick, ageing=16)), 10_000: (520, replace(quick, ageing=0.16))}  # days, and the cell
+    turns = [
+        [alone_s(folder / f"{cycles}-{turn}", cell, days, 100) for cycles, (days, cell) in cells.items()]
+        for turn in range(REPEATS)
+    ]
     young_s, old_s = map(median, zip(*turns, strict=True))
-    measured = f"{1000 * old_s:.1f} ms a cell, against {1000 * young_s:.1f} ms after 10 days"
-    report("Closing a window after 180 days", measured, old_s / young_s, at_most=3)
+    measured = f"{1000 * old_s:.1f} ms a cell, against {1000 * young_s:.1f} ms after 100"
+    report("Closing a window after 10,000 cycles", measured, old_s / young_s, at_most=3)
 
 
 def twenty_thousand(folder, cell_count=20_000):
