@@ -101,7 +101,10 @@ def hand_over(connection: Connection, source: int, target: int, until_s: float |
             connection.execute(insert_into(connection.dialect.name, table).on_conflict_do_nothing(), rows)
     # A correction names its cycles by their time, so after a split each cell heeds those that are its own.
     handed = [one for one in read_corrections(connection, source) if until_s is None or one.first < until_s]
-    set_corrections(connection, target, [*handed, *read_corrections(connection, target)])
+    given = read_corrections(connection, target)
+    has_baseline = any(one.kind == "baseline" for one in given)
+    handed = [one for one in handed if one not in given and not (has_baseline and one.kind == "baseline")]
+    set_corrections(connection, target, sorted([*handed, *given], key=lambda one: one.at_s))
     if until_s is not None:
         connection.execute(delete(corrections).filter_by(cell=source).where(corrections.c.last < until_s))
     _follow_group(connection, target)

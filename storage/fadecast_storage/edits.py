@@ -5,7 +5,7 @@ from sqlalchemy import Connection, delete, func, select, update
 from fadecast_storage import samples
 from fadecast_storage.cells import subtract_samples
 from fadecast_storage.records import Cell
-from fadecast_storage.tables import alert_log, blocks, cells, forecasts, loose_readings, metadata, statuses
+from fadecast_storage.tables import alert_log, blocks, cells, forecasts, loose_readings, metadata, statuses, windows
 
 _ABOUT_CELLS = alert_log.c.kind != "retraining_failed"  # the subject of that kind is a cell type
 
@@ -16,6 +16,20 @@ def remove_window(connection: Connection, cell: int, index: int) -> list[samples
     connection.execute(delete(blocks).filter_by(cell=cell, window_index=index))
     subtract_samples(connection, cell, sum(len(block.ticks) for block in found))
     return found
+
+
+def emptied_sample_count(connection: Connection, cell: Cell) -> int:
+    """Count the samples that retention has taken from a cell."""
+    is_emptied = windows.c.window_index.between(cell.pruned_from, cell.pruned_until - 1)
+    return int(
+        connection.scalar(select(func.sum(windows.c.sample_count)).filter_by(cell=cell.id).where(is_emptied)) or 0
+    )
+
+
+def forget_emptied(connection: Connection, cell: Cell) -> None:
+    """Take the emptied windows out of a cell, as if their samples had never come. Its next update drops their rows."""
+    subtract_samples(connection, cell.id, emptied_sample_count(connection, cell))
+    connection.execute(update(cells).filter_by(id=cell.id).values(pruned_from=0, pruned_until=0))
 
 
 def update_newest_time(connection: Connection, cell: int) -> None:

@@ -4,7 +4,8 @@ A mark is ids with spaces between. Rows with none came over MQTT, or were stored
 """
 
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import msgspec
@@ -13,7 +14,7 @@ from sqlalchemy import Connection, delete, insert, select, update
 from fadecast_storage.cells import subtract_samples
 from fadecast_storage.database import columns_for, execute_many, upsert
 from fadecast_storage.records import iso_time
-from fadecast_storage.tables import blocks, cells, import_cells, import_log
+from fadecast_storage.tables import attribute_log, blocks, cells, import_cells, import_log
 
 _MOST_IDS_IN_MARK = 8  # a growing file that is imported every hour must not lengthen its marks for ever
 
@@ -24,7 +25,7 @@ class ImportedCell(msgspec.Struct, frozen=True):
     cell_id: str
     is_table: bool
     new_count: int
-    first_window: int | None
+    is_emptied: bool  # retention has taken some of its samples
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,13 +81,22 @@ def mark_undone(connection: Connection, import_id: int) -> None:
     connection.execute(delete(import_cells).where(import_cells.c.import_id == import_id))
 
 
-def add_to_count(connection: Connection, import_id: int, cell: int, count: int, window: int | None = None) -> None:
-    """Add to the count of what an import has brought to a cell, and note the earliest `window` that it reaches."""
-    if old := connection.execute(select(import_cells).filter_by(cell=cell, import_id=import_id)).first():
-        count += old.new_count
-        window = min((k for k in (window, old.first_window) if k is not None), default=None)
-    row = {"cell": cell, "import_id": import_id, "new_count": max(count, 0), "first_window": window}
-    upsert(connection, import_cells, [row])
+def add_to_count(connection: Connection, import_id: int, cell: int, count: int) -> None:
+    """Add to the count of what an import has brought to a cell."""
+    count += connection.scalar(select(import_cells.c.new_count).filter_by(cell=cell, import_id=import_id)) or 0
+    upsert(connection, import_cells, [{"cell": cell, "import_id": import_id, "new_count": max(count, 0)}])
+
+
+def note_emptied(connection: Connection, cell: int, marks: Iterable[str | None]) -> None:
+    """Record that retention has taken blocks with these marks, which an undo of their imports would need."""
+    if ids := {int(one) for mark in marks for one in (mark or "").split()}:
+        statement = update(import_cells).filter_by(cell=cell).where(import_cells.c.import_id.in_(ids))
+        connection.execute(statement.values(is_emptied=True))
+
+
+def emptied_count(connection: Connection, cell: int) -> int:
+    """Count the imports that have lost some of a cell's samples to retention."""
+    return len(connection.execute(select(import_cells).filter_by(cell=cell, is_emptied=True)).all())
 
 
 def read_log(connection: Connection, limit: int) -> list[LoggedImport]:
@@ -102,7 +112,7 @@ def read_log(connection: Connection, limit: int) -> list[LoggedImport]:
 
 def imported_cells(connection: Connection, first_id: int, last_id: int) -> dict[int, list[ImportedCell]]:
     """Return what each import in a range of ids brought to each cell."""
-    columns = cells.c.cell_id, cells.c.is_table, import_cells.c.new_count, import_cells.c.first_window
+    columns = cells.c.cell_id, cells.c.is_table, import_cells.c.new_count, import_cells.c.is_emptied
     query = select(import_cells.c.import_id, *columns).join_from(import_cells, cells).order_by(cells.c.cell_id)
     by_import = defaultdict(list)
     for key, *fields in connection.execute(query.where(import_cells.c.import_id.between(first_id, last_id))):
@@ -129,16 +139,17 @@ def remove_from_cell(connection: Connection, cell: int, import_id: int) -> None:
 def move_counts(connection: Connection, source: int, target: int) -> None:
     """Credit one cell's imports to another after a merge, so that an undo finds what has moved."""
     for row in connection.execute(select(import_cells).filter_by(cell=source)).all():
-        add_to_count(connection, row.import_id, target, row.new_count, row.first_window)
+        add_to_count(connection, row.import_id, target, row.new_count)
 
 
 def recount(connection: Connection, cell: int) -> None:
     """Count a cell's imports again from its marks, after a split. A block counts for the first import to bring it."""
-    tallies: dict[int, tuple[int, int]] = {}
+    described = select(attribute_log.c.source).join(import_log, import_log.c.id == attribute_log.c.source)
+    counts = Counter(dict.fromkeys(connection.scalars(described.where(attribute_log.c.cell == cell)), 0))
     for block in marked_blocks(connection, cell):
         for place, import_id in enumerate(map(int, (block.imports or "").split())):
-            count, first = tallies.get(import_id, (0, block.window_index))
-            tallies[import_id] = count + block.sample_count * (place == 0), min(first, block.window_index)
-    connection.execute(delete(import_cells).filter_by(cell=cell))
-    for import_id, (count, first) in tallies.items():
-        add_to_count(connection, import_id, cell, count, first)
+            counts[import_id] += block.sample_count * (place == 0)
+    connection.execute(delete(import_cells).filter_by(cell=cell, is_emptied=False))
+    emptied = set(connection.scalars(select(import_cells.c.import_id).filter_by(cell=cell)))
+    for import_id in counts.keys() - emptied:  # the marks no longer tell how much those brought
+        add_to_count(connection, import_id, cell, counts[import_id])

@@ -10,16 +10,22 @@ from fadecast_storage.database import execute_many, upsert
 from fadecast_storage.tables import cells, peer_curves, statuses
 
 _READ = select(peer_curves.c.cell, peer_curves.c.data).where(peer_curves.c.cell.in_(bindparam("keys")))
+_PAST = select(peer_curves.c.origin, peer_curves.c.table_digest, peer_curves.c.row_count).filter_by(
+    cell=bindparam("key")
+)
 
 
 class PeerRow(NamedTuple):
     """Holds what a cell offers as a peer."""
 
     digest: int  # of its curve
-    origin: int  # of its start, settings and corrections, which its curve at any past moment rests on
+    origin: int  # stays the same for as long as its cycle table only grows, and so its past is what it was
+    shuffle: int  # its place among equals, which owes nothing to its name, its edits or the order of import
+    table_digest: int  # of its start, its figures and its cycle table
+    row_count: int
     stage: int  # how many of four marks it has passed on the way to its threshold
     last_day: float | None
-    day_1: float | None  # on which it passed each
+    day_1: float | None  # on which it passed each, by the cycles up to then
     day_2: float | None
     day_3: float | None
     day_4: float | None
@@ -37,6 +43,9 @@ class ListedPeer(NamedTuple):
     is_table: bool
     digest: int
     origin: int
+    shuffle: int
+    table_digest: int
+    row_count: int
     stage: int
     last_day: float | None
     day_1: float | None
@@ -64,6 +73,12 @@ def write(connection: Connection, cell: int, row: PeerRow | None) -> None:
         execute_many(connection, "DELETE FROM peer_curves WHERE cell = ?", [(cell,)])
     else:
         upsert(connection, peer_curves, [row._asdict() | {"cell": cell}])
+
+
+def read_past(connection: Connection, cell: int) -> tuple[int, int, int]:
+    """Return the `origin`, `table_digest` and `row_count` that a cell last offered, or zeros."""
+    origin, table_digest, row_count = connection.execute(_PAST, {"key": cell}).first() or (0, 0, 0)
+    return origin, table_digest, row_count
 
 
 def list_peers(connection: Connection, cell_type: str) -> list[ListedPeer]:

@@ -241,7 +241,8 @@ def prune(connection: Connection, keep_windows: int, now_s: float, max_cells: in
     """Delete raw samples from before each cell's last `keep_windows` closed windows. Returns how many cells it did.
 
     Only windows that have samples and are not in the future count, so that no wrong date makes recent samples look
-    old. Only windows whose derived rows are up to date lose their samples.
+    old. Only windows whose derived rows are up to date lose their samples. What comes later with dates before the
+    emptied windows is kept, since those dates are probably wrong and must be mended or undone.
     """
     index = windows.c.window_index
     past = select(index).where(
@@ -249,12 +250,16 @@ def prune(connection: Connection, keep_windows: int, now_s: float, max_cells: in
     )
     last = past.order_by(index.desc()).offset(keep_windows).limit(1).correlate(cells).scalar_subquery()
     derived = cells.c.cell_type.is_not(None) & (cells.c.pending < Pending.WINDOWS.value)
-    due = select(cells.c.id, last).where(derived, last >= cells.c.pruned_until)
+    due = select(cells.c.id, cells.c.pruned_from, cells.c.pruned_until, last).where(
+        derived, last >= cells.c.pruned_until
+    )
     rows = connection.execute(due.limit(max_cells).with_for_update(of=cells, skip_locked=True)).all()
-    for cell, end in rows:
-        start = connection.scalar(select(func.min(index)).where(windows.c.cell == cell))
-        real = select(index).where(windows.c.cell == cell, index <= end)
-        connection.execute(delete(blocks).where(blocks.c.cell == cell, blocks.c.window_index.in_(real)))
+    for cell, start, until, end in rows:
+        if start == until:
+            start = connection.scalar(select(func.min(index)).where(windows.c.cell == cell))
+        real = select(index).where(windows.c.cell == cell, index.between(start, end))
+        emptying = delete(blocks).where(blocks.c.cell == cell, blocks.c.window_index.in_(real))
+        imports.note_emptied(connection, cell, connection.scalars(emptying.returning(blocks.c.imports)).all())
         statement = update(cells).values(pruned_from=start, pruned_until=end + 1, revision=cells.c.revision + 1)
         connection.execute(statement.filter_by(id=cell))
     return len(rows)

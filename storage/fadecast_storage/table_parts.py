@@ -9,7 +9,7 @@ from sqlalchemy import Connection, bindparam, delete, select, update
 
 from fadecast_storage import codec
 from fadecast_storage.database import insert_rows
-from fadecast_storage.imports import mark_without
+from fadecast_storage.imports import join_marks, mark_without
 from fadecast_storage.tables import table_parts
 
 Columns = dict[str, NDArray[np.float64]]  # of equal length, with NaN for a blank; one is `capacity`
@@ -54,10 +54,17 @@ def replace_all(connection: Connection, cell: int, import_id: int) -> None:
     connection.execute(update(table_parts).filter_by(cell=cell, replaced_by=None).values(replaced_by=import_id))
 
 
+def add_mark(connection: Connection, part: TablePart, mark: str | None) -> None:
+    """Record that another import has brought this very part, so that it outlasts the undoing of either."""
+    connection.execute(update(table_parts).filter_by(id=part.id).values(imports=join_marks(part.imports, mark)))
+
+
 def without_import(parts: list[TablePart], import_id: int) -> list[TablePart]:
     """Return the parts as they would be if an import had never been made."""
     own = [part for part in parts if mark_without(part.imports, import_id) == ""]
-    successor = own[0].replaced_by if own else None
+    successor = next(
+        (part.replaced_by for part in parts if mark_without(part.imports, import_id) != part.imports), None
+    )
     return [
         part._replace(
             imports=mark_without(part.imports, import_id),

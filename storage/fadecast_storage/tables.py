@@ -185,7 +185,7 @@ import_cells = _table(
     _cell(),
     Column("import_id", BigInteger, primary_key=True, autoincrement=False),
     Column("new_count", BigInteger, nullable=False),  # of samples, or of a table's rows
-    Column("first_window", Integer),
+    Column("is_emptied", Boolean, nullable=False, server_default=sa.false()),  # retention has taken some of them
 )
 
 windows = _table(
@@ -273,7 +273,7 @@ forecast_points = _table(
 peer_curves = _table(
     "peer_curves",
     _cell(),
-    *_required(BigInteger, "digest", "origin", "stage"),
+    *_required(BigInteger, "digest", "origin", "shuffle", "table_digest", "row_count", "stage"),
     *_optional(Double, "last_day", "day_1", "day_2", "day_3", "day_4"),
     Column("data", LargeBinary),
 )

@@ -19,7 +19,7 @@ def start_over(connection: Connection, cell: Cell, from_window: int) -> None:
     """After samples have changed or gone, drop what was concluded from them."""
     edits.update_newest_time(connection, cell.id)
     edits.delete_backtests(connection, cell.id, from_window)
-    if cell.pruned_until == cell.pruned_from:  # else the first cycles are not there to be read again
+    if not cell.is_pruned:  # else the first cycles are not there to be read again
         cells.change(connection, cell.id, {"found": None})
     queue_rebuild(connection, cell)
 

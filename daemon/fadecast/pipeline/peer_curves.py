@@ -6,6 +6,7 @@ Either choice has a digest, so that a forecast whose peers have changed can be f
 
 import math
 import time
+import zlib
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -23,7 +24,7 @@ from fadecast.model.general.matching import Peer, PreparedCurve, prepare_curve
 from fadecast.pipeline.cell_config import parse_config
 from fadecast.pipeline.cell_data import read_cycle_table
 from fadecast.pipeline.stored_formats import digest, pack
-from fadecast.samples import DAY_S
+from fadecast.samples import DAY_S, Floats
 from fadecast_storage import peer_curves
 from fadecast_storage.peer_curves import Dependant, ListedPeer, PeerRow
 
@@ -35,8 +36,8 @@ _LARGE_LAB, _KEPT_S = 300, 60.0  # listing more cells takes longer than a foreca
 _KEPT_TABLES, _KEPT_CURVES = 64, 2048
 
 _kept: dict[tuple[str, str], "Candidates"] = {}
-_tables: dict[tuple[int, int], CycleTable | None] = {}
-_parts: dict[tuple[int, int, float, bool], PreparedCurve | None] = {}
+_tables: dict[int, CycleTable] = {}  # by their digests
+_parts: dict[tuple[int, float, bool], PreparedCurve | None] = {}
 
 
 class _Stored(msgspec.Struct, array_like=True):
@@ -47,33 +48,59 @@ class _Stored(msgspec.Struct, array_like=True):
     columns: bytes  # cycle, day and percent, as 32-bit floats
 
 
-def _offered(health: Health) -> tuple[HealthCurve, list[int]]:
-    """The part of a curve that others may learn from, and the points at which it first passed each of the marks."""
+def _offered(health: Health) -> tuple[HealthCurve, int]:
+    """The part of a curve that others may learn from, and how many of the marks it has passed."""
     curve, threshold = health.curve if len(health.points) else None, health.spec.eol_percent
     if curve is None or len(curve) < 3 or not health.was_above or (health.end and health.end.reason == "short"):
-        return HealthCurve.against(np.empty(0), np.empty(0)), []
+        return HealthCurve.against(np.empty(0), np.empty(0)), 0
     # What is in doubt does not move a cell's replicates, and a failure tells nothing of fade.
     until = min((step.row for step in (health.doubt, health.sudden_loss) if step), default=len(health.table))
     curve = curve[: max(len(curve) - int((health.points.row >= until).sum()), 0)]
-    settled = curve.percent if curve.checkups else np.maximum(curve.percent[:-1], curve.percent[1:])
-    levels = 100 - _MARKS * max(100 - health.on_curve(threshold), 1.0)
-    passed = np.searchsorted(-np.minimum.accumulate(settled), -levels)
-    return curve, [at + (not curve.checkups) for at in passed.tolist() if at < len(settled) and len(curve) >= 3]
+    if len(curve) < 3:
+        return curve, 0
+    return curve, len(_marks_passed(curve.percent, health.on_curve(threshold), lag=not curve.checkups))
 
 
-def peer_row(health: Health, origin: int, last_day: float) -> PeerRow:
-    """Make what a cell offers as a peer. `origin` is a digest of its start, its figures and its corrections."""
-    curve, passed = _offered(health)
+def _marks_passed(percent: Floats, threshold: float, lag: int) -> list[int]:
+    """The points at which a curve passed each mark. With a `lag` of 1 it takes two in a row."""
+    settled = np.maximum(percent[: len(percent) - lag], percent[lag:])
+    passed = np.searchsorted(-np.minimum.accumulate(settled), _MARKS * max(100 - threshold, 1.0) - 100)
+    return [at + lag for at in passed.tolist() if at < len(settled)]
+
+
+def _mark_days(table: CycleTable, spec: CellSpec) -> list[float]:
+    """The days by which backtests rank a peer. They go by bare capacities, since later cycles can change its health."""
+    rows = np.flatnonzero(~(table.flaw > 0) & (table.is_ignored != 1))
+    if len(capacity := table.capacity[rows]) < 3:
+        return []
+    best = np.maximum.accumulate(np.append(capacity[0] / 2, np.minimum(capacity[:-1], capacity[1:])))
+    return [float(table.day[rows[at]]) for at in _marks_passed(100 * capacity / best, spec.eol_percent, lag=1)]
+
+
+def peer_row(connection: Connection, key: int, health: Health, table: CycleTable, first_s: float | None) -> PeerRow:
+    """Make what a cell offers as a peer. `table` has all the channel's cycles as far as `health` goes."""
+    curve, stage = _offered(health)
     columns, data = np.array([curve.cycle, curve.day, curve.percent]), None
     if (size := math.ceil(len(curve) / _MOST_POINTS)) > 1:
         # The newest points stay as they are, since they tell whether the threshold was reached.
         blocks = columns[:, 1 : 1 + (len(curve) - 2) // size * size].reshape(3, -1, size)
         columns = np.c_[columns[:, :1], np.median(blocks, axis=2), columns[:, 1 + blocks[0].size :]]
-    if passed:
+    if stage:
         data = pack(_Stored(curve.checkups, curve.is_storage, columns.astype("<f4").tobytes()))
-    days = [day if day == day else None for day in (last_day, *curve.day[passed].tolist(), *[math.nan] * 4)]
-    origin = digest(origin, health.table.capacity[:1].tobytes())
-    return PeerRow._make([digest(data), origin, len(passed), *days[:5], data])
+    last_day = float(table.day[-1]) if len(table) else 0.0
+    days = [last_day, *_mark_days(table, health.spec), *[math.nan] * len(_MARKS)][: 1 + len(_MARKS)]
+    origin, old_digest, old_count = peer_curves.read_past(connection, key)
+    whole = _table_digest(table, health.spec, first_s)
+    has_only_grown = old_digest == whole or old_digest == _table_digest(table[:old_count], health.spec, first_s)
+    origin, shuffle = origin if has_only_grown else whole, digest(round(first_s or 0.0), table.capacity[:1].tobytes())
+    return PeerRow._make(
+        [digest(data), origin, shuffle, whole, len(table), stage, *(day if day == day else None for day in days), data]
+    )
+
+
+def _table_digest(table: CycleTable, spec: CellSpec, first_s: float | None) -> int:
+    values = np.concatenate([getattr(table, name) for name in table.__slots__], dtype=np.float64)
+    return digest(round(first_s or 0.0), spec, len(table), zlib.crc32(np.nan_to_num(values, nan=-1.0).tobytes()))
 
 
 @lru_cache(_KEPT_CURVES // 2)
@@ -92,7 +119,7 @@ class Candidates:
 
     def __init__(self, listed: list[ListedPeer]) -> None:
         # Among equals the order is a shuffle by the cells' own data, or a large lab's peers would all be of one batch.
-        self._listed, self.listed_s = sorted(listed, key=lambda one: (one.origin, one.cell_id)), time.monotonic()
+        self._listed, self.listed_s = sorted(listed, key=lambda one: (one.shuffle, one.cell_id)), time.monotonic()
         self._starts_s = np.array([one.first_s if is_dated(one.first_s) else None for one in self._listed], np.float64)
         days = np.array([one[-len(_MARKS) :] for one in self._listed], np.float64).reshape(-1, len(_MARKS))
         self._marks_s = self._starts_s[:, None] + DAY_S * days
@@ -207,18 +234,22 @@ class LabPeers:
         return [Peer(one.cell_id, curve, _is_replicate(one, self._cell)) for one, curve in curves if curve]
 
     def _part(self, peer: ListedPeer, day: float, by_cycle: bool) -> PreparedCurve | None:
-        whole = peer.origin, digest(peer.digest, peer.last_day)
-        if (key := (*whole, day, by_cycle)) not in _parts:
+        if (key := (peer.table_digest, day, by_cycle)) not in _parts:
             spec = parse_config(peer.recipe or "").spec
-            if len(_tables) >= _KEPT_TABLES:
-                del _tables[next(iter(_tables))]
+            if (table := _tables.get(peer.table_digest) or self._read_table(peer, spec)) is None:
+                return None
             if len(_parts) >= _KEPT_CURVES:
                 del _parts[next(iter(_parts))]
-            if whole not in _tables:
-                _tables[whole] = read_cycle_table(self._connection, peer.id, peer.is_table, spec)
-            table = _tables[whole]
-            curve, passed = (
-                _offered(assess(table[: np.searchsorted(table.day, day, "right")], spec)) if table else (None, [])
-            )
-            _parts[key] = _on_axis(curve, by_cycle) if curve and passed else None
+            past = table[: np.searchsorted(table.day, day, "right")]
+            curve, stage = _offered(assess(past, spec)) if past else (None, 0)
+            _parts[key] = _on_axis(curve, by_cycle) if curve and stage else None
         return _parts[key]
+
+    def _read_table(self, peer: ListedPeer, spec: CellSpec) -> CycleTable | None:
+        table = read_cycle_table(self._connection, peer.id, peer.is_table, spec)
+        if not table or _table_digest(table := table[: peer.row_count], spec, peer.first_s) != peer.table_digest:
+            return None  # its past has just been changed, so this backtest is made again when it has been worked out
+        if len(_tables) >= _KEPT_TABLES:
+            del _tables[next(iter(_tables))]
+        _tables[peer.table_digest] = table
+        return table

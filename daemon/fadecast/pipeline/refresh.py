@@ -14,7 +14,7 @@ from sqlalchemy import Connection
 from fadecast.pipeline.cell_config import adopt_settings, is_stale, parse_config
 from fadecast.pipeline.peer_curves import candidates_of, forget_candidates
 from fadecast.pipeline.plans import Depth
-from fadecast.pipeline.update import CURVES_DONE, commit_updates, plan_update
+from fadecast.pipeline.update import CURVES_DONE, commit_updates, plan_update, with_new_peers
 from fadecast.workspace import Lab
 from fadecast_storage import cells, models, peer_curves
 from fadecast_storage.records import Cell
@@ -40,7 +40,10 @@ def refresh(lab: Lab, advance: Callable[[float], None] = lambda share: None) -> 
         # A running daemon keeps its cells to the settings that it started with.
         active = {name: models.active_id(connection, name) for name in lab.settings.cell_types}
         listed = cells.all_cells(connection, lab.daemon)
-        changed = {cell.id for cell in listed if not cell.is_live and is_stale(lab.settings, cell, active)}
+        # A cell with no recipe is pending already, or else was set aside and must not make every command fail.
+        changed = {
+            cell.id for cell in listed if cell.recipe and not cell.is_live and is_stale(lab.settings, cell, active)
+        }
         cells.mark_pending(
             connection, sorted(changed - {cell.id for cell in listed if cell.pending == Pending.WINDOWS})
         )
@@ -53,7 +56,7 @@ def refresh(lab: Lab, advance: Callable[[float], None] = lambda share: None) -> 
         stale = (
             _ours([cell for cell in cells.all_cells(connection, lab.daemon) if cell.cell_id in names]) if names else []
         )
-    work_out(lab, stale, Depth.ALL, advance=lambda share: advance(0.1 * share))
+    work_out(lab, stale, Depth.ALL, has_new_peers=True, advance=lambda share: advance(0.1 * share))
 
 
 def _ours(stale: Sequence[Cell]) -> list[str]:
@@ -78,6 +81,7 @@ def work_out(
     cell_ids: Collection[str],
     depth: Depth = Depth.ALL,
     only_pending: bool = False,
+    has_new_peers: bool = False,
     advance: Callable[[float], None] = lambda share: None,
 ) -> None:
     """Bring these cells up to date now, several to a commit."""
@@ -94,7 +98,7 @@ def work_out(
                 if cell is None or tries[cell_id] < 0 or (only_pending and not _has_work(cell, depth)):
                     del tries[cell_id]
                     continue
-                updates.append(plan_update(lab, connection, cell, depth))
+                updates.append(plan_update(lab, connection, with_new_peers(cell) if has_new_peers else cell, depth))
                 if time.monotonic() > until_s:
                     break
         for update in commit_updates(lab, updates) if updates else ():

@@ -68,9 +68,9 @@ def _assess_and_forecast(
     closed = history_of(whole.channel, len(plan.rows) - 1, whole)
     update.cycles = window_cycles(plan, whole)
     # A curve that changed with every cycle would keep all the cells that lean on it busy.
-    offered = whole.health if whole.health.end or whole.health.checkups else closed.health
-    origin = digest(first_s, config.spec, [one[:3] for one in corrections])
-    update.peer = peer_row(offered, origin, float(offered.table.day[-1]) if len(offered.table) else 0.0)
+    offered = whole if whole.health.end or whole.health.checkups else closed
+    table = whole.channel.table[: len(offered.health.roles)]
+    update.peer = peer_row(connection, cell.id, offered.health, table, first_s)
     now = Moment(whole.health, NONE, unpack_summary(plan.rows[max(plan.rows)].summary), first_s)
     if depth is Depth.CURVES and _uses_peers(config):
         # Its forecast is still the old one, but its cycles are stored against the new 100 %.

@@ -44,7 +44,7 @@ def plan_table(settings: Settings, connection: Connection, cell: Cell, old: Stat
     corrections = [one[:3] for one in stored.corrections]
     data_digest = digest(spec, corrections, stored.to_ah, {name: one.tobytes() for name, one in stored.columns.items()})
     update = Update(cell, config, plan, replace(old, data_digest=data_digest, full_ah=health.full), is_assessed=True)
-    update.peer = peer_row(health, digest(first_s, spec, corrections), float(table.day[-1]))
+    update.peer = peer_row(connection, cell.id, health, table, first_s)
     if data_digest != old.data_digest:
         update.cycles.table = table_cycles(stored.columns, table.capacity, health, stored.to_ah)
         plan.changed_from = 0

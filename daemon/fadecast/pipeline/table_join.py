@@ -14,7 +14,9 @@ from fadecast_storage.table_parts import Columns, TablePart
 
 _ROUNDING = 1e-3  # two exports of one capacity differ by less
 _DAYS_APART = 1.0  # one export may give a cycle's start, and another only its date
-_SURE_MATCH = 3  # equal capacities in a row, which show where a part overlaps the one before
+_SURE_MATCH = (
+    3  # different capacities that both have in the same order, which show where a part overlaps the one before
+)
 _COUNTS = {"cycle": 1.0, "day": 0.0, "throughput_ah": 0.0}  # axes that may begin again, each with its step to a new run
 
 
@@ -27,17 +29,26 @@ def join_parts(parts: Sequence[TablePart]) -> tuple[str, Columns]:
     unpacked = [(*part.unpack(), part.end_to_end) for part in parts if part.replaced_by is None]
     if len(units := list(dict.fromkeys(unit for unit, *_ in unpacked))) > 1:
         raise TablesDisagreeError(f"has its capacity in {units[0]}, and this table in {units[1]}")
-    if all(_has(columns, "time_s") for _, columns, _ in unpacked):
-        unpacked.sort(key=lambda part: part[1]["time_s"][0])
-    whole = unpacked[0][1]
+    if all(_has(columns, "time_s") or not end_to_end for _, columns, end_to_end in unpacked):
+        # Dates settle the order, and the parts that have none are then placed by their counts.
+        unpacked.sort(key=lambda part: part[1]["time_s"][0] if _has(part[1], "time_s") else np.inf)
+    whole, first_rows = unpacked[0][1], [0]
     for _, columns, end_to_end in unpacked[1:]:
-        if not (_has(whole, "time_s") and _has(columns, "time_s")):
+        if _has(whole, "time_s") and _has(columns, "time_s"):
+            columns = _on_same_days(whole, columns)
+        else:
             whole, columns = _counted_on(whole), _counted_on(columns)
-            columns = _after(whole, columns) if end_to_end else columns
+            columns = _after(whole, columns, first_rows) if end_to_end else columns
+        first_rows.append(len(whole["capacity"]))
         whole = _join(whole, columns)
-    if len(unpacked) > 1 and _has(whole, "time_s") and "day" in whole:  # each part counts its days from its own start
-        whole["day"] = np.nan_to_num(whole["day"][0]) + (whole["time_s"] - whole["time_s"][0]) / DAY_S
     return units[0], _counted_on(whole)
+
+
+def same_rows(ours: Columns, theirs: Columns) -> tuple[Ints, Ints]:
+    """Pair the rows that two versions of a cell's table share, by the surest axis that both have."""
+    shared = [name for name in ("time_s", *_COUNTS) if _has(ours, name) and _has(theirs, name)]
+    twins = _twins(ours[shared[0]], theirs[shared[0]]) if shared else np.arange(0)
+    return twins[twins >= 0], np.flatnonzero(twins >= 0)
 
 
 def _has(table: Columns, name: str) -> bool:
@@ -58,11 +69,28 @@ def _counted_on(table: Columns) -> Columns:
     return counted
 
 
-def _after(earlier: Columns, later: Columns) -> Columns:
+def _on_same_days(earlier: Columns, later: Columns) -> Columns:
+    """A dated part that counts its days from its own start is moved to the count of the parts before it."""
+    if not (_has(earlier, "day") and _has(later, "day")):
+        return later
+    row = max(int(np.searchsorted(earlier["time_s"], later["time_s"][0], "right")) - 1, 0)
+    if 0 < later["day"][0] >= earlier["day"][row]:
+        return later
+    start = earlier["day"][row] + (later["time_s"][0] - earlier["time_s"][row]) / DAY_S
+    return later | {"day": later["day"] - later["day"][0] + start}
+
+
+def _after(earlier: Columns, later: Columns, first_rows: list[int]) -> Columns:
     """Move a part that was given end to end to where the others stop, or to where they already hold its start."""
     ours, theirs = earlier["capacity"], later["capacity"]
-    starts = np.flatnonzero(ours[: max(len(ours) - _SURE_MATCH + 1, 0)] == theirs[0]).tolist()
-    start = next((at for at in starts if np.array_equal(ours[at : at + len(theirs)], theirs[: len(ours) - at])), None)
+
+    def starts_at(row: int) -> bool:
+        shared = theirs[: len(ours) - row]
+        # Rounded capacities can stand still across a restart, so a flat run counts only where a part began.
+        is_sure = len(set(shared.tolist())) >= _SURE_MATCH or (row in first_rows and len(shared) >= _SURE_MATCH)
+        return is_sure and np.array_equal(ours[row : row + len(theirs)], shared)
+
+    start = next(filter(starts_at, np.flatnonzero(ours == theirs[0]).tolist()), None)
     moved = dict(later)
     for name, step in _COUNTS.items():
         if _has(earlier, name) and _has(later, name):

@@ -36,6 +36,11 @@ def plan_update(lab: Lab, connection: Connection, cell: Cell, depth: Depth = Dep
     return update
 
 
+def with_new_peers(cell: Cell) -> Cell:
+    """Have a cell planned in full, even if all that it knows of is that its open window has grown."""
+    return replace(cell, pending=Pending.WINDOWS.value)
+
+
 def _news_in(status: Status) -> tuple[object, ...]:
     """What is worth publishing again when it changes."""
     dates = status.eol_day, status.eol_day_low, status.eol_day_high, status.eol_cycle

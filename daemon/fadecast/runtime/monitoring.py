@@ -14,10 +14,13 @@ from sqlalchemy import Connection
 from sqlalchemy.exc import OperationalError
 
 from fadecast.ingest.subscriber import Subscriber
+from fadecast.pipeline.refresh import stale_by_peers
 from fadecast.runtime.health import Health
 from fadecast.workspace import Lab
 from fadecast_storage import cells, database, inbox, maintenance
 from fadecast_storage.views import queries
+
+_SMALL_LAB = 300  # cells; among more, finding those whose peers have changed is too slow for a health check
 
 
 class MonitoredDaemon(Protocol):
@@ -87,6 +90,8 @@ def operations_router(daemon: MonitoredDaemon) -> APIRouter:
         try:
             with lab.db.read() as connection:
                 backlog = held + sum(_backlog(lab, connection))
+                if not backlog and cells.totals(connection)[0] <= _SMALL_LAB:
+                    backlog = len(stale_by_peers(connection, lab.daemon))
         except OperationalError as error:
             found.append(database.describe_error(lab.db, error))
         body = Health("failing" if found else "ok", found, backlog, daemon.warnings())

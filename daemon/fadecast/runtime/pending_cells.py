@@ -39,16 +39,17 @@ class CellUpdater:
         """Work out one slice of pending cells after the first `skip`, in one commit. Returns whether there were any."""
         return self._update(lambda read: cells.pending(read, self._lab.daemon, level, SLICE_CELLS, skip), seconds)
 
-    def update_stale(self, seconds: float) -> bool:
+    def update_stale(self, seconds: float, look_now: bool = False) -> bool:
         """Work out one slice of the cells whose peers have changed. Returns whether there were any."""
-        if not self._stale and (began_s := time.monotonic()) > self._next_look_s:
+        if not self._stale and ((began_s := time.monotonic()) > self._next_look_s or look_now):
             with self._lab.db.read() as connection:
                 self._stale = stale_by_peers(connection, self._lab.daemon)
             self._next_look_s = time.monotonic() + max(_LOOK_S, _REST_PER_LOOK * (time.monotonic() - began_s))
 
         def each(connection: Connection) -> Iterator[Cell]:
             while self._stale:
-                yield from filter(None, [cells.get(connection, self._stale.pop())])
+                if cell := cells.get(connection, self._stale.pop()):
+                    yield update.with_new_peers(cell)
 
         return bool(self._stale) and self._update(each, seconds, Depth.ALL)
 

@@ -87,7 +87,10 @@ class _Worker:
         self._extra_worker.stop()
         until_s = time.monotonic() + _LAST_WORK_S
         while time.monotonic() < until_s and (
-            drain_inbox(self._lab, self._decoder) or self._update(Pending.WINDOWS) or self._update(Pending.OPEN_WINDOW)
+            drain_inbox(self._lab, self._decoder)
+            or self._update(Pending.WINDOWS)
+            or self._update(Pending.OPEN_WINDOW)
+            or self._updater.update_stale(_SLICE_S, look_now=True)
         ):
             pass
         while time.monotonic() < until_s and maintenance.return_free_space(self._lab.db):

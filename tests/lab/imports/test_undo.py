@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import sqlite3
 import time
@@ -142,6 +143,9 @@ def test_a_renamed_cell_keeps_all_and_a_deleted_one_leaves_nothing(any_lab):
     with any_lab.db.write() as connection:
         inbox.write_loose_readings(connection, any_lab.daemon, {"c": (1.0, b"waiting")})
     cell_edits.rename(any_lab, "c", "007")
+    [row] = before["cell_status"]
+    row["warning"], commands = re.subn(r"(`fadecast cell \w+) c\b", r"\1 007", row["warning"])
+    assert commands  # each must name the new id, or it could not be typed
     assert results(any_lab, "007") == before
     assert alerts and view(any_lab, "alerts", "id") == [alert | {"cell_id": "007"} for alert in alerts]
     cell_edits.delete(any_lab, "007", print)

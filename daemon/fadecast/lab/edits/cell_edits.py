@@ -171,7 +171,11 @@ def correct(lab: Lab, cell_id: str, sent_as: Source, span_s: tuple[float, float]
 def _move_samples(
     lab: Lab, connection: Connection, cell: Cell, target: str, span_s: tuple[float, float], convert: _Conversion
 ) -> int:
-    if cell.is_pruned and span_s[0] * 1e6 < cell.pruned_until * WINDOW_US:
+    if (
+        cell.is_pruned
+        and span_s[0] * 1e6 < cell.pruned_until * WINDOW_US
+        and span_s[1] * 1e6 > cell.pruned_from * WINDOW_US
+    ):
         raise FadecastError(
             f"Retention has taken some of those samples of {cell.cell_id!r}, so they cannot be changed. "
             "`fadecast cell exclude` keeps the cell out of training."

@@ -112,7 +112,7 @@ def list_corrections(lab: Lab, cell_id: str) -> list[ListedCorrection]:
 
 def _ranges(cycles: Cycles) -> list[tuple[int, int]]:
     ranges = []
-    for given in cycles:
+    for given in [cycles] if isinstance(cycles, str) else cycles:  # or "12" would name cycles 1 and 2
         for text in (f"{given[0]}-{given[-1]}" if isinstance(given, range) and given else str(given)).split(","):
             if not (match := _RANGE.fullmatch(text.strip())) or int(match[2] or match[1]) < int(match[1]):
                 raise UsageError(f"{text[:40]!r} names no cycles. Write a cycle as 12, and several as 12-15.")

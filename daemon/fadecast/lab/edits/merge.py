@@ -3,10 +3,12 @@
 from sqlalchemy import Connection
 
 from fadecast.errors import FadecastError, UsageError
+from fadecast.lab.imports.capacity_tables import change_parts, renumber_corrections
 from fadecast.lab.imports.conflicts import ConflictCheck
 from fadecast.lab.imports.sample_limits import store_ticks
 from fadecast.lab.queries.listing import describe_data
 from fadecast.lab.wording import Say
+from fadecast.pipeline.cell_data import read_table
 from fadecast.pipeline.invalidation import clear_alerts, start_over
 from fadecast.pipeline.refresh import changing
 from fadecast.pipeline.table_join import TablesDisagreeError, join_parts
@@ -33,7 +35,9 @@ def merge(lab: Lab, source_id: str, target_id: str, say: Say, dry_run: bool = Fa
     with changing(lab) as connection:
         source, target = _find_both(connection, source_id, target_id, lock=True)
         if source.is_table:
-            table_parts.set_parts(connection, target.id, _joined_parts(connection, source, target))
+            parts = _joined_parts(connection, source, target)
+            renumber_corrections(connection, source, read_table(connection, source.id).columns, join_parts(parts)[1])
+            change_parts(connection, target, parts)
         else:
             _move_samples(lab, connection, source, target)
         _move_details(lab, connection, source, target)

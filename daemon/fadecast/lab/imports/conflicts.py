@@ -45,10 +45,10 @@ class ConflictCheck:
         self.differing_us = 0
 
     def first_conflict(self, batches: Iterable[Ticks], is_dated: bool = True) -> Conflict | None:
-        """Compare batches of ordered ticks with the cell, and count those that are new."""
-        found = [self._compare(ticks, is_dated) for ticks in batches]
-        is_mostly_other = self.differing > max(_OVERALL_SHARE * self.compared, 1)
-        return next(filter(None, found), self._other_values() if is_mostly_other else None)
+        """Compare batches of ordered ticks with the cell, and count those that are new, up to the first conflict."""
+        if found := next(filter(None, (self._compare(ticks, is_dated) for ticks in batches)), None):
+            return found
+        return self._other_values() if self.differing > max(_OVERALL_SHARE * self.compared, 1) else None
 
     def _compare(self, ticks: Ticks, is_dated: bool) -> Conflict | None:
         unseen, conflict = [ticks[:0]], None

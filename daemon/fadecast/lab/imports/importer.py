@@ -103,7 +103,7 @@ class Importer:
             if is_first:  # another process may have made the cell while this one read its files
                 self._check_and_count(connection, cell_id, [ticks], is_dated)
             count = store_ticks(self.lab, connection, cell_id, ticks, str(import_id))
-            imports.add_to_count(connection, import_id, key, count, int(ticks[0, 0]) // WINDOW_US)
+            imports.add_to_count(connection, import_id, key, count)
         return count
 
     def add_tables(

@@ -2,7 +2,7 @@
 
 An undo removes the samples, tables and attributes that this import alone brought, and the backtests that rested on
 them. A table that it replaced comes back. What also came live or in another import stays, and so do corrections.
- A cell that is left with nothing is removed whole.
+A cell that is left with nothing is removed whole.
 """
 
 from collections.abc import Callable
@@ -12,6 +12,7 @@ import msgspec
 from sqlalchemy import Connection
 
 from fadecast.errors import FadecastError, NotFoundError
+from fadecast.lab.imports.capacity_tables import change_parts
 from fadecast.lab.queries.listing import describe_data
 from fadecast.lab.wording import Say
 from fadecast.pipeline.invalidation import clear_alerts, start_over
@@ -84,7 +85,7 @@ def _remove_table_rows(connection: Connection, cell: Cell, import_id: int, _: im
     text = _describe(cell, "capacities", before - after, before)
     if any(part.replaced_by == import_id for part in parts):
         text = f"{cell.cell_id}: this brings back the table that was replaced, and leaves {after:,} capacities."
-    return _Removal(text, partial(table_parts.set_parts, connection, cell.id, kept))
+    return _Removal(text, partial(change_parts, connection, cell, kept))
 
 
 def _remove_samples(connection: Connection, cell: Cell, import_id: int, part: imports.ImportedCell) -> _Removal:
@@ -94,7 +95,9 @@ def _remove_samples(connection: Connection, cell: Cell, import_id: int, part: im
     was_alone = len(gone) == len(blocks) and cell.daemon is None and part.new_count == cell.sample_count
     if count == cell.sample_count or was_alone:
         return _remove_cell(connection, cell)
-    if cell.is_pruned and part.first_window is not None and part.first_window < cell.pruned_until:
+    # Emptied windows cannot be built again, but they can go whole if this import brought all that they held.
+    emptied = edits.emptied_sample_count(connection, cell) if part.is_emptied else 0
+    if part.is_emptied and (count + emptied != part.new_count or imports.emptied_count(connection, cell.id) > 1):
         raise FadecastError(
             f"Retention has emptied windows of {cell.cell_id!r} that this import reaches into, so it cannot be undone. "
             "`fadecast cell exclude` keeps the cell out of training, and `fadecast cell delete` removes it."
@@ -102,8 +105,10 @@ def _remove_samples(connection: Connection, cell: Cell, import_id: int, part: im
 
     def carry_out() -> None:
         imports.remove_from_cell(connection, cell.id, import_id)
-        if gone:
-            start_over(connection, cell, min(block.window_index for block in gone))
+        if emptied:
+            edits.forget_emptied(connection, cell)
+        if indexes := [block.window_index for block in gone] + [cell.pruned_from] * part.is_emptied:
+            start_over(connection, find_cell(connection, cell.cell_id), min(indexes))
             clear_alerts(connection, cell)
 
-    return _Removal(_describe(cell, "samples", count, cell.sample_count), carry_out)
+    return _Removal(_describe(cell, "samples", count + emptied, cell.sample_count), carry_out)

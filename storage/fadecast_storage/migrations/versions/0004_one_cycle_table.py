@@ -1,5 +1,6 @@
 """One cycle table with roles, capacity tables as they came, corrections, attributes, and what results rest on."""
 
+import time
 from itertools import groupby
 from typing import Any
 
@@ -19,6 +20,7 @@ def upgrade() -> None:
     """Every view keeps its rows. Each cell is queued, and is worked out by the new rules when the lab next runs."""
     _add_tables()
     _add_columns()
+    _mend_retention()
     _convert_emptied_windows()
     _convert_cycles()
     _convert_tables()
@@ -37,6 +39,7 @@ def upgrade() -> None:
         for name in names.split():
             op.drop_column(table, name)
     op.drop_column("statuses", "series")
+    op.drop_column("import_cells", "first_window")
     op.drop_table("table_points")
     op.drop_table("fade_curves")
 
@@ -78,13 +81,14 @@ def _add_tables() -> None:
     )
     op.create_table(
         "peer_curves",
-        *(cell(), *_columns(sa.BigInteger, "digest origin stage", nullable=False)),
+        *(cell(), *_columns(sa.BigInteger, "digest origin shuffle table_digest row_count stage", nullable=False)),
         *(*_columns(sa.Double, "last_day day_1 day_2 day_3 day_4"), sa.Column("data", sa.LargeBinary)),
     )
 
 
 def _add_columns() -> None:
     op.rename_table("discharge_log", "cycle_log")
+    op.add_column("import_cells", sa.Column("is_emptied", sa.Boolean, nullable=False, server_default=sa.false()))
     stopped = " ".join(f"stopped_{unit}{end}" for unit in ("day", "cycle") for end in ("_low", "", "_high"))
     for table, kind, names in (
         ("cycle_log", sa.Integer, "role"),
@@ -102,13 +106,32 @@ def _add_columns() -> None:
             op.add_column(table, column)
 
 
-def _convert_emptied_windows() -> None:
-    """Windows that retention has emptied cannot be built again, so their summaries come from their stored cycles."""
-    connection = op.get_bind()
-    # A file with dates in the future could make retention claim windows that had not yet begun.
+def _mend_retention() -> None:
+    """Dates in the future could make retention claim windows that had not yet begun, and so refuse their samples."""
+    connection, now = op.get_bind(), int(time.time()) // 43_200
+    ahead = "WHERE cell = :cell AND window_index > :now AND window_index < :until"
+    # A test that was replayed ahead of the clock runs through the present, where a wrong date leaves a gap.
+    claimed = sa.text(
+        "SELECT id, pruned_until FROM cells WHERE pruned_from <= :now AND pruned_until > :now "
+        "AND NOT EXISTS (SELECT 1 FROM windows WHERE cell = cells.id AND window_index = :now + 1)"
+    )
+    for cell, until in connection.execute(claimed, {"now": now}).all():
+        lost = f"(SELECT COALESCE(sum(w.sample_count), 0) FROM windows w {ahead})"
+        statements = [f"UPDATE cells SET sample_count = sample_count - {lost} WHERE id = :cell"]
+        for statement in statements + [f"DELETE FROM {table} {ahead}" for table in ("windows", "cycle_log")]:
+            connection.execute(sa.text(statement), {"cell": cell, "now": now, "until": until})
     emptied = "FROM windows w WHERE w.cell = cells.id AND w.window_index < cells.pruned_until"
     last = f"COALESCE((SELECT max(w.window_index) + 1 {emptied}), pruned_from)"
     op.execute(f"UPDATE cells SET pruned_until = {last} WHERE pruned_until > pruned_from")
+    op.execute(
+        "UPDATE import_cells SET is_emptied = true WHERE first_window < "
+        "(SELECT pruned_until FROM cells WHERE id = cell AND pruned_until > pruned_from)"
+    )
+
+
+def _convert_emptied_windows() -> None:
+    """Windows that retention has emptied cannot be built again, so their summaries come from their stored cycles."""
+    connection = op.get_bind()
     is_emptied = (
         "EXISTS (SELECT 1 FROM cells c WHERE c.id = cell AND window_index BETWEEN pruned_from AND pruned_until - 1)"
     )
