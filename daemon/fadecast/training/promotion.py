@@ -7,6 +7,7 @@ import msgspec
 import numpy as np
 
 from fadecast.features.spec import CellSpec
+from fadecast.health import assess
 from fadecast.model.general.forecast import Peers
 from fadecast.model.history import CellRecord
 from fadecast.model.life import fingerprint, life_days
@@ -93,5 +94,6 @@ def _as_they_stood(model: Model, records: Sequence[CellRecord]) -> list[CellReco
 def record_until(record: CellRecord, day: float) -> CellRecord:
     """Return a cell's record as it stood on that day."""
     rows = int(np.searchsorted(record.history.day, day, "right"))
-    history = record.history.first(rows)
-    return CellRecord(record.cell_id, history, record.histograms[:rows], history.health)
+    table, spec = record.history.channel.table, record.history.channel.spec
+    health = assess(table[: np.searchsorted(table.day, day, "right")], spec)
+    return CellRecord(record.cell_id, record.history.first(rows), record.histograms[:rows], health)
