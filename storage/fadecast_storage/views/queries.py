@@ -76,7 +76,7 @@ def read_view(connection: Connection, view: str, order_by: str, **where: Any) ->
     return as_json(connection, select_rows(connection, view, order_by, **where))
 
 
-def read_records(connection: Connection, kind: type[ViewRecord], order_by: str, **where: Any) -> list[ViewRecord]:
+def read_records(connection: Connection, kind: type[ViewRecord], order_by: str, /, **where: Any) -> list[ViewRecord]:
     """Return the rows that `select_rows` finds in a record's own view."""
     return [kind(**row) for row in read_view(connection, _VIEW_OF[kind], order_by, **where)]
 

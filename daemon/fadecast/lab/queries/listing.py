@@ -62,7 +62,7 @@ def nominal_ah(status: CellStatus) -> float | None:
     return 100 * status.capacity_ah / status.soh_percent if status.capacity_ah and status.soh_percent else None
 
 
-def view_records(lab: Lab, kind: type[ViewRecord], order_by: str, **where: object) -> list[ViewRecord]:
+def view_records(lab: Lab, kind: type[ViewRecord], order_by: str, /, **where: object) -> list[ViewRecord]:
     """Return the rows of a record's view whose columns match `where`. `newest=N` takes the last N, reversed."""
     with lab.db.read() as connection:
         return queries.read_records(connection, kind, order_by, **where)
