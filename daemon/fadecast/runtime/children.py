@@ -4,6 +4,7 @@ Each reads the settings from its standard input and ends when that closes, so no
 """
 
 import io
+import json
 import os
 import subprocess
 import sys
@@ -61,16 +62,20 @@ def catching_up(lab: Lab) -> Iterator[Callable[[str], None]]:
     with ExitStack() as stack:
         other: ChildProcess | None = None
 
-        def add(cell_id: str) -> None:
+        def share(cell_ids: list[str], depth: Depth) -> None:
             nonlocal other
-            if names and other is None and (os.cpu_count() or 1) > 1:
-                other = ChildProcess(lab.settings, "catch-up")
+            if len(names) > 1 and other is None and (os.cpu_count() or 1) > 1:
+                other, cell_ids = ChildProcess(lab.settings, "catch-up"), names
                 stack.callback(other.stop, 0.0)
-                other.send_line(names[0])
-            names.append(cell_id)
             if other:
-                other.send_line(cell_id)
+                other.send_line(json.dumps([depth.name, cell_ids]))
+
+        def add(cell_id: str) -> None:
+            names.append(cell_id)
+            share([cell_id], Depth.CURVES)
 
         yield add
         work_out(lab, names[::-1], Depth.CURVES, only_pending=True)
+        share(names, Depth.ALL)
+        work_out(lab, names[::-1], Depth.ALL, only_pending=True)
     refresh(lab)

@@ -1,6 +1,7 @@
 """What a child process runs: `python -m fadecast.runtime.jobs JOB`. Each job imports only what it needs."""
 
 import gc
+import json
 import logging
 import os
 import signal
@@ -72,9 +73,10 @@ def _main(job: str, *arguments: str) -> None:
                 from fadecast.pipeline.refresh import work_out
 
                 while True:
-                    names = [lines.get()]
-                    names += [lines.get() for _ in range(lines.qsize())]
-                    work_out(lab, names, Depth.CURVES, only_pending=True)
+                    asked = [json.loads(lines.get()) for _ in range(max(lines.qsize(), 1))]
+                    depth = asked[-1][0]  # when the parent asks for forecasts, it has made all the curves
+                    names = [name for wanted, part in asked if wanted == depth for name in part]
+                    work_out(lab, names, Depth[depth], only_pending=True)
             else:
                 from fadecast.lab.models.retraining import retrain_in_background
 
