@@ -1,8 +1,8 @@
 """A small neural network. Unlike a forest it is smooth, so a date does not jump between one point and the next."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -41,13 +41,20 @@ class Network:
         """Express inputs in standard deviations from their centres."""
         return np.minimum(np.maximum((inputs - self.centre) / self.spread, -_FARTHEST), _FARTHEST)
 
-    def __call__(self, inputs: Floats) -> Floats:
-        return forward(self.layers, self.standardise(inputs))[2]
+
+@lru_cache(8)
+def _stacked(networks: tuple[Network, ...]) -> tuple[Network, list[Floats]]:
+    """Several networks side by side, which cost hardly more to run than one."""
+    centre, spread = (np.array([[getattr(one, name)] for one in networks]) for name in ("centre", "spread"))
+    layers = [np.array(parts) for parts in zip(*(one.layers for one in networks), strict=True)]
+    return replace(networks[0], centre=centre, spread=spread), layers
 
 
 def mean_output(networks: Sequence[Network], inputs: Floats) -> Floats:
     """Average the outputs of several networks, each of which was fitted with its own random draws."""
-    return sum((network(inputs) for network in networks[1:]), networks[0](inputs)) / len(networks)
+    together, layers = _stacked(tuple(networks))
+    outputs = forward(layers, together.standardise(inputs.reshape(-1, inputs.shape[-1])))[2]
+    return np.asarray(outputs.sum(axis=0) / len(networks)).reshape(*inputs.shape[:-1], together.outputs)
 
 
 def forward(layers: list[Floats], inputs: Floats) -> tuple[Floats, Floats, Floats]:

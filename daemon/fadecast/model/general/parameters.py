@@ -8,7 +8,7 @@ import numpy as np
 
 from fadecast.errors import FadecastError
 from fadecast.model.general import peer_weights
-from fadecast.model.general.network import Network
+from fadecast.model.general.network import Network, mean_output
 from fadecast.model.general.own_curve import OWN_OUTPUTS
 from fadecast.model.general.shape import SHAPE_NAMES, network_inputs
 from fadecast.samples import Floats
@@ -70,7 +70,7 @@ def _check(model: GeneralModel) -> None:
             network.outputs == outputs
             and network.centre.shape == network.spread.shape == given.shape[1:]
             and network.spread.min() > 0
-            and np.isfinite(network(given)).all()
+            and np.isfinite(mean_output([network], given)).all()
             for network in networks
         ):
             raise ValueError("its parts do not fit together")
