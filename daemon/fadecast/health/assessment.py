@@ -197,7 +197,7 @@ def _assess_one_cell(table: CycleTable, spec: CellSpec) -> Health:
     if not len(points):
         return Health(table, spec, roles, reference.scale, points)
     size, has_baseline = middle(points.capacity[:50]), bool((table.is_baseline == 1).any())
-    if (spikes := stepping.spikes(points, size)).any():
+    if (spikes := stepping.lone_outliers(points, size)).any():
         points = stepping.set_aside(points, spikes, Role.OUTLIER, roles)
     found, steps = stepping.find_steps(table, points, size), []
     if not has_baseline and (length := stepping.opening_length(table, points, found)):
@@ -207,7 +207,7 @@ def _assess_one_cell(table: CycleTable, spec: CellSpec) -> Health:
             points, np.arange(len(points)) < length, Role.OUTLIER if is_typo else Role.FORMATION, roles
         )
         found = stepping.find_steps(table, points, size)
-    if found and (undone := stepping.excursions(points, found)).any():
+    if found and (undone := stepping.undone_runs(points, found)).any():
         points = stepping.set_aside(points, undone, Role.OUTLIER, roles)
         found = stepping.find_steps(table, points, size)
     steps += [stepping.with_cause(table, points, at, step) for at, step in found.items()]

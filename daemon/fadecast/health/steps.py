@@ -94,7 +94,7 @@ def usual_change(capacity: Floats) -> float:
     return middle(np.abs(np.diff(capacity[-500:]))) if len(capacity) > 4 else 0.0
 
 
-def spikes(points: Points, size: float) -> Bools:
+def lone_outliers(points: Points, size: float) -> Bools:
     """Mark the one or two cycles in a row, or the single check-ups, that lie far outside their neighbours."""
     values, found = points.capacity, np.zeros(len(points), np.bool_)
     if len(values) < 3 or np.abs(np.diff(values)).max() < _OUTLIER * size:
@@ -176,7 +176,7 @@ def is_confirmed(points: Points, at: int) -> bool:
     return len(points) - at >= (2 if points.is_rare[at] else CONFIRMING_CYCLES)
 
 
-def excursions(points: Points, steps: dict[int, Step]) -> Bools:
+def undone_runs(points: Points, steps: dict[int, Step]) -> Bools:
     """Mark the points between a step and a later one that undid it, as in a cold spell or with a bad contact."""
     found, unanswered = np.zeros(len(points), np.bool_), list[int]()
     for at, step in steps.items():
