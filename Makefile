@@ -31,7 +31,8 @@ bench: $(VENV)/.installed-test  ## Speed, memory and size, each against a baseli
 	PYTHONPATH=tests $(BIN)/python tests/benchmarks/bench_pages.py
 	$(if $(CELLS),PYTHONPATH=tests $(BIN)/python tests/benchmarks/bench_robustness.py "$(CELLS)")
 
-soak: $(VENV)/.installed-test  ## Kill the daemon, its worker and the broker at random: make soak KILLS=1000
+soak: $(VENV)/.installed-test  ## Random edits, and random kills of the daemon and broker: make soak ROUTES=6 KILLS=1000
+	FADECAST_ROUTES=$(or $(ROUTES),6) OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses 2 tests/lab/test_any_route.py
 	PYTHONPATH=tests OMP_NUM_THREADS=1 $(BIN)/python tests/benchmarks/soak.py $(or $(KILLS),1000)
 
 model: install  ## Fit the shipped models again: make model CELLS=folder TABLES=folder TRUTH=folder

@@ -1,8 +1,8 @@
 """Kill the daemon, its worker and the embedded broker at random moments, while a simulated lab goes about its work.
 
 soak.py [KILLS [SEED]]. Every sample must end up stored once, and the views must equal those of a run with no kills.
-The imported cells share a type, which is edited and retrained. Each live cell has a type of its own. Its forecasts
-would otherwise depend on when a new model arrived, and on how far the other cells had been worked out at that moment.
+The imported cells share a type, which is edited and retrained. The live cells share another and lean on each other.
+That one is not retrained, since a past forecast keeps the model that was active when it was made.
 """
 
 import random
@@ -30,7 +30,7 @@ from support.labs import LFP
 from support.measures import print_machine
 from support.processes import Site, wait_for
 
-TYPES = {name: LFP | {"cells": [f"{name}*"]} for name in ("filed", "live0", "live1", "live2", "live3")}
+TYPES = {"filed": LFP | {"cells": ["filed*"]}, "live": {"min_voltage": 2.0, "max_voltage": 3.6}}
 SAMPLES_PER_MESSAGE, MESSAGE_PAUSE_S = 5, 0.01
 MAX_PAUSE_S = 0.5  # before each kill
 EARLY_SHARE = 0.2  # of kills that do not wait for the daemon to be well again
