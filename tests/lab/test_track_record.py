@@ -152,3 +152,14 @@ def test_a_model_is_not_scored_on_a_cell_that_it_was_fitted_to(make_lab, source)
     # Here it was fitted after both had ended. From another lab, it can still be scored on cells that it never saw.
     assert {row["cell_id"] for row in rows} == (set() if source == "trained" else {"unseen"})
     assert {row["cell_id"] for row in view(lab, "track_record")} == {"seen", "unseen"}
+
+
+def test_a_later_pause_does_not_let_a_tables_backtests_see_later_peers(lab):
+    time_s, ah = life(1)
+    on_test = table("c", time_s, ah)
+    add_table(lab, replace(on_test, time_s=time_s + 100 * DAY_S * (np.arange(ROWS) > ROWS - 5)))
+    refresh(lab)
+    alone = view(lab, "track_record", cell_id="c")
+    add_table(lab, table("peer", life(2)[0] + 30 * DAY_S, life(2)[1]))
+    refresh(lab)
+    assert alone and view(lab, "track_record", cell_id="c") == alone

@@ -394,7 +394,9 @@ class Route:
             attribute_edits.set_attributes(self.lab, name, said)
             own = cell.said.pop(annotations.USER, {}) | said
             # A removal is remembered only if there is an import's value to hide.
-            cell.said[annotations.USER] = {key: own[key] for key in own if own[key] or key not in said or key in cell.attributes}
+            cell.said[annotations.USER] = {
+                key: own[key] for key in own if own[key] or key not in said or key in cell.attributes
+            }
             return said
 
         return self._edit(edit)

@@ -50,7 +50,9 @@ def plan_table(settings: Settings, connection: Connection, cell: Cell, old: Stat
         plan.changed_from = 0
     if depth is Depth.CURVES:
         return update
-    peers = LabPeers(connection, Dependant(cell.id, cell.cell_id, cell.group_name, config.text, True), first_s)
+    # Days that leave out a pause put `first_s` late, which would show a backtest what peers did after its moment.
+    earliest_s = first_s and float(np.nanmin(starts_s))
+    peers = LabPeers(connection, Dependant(cell.id, cell.cell_id, cell.group_name, config.text, True), earliest_s)
     now = Moment(health, NONE if health.end else table_forecast(health, peers.present), None, first_s)
     update.history = _plan_history(connection, update, old, table, now, peers, depth)
     update.signals = alerts.Watcher(settings.alerts, connection, cell, old).finish(now, plan.last_s)
