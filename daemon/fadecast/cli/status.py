@@ -175,7 +175,7 @@ def _print_warnings(rows: Sequence[ListedCell]) -> None:
     out = console()
     for warning, names in list(warned.items())[:_MOST_WARNINGS]:
         more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-        out.print(printable(f"! {', '.join(names[:_MOST_NAMES])}{more}: {warning}"), style="yellow")
+        out.print(printable(f"! {', '.join(names[:_MOST_NAMES])}{more}: {warning}"), style="yellow", soft_wrap=True)
     if len(warned) > _MOST_WARNINGS:
         out.print(f"! {len(warned) - _MOST_WARNINGS} more warnings. `fadecast show CELL` gives each.", style="yellow")
 

@@ -66,14 +66,12 @@ function history({ status, forecast_history }, place) {
   const unit = (along === "day" && hasDays) || status.eol_cycle == null ? "day" : "cycle";
   const [end, low, high] = ["", "_low", "_high"].map((suffix) => column(rows, `eol_${unit}${suffix}`));
   const [issued, latest] = [rows.map(place), status[`eol_${unit}`] ?? end.findLast((value) => value != null)];
-  const forecasts = [["Issued at the time", "blue", "solid"], ["Backtest", "teal", "dot"]].map(([name, tone, dash], kind) => {
-    const own = end.map((value, i) => (rows[i].is_backtest === kind ? value : null));
-    return { ...line(name, issued, own, tone, { dash }), mode: "lines+markers", marker: { size: 3 } };
-  });
+  const forecast = { ...line("Predicted end", issued, end, "blue"), mode: "lines+markers", marker: { size: 3 } };
+  const backtests = dots("Backtest", issued, end.map((value, i) => (rows[i].is_backtest ? value : null)), "teal", { size: 6, symbol: "circle-open" });
   const reach = present([...end, ...low, ...high, latest]);
   // The present forecast can differ from the last one issued, after a pause or news from another cell.
   const now = dots("Now", [place(status)], [status.basis === "observed" ? null : status[`eol_${unit}`]], "ink", { size: 7 });
-  plot("history", [{ ...band("90 % interval", issued, low, high), showlegend: false }, ...forecasts, now], {
+  plot("history", [{ ...band("90 % interval", issued, low, high), showlegend: false }, forecast, backtests, now], {
     xaxis: axis(`${TITLES[along]} of the forecast`, { rangemode: "nonnegative" }),
     yaxis: axis(`End of life, ${unit}`, { range: [0.9 * reach[0], Math.min(1.05 * reach.at(-1), 2.5 * latest)] }),
     shapes: status.basis === "observed" ? [rule("y", latest, "Observed", "red", "end")] : [],
