@@ -126,7 +126,22 @@ def test_a_dry_run_shows_each_cell_and_stores_nothing_and_its_command_then_works
     assert "cell A1: 2 capacities, from 2 to 1.9 Ah, Salt=LiFSI" in out
     assert status == 1 and not list(site.folder.glob("*.db"))
     command = shlex.split(errors.partition("run: ")[2].splitlines()[0])
+    command.remove("--dry-run")
     assert "Europe/Oslo" in command and "3 new capacities" in site.call(*command[1:])[1]
+
+
+def test_the_offered_command_keeps_to_the_same_lab(site, tmp_path):
+    config, table = write(tmp_path / "other.toml", ""), write(tmp_path / "a.csv", "n,y\n1,2.01\n2,1.99\n3,1.95\n")
+    assert (
+        f"run: fadecast --config {config} import --dry-run"
+        in site.call("--config", config, "import", table, "--dry-run")[2]
+    )
+
+
+def test_a_dry_run_refuses_the_tables_that_the_import_would(site, tmp_path):
+    paths = [write(tmp_path / f"{ah}.csv", f"cycle,capacity_ah\n1,{ah}\n2,{ah}\n") for ah in (1, 2)]
+    for words in ([*paths, "--cell", "x"], [paths[0], "--until-day", "5"]):
+        assert site.call("import", *words, "--dry-run")[0] and site.call("import", *words)[0]
 
 
 def test_names_that_a_dot_makes_one_are_kept_apart_by_the_option_that_is_named(site, tmp_path):

@@ -1,7 +1,7 @@
 """The options that every command which reads files shares."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import wraps
 from inspect import Signature, signature
 from math import isnan
@@ -67,12 +67,13 @@ class FileArguments:
     ] = False
 
 
-def typed_again(given: FileArguments) -> list[str]:
-    """Write the options as a user would type them."""
-    words = []
-    for name, value in asdict(given).items():
-        flag, values = "--" + name.replace("_", "-"), value if isinstance(value, list) else [value]
-        words += [word for one in values if one not in (None, False) for word in (flag, str(one))[: 2 - (one is True)]]
+def typed_again(context: typer.Context) -> list[str]:
+    """Write the running command as the user would type it, with every option but without its paths."""
+    words = ["fadecast", *(["--config", str(context.obj)] if context.obj else []), str(context.info_name)]
+    for option in (one for one in context.command.params if one.opts[0].startswith("--")):
+        given = context.params[str(option.name)]
+        for value in given if isinstance(given, list | tuple) else [given]:
+            words += [] if value is None or value is False else [option.opts[0], *[str(value)] * (value is not True)]
     return words
 
 

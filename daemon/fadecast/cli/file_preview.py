@@ -4,17 +4,16 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from fadecast.cli.console import progress_bar
-from fadecast.cli.file_options import FileArguments, typed_again
 from fadecast.cli.file_progress import FileProgress
 from fadecast.lab.imports.preview import preview_import
 from fadecast.readers import ReadOptions
 
 
-def show_preview(paths: Sequence[Path], options: ReadOptions, given: FileArguments) -> None:
+def show_preview(paths: Sequence[Path], options: ReadOptions, until_day: float | None, command: Sequence[str]) -> None:
     """Print each file's cells and notes, and fail if any file cannot be read."""
     with progress_bar() as bar:
-        progress = FileProgress(bar, "stored", command=["import", *typed_again(given)])
-        preview, heading = preview_import(paths, options, given.until_day), None
+        progress = FileProgress(bar, "stored", command=command)
+        preview, heading = preview_import(paths, options, until_day), None
         for line in preview.passed_over:
             progress.say(line)
         for cell in preview.cells:

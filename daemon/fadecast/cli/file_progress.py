@@ -23,7 +23,7 @@ class FileProgress:
 
     def __init__(self, bar: Progress, verb: str, lines_to_stderr: bool = False, command: Sequence[str] = ()) -> None:
         self.bar, self.verb, self.failures = bar, verb, 0
-        self.command = command  # its name and options, from which to offer one that reads a refused file
+        self.command = command  # its words, from which to offer one that reads a refused file
         self.task = bar.add_task("Reading", total=None)
         # On a terminal, lines go through the bar's console so that they land above it.
         self.out = bar.console if lines_to_stderr or sys.stdout.isatty() else console()
@@ -42,7 +42,7 @@ class FileProgress:
             answers = [
                 word for one in questions for word in (one.option, f"{one.role}={one.guess}".lstrip("=")) if word
             ]
-            command = shlex.join(["fadecast", self.command[0], source, *self.command[1:], *answers])
+            command = shlex.join([*self.command, *answers, source])
             errors.print(_encodable(f"  If these guesses are right, run: {command}", errors.encoding), soft_wrap=True)
 
     def discover(self, paths: Sequence[Path], options: ReadOptions, only_samples: bool = False) -> Discovered:

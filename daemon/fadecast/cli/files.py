@@ -38,7 +38,7 @@ def replay(
         raise UsageError("--speed must be above 0. Leave it out to send as fast as the broker takes it.")
     settings, options = settings_of(context), read_options(context, given)
     with progress_bar() as bar:
-        progress = FileProgress(bar, "sent", command=["replay", *typed_again(given)])
+        progress = FileProgress(bar, "sent", command=typed_again(context))
         cells = progress.discover(paths, options, only_samples=True).cells
         streams = {one.cell_id: progress.chunks(one, given.until_day) for one in cells}
         with Publisher(settings.mqtt) as publisher:

@@ -43,10 +43,10 @@ def import_files(
     from fadecast.workspace import open_lab
 
     if dry_run:
-        return show_preview(paths, read_options(context, given), given)
+        return show_preview(paths, read_options(context, given), given.until_day, typed_again(context))
     settings, options, refused = settings_of(context), read_options(context, given), 0
     with progress_bar() as bar:
-        progress = FileProgress(bar, "stored", command=["import", *typed_again(given)])
+        progress = FileProgress(bar, "stored", command=typed_again(context))
         found = progress.discover(paths, options)
 
         def refuse(source: str, error: RefusedError) -> None:

@@ -52,9 +52,9 @@ class OtherTableError(NotDataError):
     """The file is a table of something else, such as a schedule."""
 
 
-def combine_errors(errors: Sequence[FadecastError]) -> ReadError:
+def combine_errors(errors: Sequence[FadecastError], kind: type[ReadError] | None = None) -> ReadError:
     """Make one error that says all of them, so that the user can give every missing option in one more run."""
-    kind = UnfinishedError if all(isinstance(one, UnfinishedError) for one in errors) else ReadError
+    kind = kind or (UnfinishedError if all(isinstance(one, UnfinishedError) for one in errors) else ReadError)
     asked = [one.questions if isinstance(one, ReadError) else () for one in errors]
     texts = [str(one) for n, one in enumerate(errors) if not asked[n] or asked.index(asked[n]) == n]
     return kind(" Also, ".join(dict.fromkeys(texts)), *dict.fromkeys(one for own in asked for one in own))

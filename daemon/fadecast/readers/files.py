@@ -16,9 +16,8 @@ from fadecast.readers.columns.long_form import is_long_form, pivot_to_sheets
 from fadecast.readers.columns.read_plan import ReadPlan
 from fadecast.readers.columns.sample_columns import missing_roles
 from fadecast.readers.columns.sheet import Sheet
-from fadecast.readers.errors import NoHeaderError, NoSamplesError, plain_errors
+from fadecast.readers.errors import NoSamplesError, plain_errors
 from fadecast.readers.recording import ReadOptions, Recording
-from fadecast.readers.tables.attributes import CellAttributes, lists_cells, read_cell_attributes
 from fadecast.readers.tables.row_kinds import is_summary_by_cycle, is_summary_by_step
 from fadecast.readers.tables.table_files import FileContents, read_tables
 from fadecast.readers.text.delimited import GZIP_MAGIC, Dialect, text_sheet
@@ -33,6 +32,7 @@ _MAGIC = {  # by the module of `binary` that reads it
     "arbin": b"\0\1\0\0Standard (Jet|ACE) DB",
     "matlab": rb"MATLAB \d",
 }
+_LICENCES = {"arbin": "Apache-2.0", "biologic": "GPL-3.0", "neware": "BSD-3-Clause"}  # of the extras' libraries
 _SUMMARY_SHEET = re.compile(r"statis|step|cycle|info|global", re.I)  # these may repeat the headings of the records
 
 
@@ -59,20 +59,6 @@ def open_file(
         what = "a capacity table" if contents.curves else "a list of cells"
         raise NoSamplesError(f"it is {what}, so it holds no samples. `fadecast import` takes it.")
     return contents
-
-
-def read_attributes(path: Path, options: ReadOptions | None = None) -> list[CellAttributes]:
-    """Read a file that the user says has one row a cell, whatever else its columns might be taken for."""
-    own = (options or ReadOptions()).for_file(path)
-    try:
-        with plain_errors():
-            sheets = _sheets(path, kind_of(path), own, is_growing=False)
-            lists = [sheet for sheet in sheets if lists_cells(sheet.columns, own)] or sheets[:1]
-            return [row for sheet in lists for row in read_cell_attributes(sheet, own)]
-    except NoHeaderError:
-        raise FadecastError(f"{path}: it needs a column headed cell, and a column for each attribute.") from None
-    except FadecastError as error:
-        raise FadecastError(f"{path}: {error}") from None
 
 
 @plain_errors()
@@ -107,7 +93,13 @@ def kind_of(path: Path) -> str:
 def _sheets(path: Path, kind: str, options: ReadOptions, is_growing: bool) -> list[Sheet]:
     if kind == "text":
         return [text_sheet(path, options, is_growing)[0]]
-    module = import_module(f"fadecast.readers.binary.{kind}")
+    try:
+        module = import_module(f"fadecast.readers.binary.{kind}")
+    except ImportError:
+        if kind not in _LICENCES:
+            raise
+        fix = f"whose licence is {_LICENCES[kind]}: pip install 'fadecast[{kind}]'"
+        raise FadecastError(f"such files need an extra, {fix}.") from None
     sheets = [module.parquet_sheet(path)] if kind == "parquet" else binary_sheets(module.FORMAT, path, options)
     names = {sheet.name.strip().casefold(): sheet for sheet in sheets}
     if kind == "workbook" and (unknown := [name for name in options.sheets if name.strip().casefold() not in names]):

@@ -22,7 +22,7 @@ _CLASH_FIXES = {
     True: "If they are two cells, import each with its own --cell. If the clocks changed, give --timezone.",
     False: "Without dates both begin together: add --end-to-end, or import each with its own --start.",
 }
-_CUT_NAMES = "They share that id because a name is cut at its first dot, and --whole-names keeps them apart."
+_CUT_NAMES = "They share that id because a name is cut at its first dot, and --whole-names keeps them apart. "
 _WHOLE_NAMES = Question("--whole-names", "", ("",), "")
 
 OnError = Callable[[str, FadecastError], None]  # given the file's name and its fault
@@ -60,12 +60,9 @@ def join_recordings(parts: list[Recording], options: ReadOptions, on_error: OnEr
     for part, _ in placed:
         if other := clashes.get(part.source):
             clash = f"{other} has other values for cell {part.cell_id} at the same times."
-            if not (options.cell_id or options.whole_names) and whole_name(Path(other)) != whole_name(
-                Path(part.source)
-            ):
-                on_error(part.source, ReadError(f"{clash} {_CUT_NAMES} {_CLASH_FIXES[part.is_dated]}", _WHOLE_NAMES))
-            else:
-                on_error(part.source, FadecastError(f"{clash} {_CLASH_FIXES[part.is_dated]}"))
+            is_cut = whole_name(Path(other)) != whole_name(Path(part.source))
+            asked = [_WHOLE_NAMES] * (is_cut and not (options.cell_id or options.whole_names))
+            on_error(part.source, ReadError(f"{clash} {_CUT_NAMES * len(asked)}{_CLASH_FIXES[part.is_dated]}", *asked))
     return [part for part, _ in placed if part.source not in clashes]
 
 

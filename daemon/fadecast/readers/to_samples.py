@@ -16,13 +16,7 @@ from fadecast.readers.columns.sheet import Block, Sheet, texts_of
 from fadecast.readers.columns.unit_names import SCALES, ZERO_CELSIUS
 from fadecast.readers.errors import Question, UnfinishedError, combine_errors
 from fadecast.readers.plausibility import TotalsFinder, watch_for_mistakes
-from fadecast.readers.recording import (
-    LARGEST_VALUE,
-    LATEST_TIME_S,
-    ReadOptions,
-    ReadReport,
-    describe_columns,
-)
+from fadecast.readers.recording import LARGEST_VALUE, LATEST_TIME_S, ReadOptions, ReadReport, describe_columns
 from fadecast.readers.time.clock import DatedClock, ElapsedClock, mend_garbled
 from fadecast.readers.time.dates import ORDERS, OrderEvidence
 from fadecast.samples import DEFAULT_START_S, Floats, Samples, join_samples

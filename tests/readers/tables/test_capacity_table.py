@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from fadecast.errors import FadecastError
-from fadecast.readers import CellAttributes, ReadOptions, read_attributes, read_capacities
+from fadecast.readers import CellAttributes, ReadOptions, read_capacities
 from fadecast.readers.discovery import discover, raise_error
 from support.data import data_folder
 from support.exports import START_S, US, export_text, read, short_test, stamp, write, write_workbook
@@ -295,7 +295,8 @@ def test_a_sheet_with_one_row_a_cell_gives_attributes(tmp_path):
     first = {"Start date": "2024-01-05", "Nominal capacity (Ah)": "2.5", "mass_g": "0.012", "channel": "7"}
     rows = [CellAttributes("A", first, "hot"), CellAttributes("B", {"Nominal capacity (Ah)": "2.5", "channel": "8"})]
     found = discover([path := write(tmp_path / "a.csv", text)], ReadOptions(), raise_error)
-    assert (found.attributes, found.curves, read_attributes(path)) == ({str(path): rows}, [], rows)
-    assert read_attributes(write(path, "cell;salt\nA;LiPF6\n")) == [CellAttributes("A", {"salt": "LiPF6"})]
-    with pytest.raises(FadecastError, match="line 3 names cell A again"):
-        read_attributes(write(path, "cell,salt\nA,LiPF6\nA,LiFSI\n"))
+    assert (found.attributes, found.curves) == ({str(path): rows}, [])
+    found = discover([write(path, "cell;salt\nA;LiPF6\n")], ReadOptions(), raise_error)
+    assert found.attributes == {str(path): [CellAttributes("A", {"salt": "LiPF6"})]}
+    with pytest.raises(FadecastError, match="line 152 names cell A0 again"):
+        read_capacities(write(path, "cell,salt\n" + "".join(f"A{n % 150},LiPF6\n" for n in range(151))))

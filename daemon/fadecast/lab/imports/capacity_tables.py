@@ -19,15 +19,20 @@ def columns_of(curve: CapacityCurve) -> Columns:
     return axes | {"capacity": curve.capacity} | flags | curve.columns
 
 
+def up_to_day(curve: CapacityCurve, until_day: float | None) -> CapacityCurve:
+    """Keep the rows of a table's first days. One with no day of its own goes with the last that has one."""
+    if until_day is None:
+        return curve
+    if np.isnan(curve.day).all():
+        raise UsageError("Nothing was stored: it has no days. Leave out --until-day.")
+    return curve[~(np.fmax.accumulate(curve.day) > np.nanmin(curve.day) + until_day)]
+
+
 def to_part(
     curve: CapacityCurve, import_id: int, end_to_end: bool = False, until_day: float | None = None
 ) -> TablePart:
     """Pack a table as a part that this import brings."""
-    if until_day is not None:
-        if np.isnan(curve.day).all():
-            raise UsageError("Nothing was stored: it has no days. Leave out --until-day.")
-        # Rows with no day of their own go with the last that has one.
-        curve = curve[~(np.fmax.accumulate(curve.day) > np.nanmin(curve.day) + until_day)]
+    curve = up_to_day(curve, until_day)
     return TablePart(0, str(import_id), None, end_to_end, table_parts.pack(curve.capacity_unit, columns_of(curve)))
 
 

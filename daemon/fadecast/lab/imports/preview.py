@@ -9,6 +9,8 @@ from typing import Literal
 import numpy as np
 
 from fadecast.errors import FadecastError
+from fadecast.lab.imports.capacity_tables import to_part, up_to_day
+from fadecast.pipeline.table_join import TablesDisagreeError, join_parts
 from fadecast.readers import CapacityCurve, ReadOptions
 from fadecast.readers.discovery import discover, read_chunks, time_at_day_s
 from fadecast.readers.errors import ReadError
@@ -60,7 +62,16 @@ def preview_import(paths: Sequence[Path], options: ReadOptions, until_day: float
                 continue
             days = (min(report.last_s, until_s) - report.first_s) / DAY_S if rows else None
             cells.append(CellPreview(cell.cell_id, part.source, "samples", rows, part.uses, (*report.lines(),), days))
-    cells += [_of_table(curve, until_day) for curve in found.curves]
+    by_cell: dict[str, list[CapacityCurve]] = {}
+    for curve in found.curves:
+        by_cell.setdefault(curve.cell_id, []).append(curve)
+    for cell_id, curves in by_cell.items():
+        try:
+            join_parts([to_part(curve, 0, options.end_to_end, until_day) for curve in curves])
+            cells += [_of_table(up_to_day(curve, until_day)) for curve in curves]
+        except FadecastError as error:
+            text = f"cell {cell_id} {error}." if isinstance(error, TablesDisagreeError) else str(error)
+            refuse(curves[-1].source, ReadError(text))
     for source, listed in found.attributes.items():
         cells += [
             CellPreview(c.cell_id, source, "attributes", 1, group=c.group, attributes=c.attributes) for c in listed
@@ -68,13 +79,8 @@ def preview_import(paths: Sequence[Path], options: ReadOptions, until_day: float
     return Preview(cells, found.passed_over, refused)
 
 
-def _of_table(curve: CapacityCurve, until_day: float | None) -> CellPreview:
-    days = None
-    if np.isfinite(curve.day).any():
-        curve = curve[
-            ~(np.fmax.accumulate(curve.day) > np.nanmin(curve.day) + (inf if until_day is None else until_day))
-        ]
-        days = float(np.nanmax(curve.day) - np.nanmin(curve.day))
+def _of_table(curve: CapacityCurve) -> CellPreview:
+    days = float(np.nanmax(curve.day) - np.nanmin(curve.day)) if np.isfinite(curve.day).any() else None
     ends = float(curve.capacity[0]), float(curve.capacity[-1])
     read = len(curve), curve.uses, curve.notes, days, ends, curve.capacity_unit, curve.group, curve.attributes
     return CellPreview(curve.cell_id, curve.source, "capacities", *read)

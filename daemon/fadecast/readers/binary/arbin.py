@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from access_parser import AccessParser  # type: ignore[import-untyped]
 
 from fadecast.errors import FadecastError
 from fadecast.readers.binary.isolation import BinaryFormat
@@ -11,13 +12,6 @@ from fadecast.readers.columns.sheet import Grid
 from fadecast.readers.errors import UnfinishedError
 from fadecast.readers.recording import ReadOptions
 from fadecast.samples import Floats
-
-try:
-    from access_parser import AccessParser  # type: ignore[import-untyped]
-except ImportError:
-    raise FadecastError(
-        "Arbin's res files need an extra, whose licence is Apache-2.0: pip install 'fadecast[arbin]'."
-    ) from None
 
 _RECORDS = "Channel_Normal_Table"
 _HEADINGS = {

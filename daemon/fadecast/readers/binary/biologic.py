@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from galvani import BioLogic  # type: ignore[import-untyped]
 
 from fadecast.errors import FadecastError
 from fadecast.readers.binary.isolation import BinaryFormat
@@ -13,13 +14,6 @@ from fadecast.readers.columns.sheet import Grid
 from fadecast.readers.errors import UnfinishedError
 from fadecast.readers.recording import ReadOptions
 from fadecast.samples import Bools, Floats
-
-try:
-    from galvani import BioLogic  # type: ignore[import-untyped]
-except ImportError:
-    raise FadecastError(
-        "BioLogic's mpr files need an extra, whose licence is GPL-3.0: pip install 'fadecast[biologic]'."
-    ) from None
 
 _AT_REST = 3  # of EC-Lab's modes; 1 is a set current and 2 a set voltage
 

@@ -4,16 +4,13 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import NewareNDA
+
 from fadecast.errors import FadecastError
 from fadecast.readers.binary.isolation import BinaryFormat
 from fadecast.readers.columns.numbers import Values
 from fadecast.readers.columns.sheet import Grid
 from fadecast.readers.recording import ReadOptions
-
-try:
-    import NewareNDA
-except ImportError:
-    raise FadecastError("Neware's binary files need an extra: pip install 'fadecast[neware]'.") from None
 
 
 def _read(path: Path, _options: ReadOptions) -> list[Grid]:

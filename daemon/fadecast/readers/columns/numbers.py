@@ -8,7 +8,7 @@ from math import nan
 
 import numpy as np
 
-from fadecast.readers.columns.unit_names import KEPT_AS, SCALES, unit_named
+from fadecast.readers.columns.unit_names import KEPT_AS, SCALES, ZERO_CELSIUS, unit_named
 from fadecast.readers.errors import Question, UnfinishedError
 from fadecast.readers.time.dates import duration_s
 from fadecast.samples import Floats
@@ -44,8 +44,10 @@ class NumberReader:
         return np.where(np.abs(values) < _BEYOND_ANY_VALUE, values, nan)
 
     def read_scaled(self, column: Values, role: str, unit: str) -> Floats:
-        """Read values that are written in `unit`, and convert them to s, A, V or Ah."""
-        return self.read(column, role, unit) * SCALES[role][unit]
+        """Read values that are written in `unit`, and convert them to s, A, V, Ah or °C."""
+        return (self.read(column, role, unit) - (ZERO_CELSIUS[unit] if role == "temperature" else 0)) * SCALES[role][
+            unit
+        ]
 
     def _parse(self, column: list[str], role: str, unit: str) -> Floats:
         try:

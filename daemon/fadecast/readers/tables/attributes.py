@@ -56,10 +56,9 @@ def is_transposed(columns: Sequence[Column], options: ReadOptions) -> bool:
 
 
 def read_cell_attributes(sheet: Sheet, options: ReadOptions) -> list[CellAttributes]:
-    """Read a row for each cell. With no heading that says so, the first column names the cells."""
-    if sheet.problem:
-        raise sheet.problem
-    ids, group = id_column(sheet.columns, options) or sheet.columns[0], Roles(sheet.columns, options).first("group")
+    """Read a row for each cell, from a sheet of which `lists_cells` is true."""
+    ids, group = id_column(sheet.columns, options), Roles(sheet.columns, options).first("group")
+    assert ids
     block = sheet.read_whole(sheet.columns, ReadReport(), _MOST_ROWS)
     others = attribute_columns([one for one in sheet.columns if one not in (ids, group)], block, options.decimal)
     found: dict[str, CellAttributes] = {}

@@ -198,7 +198,7 @@ def _checkups(roles: Roles, values: CapacityValues) -> tuple[Column | None, Bool
 def _with_charges(curve: CapacityCurve, discharges: Bools) -> CapacityCurve:
     """Give each discharge the capacity of the other half of its cycle, from the row above or below, as its charge."""
     sizes, charge = np.abs(curve.capacity), np.full(len(curve), np.nan)
-    if (np.diff(curve.cycle) == 1).mean() > _SEPARATED:  # The count goes up at each half.
+    if (np.diff(curve.cycle) == 1).sum() > _SEPARATED * (len(curve) - 1):  # The count goes up at each half.
         curve = replace(curve, cycle=np.ceil(curve.cycle / 2))
     for shift in (-1, 1):
         is_pair = (np.roll(curve.cycle, shift) == curve.cycle) & ~np.roll(discharges, shift)

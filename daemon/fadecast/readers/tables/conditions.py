@@ -9,7 +9,7 @@ import numpy as np
 from fadecast.readers.columns.numbers import NumberReader, Values
 from fadecast.readers.columns.roles import Column, Roles
 from fadecast.readers.columns.sheet import texts_of
-from fadecast.readers.columns.unit_names import SCALES, ZERO_CELSIUS
+from fadecast.readers.columns.unit_names import SCALES
 from fadecast.readers.recording import ReadOptions
 from fadecast.samples import Floats
 
@@ -74,8 +74,7 @@ def read_quantity(name: str, column: Column, values: Values, decimal: str | None
     numbers, unit = NumberReader(decimal), _unit(column)
     numbers.learn_decimal(values, is_small=True)
     if name == "temperature_c":
-        unit = unit or "C"
-        return (numbers.read(values, "temperature", unit) - ZERO_CELSIUS[unit]) * SCALES["temperature"][unit]
+        return numbers.read_scaled(values, "temperature", unit or "C")
     if name in ("efficiency", "depth", "soc"):
         shares = numbers.read(values, "capacity", "%")
         is_percent = unit == "%" or (shares > _LARGEST_SHARE).sum() > (shares > 0).sum() / 2 * (name == "efficiency")
@@ -89,10 +88,9 @@ def read_quantity(name: str, column: Column, values: Values, decimal: str | None
 
 
 def _c_rate(text: str, numbers: NumberReader) -> float:
-    if match := _C_RATE.fullmatch(text.strip()):
-        times, over = numbers.read([match[1] or "1", match[2] or "1"])
-        return float(times / over) if over else np.nan
-    return float(numbers.read([text])[0])
+    match = _C_RATE.fullmatch(text.strip())
+    times, over = numbers.read([match[1] or "1", match[2] or "1"] if match else [text, "1"])
+    return float(times / over) if over else np.nan
 
 
 def attribute_columns(columns: Sequence[Column], block: dict[int, Values], decimal: str | None) -> dict[str, Values]:

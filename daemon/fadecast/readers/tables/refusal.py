@@ -41,8 +41,7 @@ def refusal(sheet: Sheet, options: ReadOptions) -> FadecastError:
         if len(labels) > 2 and not re.search("cap", guesses.get("capacity", "cap"), re.I) and not roles.first("cell"):
             text += " If each column is a cell, give only --unit capacity=UNIT."
         questions = (Question("--column", role, labels, label) for role, label in guesses.items())
-        error = combine_errors([NoHeaderError(text, *questions), *table.errors])
-        return NoHeaderError(str(error), *error.questions)
+        return combine_errors([NoHeaderError(text, *questions), *table.errors], NoHeaderError)
     missing, is_electric = missing_roles(sheet.columns, options), roles.first("current", "voltage")
     if not is_electric and (roles.first("capacity", "cycle", "day") or any(one.unit == "Wh" for one in sheet.columns)):
         return NoHeaderError(f"{_what_a_table_lacks(roles)} {_TABLE_NEEDS} {listed}")
@@ -56,9 +55,9 @@ def refusal(sheet: Sheet, options: ReadOptions) -> FadecastError:
         is_needed = role == "current" or (role == "time" and not roles.first("date"))
         if is_needed and not (column and column.unit) and role not in {**options.units, **roles.format.units}:
             errors.append(NoHeaderError(*unit_question(role, column.label if column else role)))
-    error = combine_errors(errors)
     if is_electric:
-        return UnnamedSamplesError(str(error), *error.questions)
+        return combine_errors(errors, UnnamedSamplesError)
+    error = combine_errors(errors)
     is_series = all(text[:1].isdigit() for text in sheet.columns[0].values)  # unlike a list of names or settings
     return (NoHeaderError if is_series else OtherTableError)(f"{error} {_TABLE_NEEDS}", *error.questions)
 
