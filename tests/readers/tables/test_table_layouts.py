@@ -259,3 +259,9 @@ def test_a_workbooks_other_quantities_are_not_more_cells(tmp_path):
 
     path = write_workbook(tmp_path / "w.xlsx", {"Chg": sheet(1.1), "Supplier A": sheet(1), "Thickness": sheet(3)})
     assert {curve.cell_id: curve.capacity[0] for curve in read_capacities(path)} == {"A1": fade(1), "A2": fade(1, 1)}
+
+
+def test_a_remark_is_no_title_and_a_date_in_words_is_no_cell(tmp_path):
+    (curve,) = read_lines(tmp_path, "Cell A1,\nCycle,Capacity (Ah)", "{n},{a}\nRPT {n},")
+    assert len(curve) == 12
+    assert len(read_lines(tmp_path, "Date,1,2,3", "May {n} 2024,{a},{b},{b}")) == 3

@@ -11,6 +11,7 @@ from fadecast.readers.columns.roles import Column, Roles
 from fadecast.readers.columns.sheet import LINE, Sheet, texts_of
 from fadecast.readers.recording import ReadOptions, ReadReport
 from fadecast.readers.tables.conditions import attribute_columns, constant_text
+from fadecast.readers.time.dates import is_date
 
 _MOST_ROWS = 100_000
 _VAGUE_IDS = ("name", "id", "label", "channel", "module", "device")  # these also head lists of settings and instruments
@@ -47,10 +48,8 @@ def lists_cells(columns: Sequence[Column], options: ReadOptions) -> bool:
 
 def is_transposed(columns: Sequence[Column], options: ReadOptions) -> bool:
     """Tell whether the rows are cells, and the columns are their cycles or days."""
-    names = columns[0].values
-    are_names = len(set(names)) == len(names) and all(
-        re.match(r"(?!cycle|day|week|month)[a-z]", one, re.I) for one in names
-    )
+    names = [one for one in columns[0].values if re.match(r"(?!cycle|day|week|month)[a-z]", one, re.I)]
+    are_names = len(set(names)) == len(columns[0].values) and not any(map(is_date, names))
     ages = sum(bool(_AN_AGE.fullmatch(column.heading.casefold())) for column in columns)
     return ages > 2 and (are_names or lists_cells(columns, options))
 

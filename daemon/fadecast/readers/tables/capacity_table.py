@@ -161,7 +161,7 @@ def _curves(series: Series, cells: list[Column], values: CapacityValues) -> list
     described, curves = attribute_columns(others, block, values.numbers.decimal), []
     groups = texts_of(block[group.index]) if group else None
     for name, rows in _rows_by_cell(
-        [values.names(column) for column in cells] or _titles(series, values), len(whole)
+        [values.names(column) for column in cells] or _titles(series, whole, values), len(whole)
     ).items():
         if usable[rows].any():
             name = series.name if series.name.startswith("\0") else name or values.name(series.name)
@@ -172,14 +172,16 @@ def _curves(series: Series, cells: list[Column], values: CapacityValues) -> list
     return curves
 
 
-def _titles(series: Series, values: CapacityValues) -> list[list[str]]:
+def _titles(series: Series, whole: CapacityCurve, values: CapacityValues) -> list[list[str]]:
     """Name each row's cell, if the cells' tables stand one under another with a name alone on the row above each."""
-    if series.name or not isinstance(ages := values.block[next(iter(series.axes.values())).index], list):
+    first, ages = values.sheet.preamble.rpartition("\n")[2].strip('\t ,;"'), next(iter(series.axes.values()))
+    if series.name or not _TITLE.fullmatch(first):
         return []
-    rows = zip(ages, texts_of(values.block[series.capacity.index]), strict=True)
-    titles = [values.name(age) if not capacity and _TITLE.fullmatch(age.strip()) else "" for age, capacity in rows]
-    first = values.name(values.sheet.preamble.rpartition("\n")[2].strip('\t ,;"'))
-    return [filled_in([titles[0] or first, *titles[1:]])] if any(titles) else []
+    # A remark between two rows is no title, so the age must begin again after it.
+    restarts = np.any([np.roll(axis, -1) <= np.roll(axis, 1) for axis in whole.axes], axis=0)
+    rows = zip(texts_of(values.block[ages.index])[:-1], restarts & np.isnan(whole.capacity), strict=False)
+    titles = [values.name(text) if is_alone and _TITLE.fullmatch(text.strip()) else "" for text, is_alone in rows]
+    return [filled_in([values.name(first), *titles[1:], ""])] if any(titles[1:]) else []
 
 
 def _checkups(roles: Roles, values: CapacityValues) -> tuple[Column | None, Bools | None]:
