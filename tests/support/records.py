@@ -23,5 +23,5 @@ def all_windows(samples, spec):
 def record_of(cell_id, samples, spec):
     windows = all_windows(samples, spec)
     first_s = float(samples.time_s[np.searchsorted(samples.time_s, windows[0].summary.index * WINDOW_S)])
-    channel = channel_past([window.summary for window in windows], first_s, spec)
+    channel = channel_past([window.summary for window in windows], first_s, samples.time_s[-1], spec)
     return to_record(cell_id, channel, [window.histogram for window in windows[:-1]])

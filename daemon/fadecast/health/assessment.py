@@ -12,7 +12,7 @@ from fadecast.health.cycle_table import CHECKUP_CYCLES, CycleTable, Role, middle
 from fadecast.health.end_of_life import Efficiency, End, efficiency, find_end
 from fadecast.health.reference import Change, choose_reference
 from fadecast.health.steps import Points, Step
-from fadecast.samples import Floats, Ints
+from fadecast.samples import Bools, Floats, Ints
 
 UNMEASURED_CYCLES = 3  # so many with no capacity are no accident
 _STORAGE_DAYS = 1.0  # between check-ups, for each cycle: a cell that is cycled less ages by the calendar
@@ -32,6 +32,7 @@ class Health:
     points: Points
     steps: list[Step] = field(default_factory=list)
     changes: list[Change] = field(default_factory=list)
+    lost_before: float = 0.0  # the share of its capacity that the cell lost before its first check-up
     earlier_cycles: int = 0  # rows of other cells on the channel
     swap_days: tuple[float, float] | None = None  # the cycles between which a cell was last changed, or may have been
 
@@ -42,7 +43,7 @@ class Health:
             return self.spec.nominal_ah
         baseline = self.table.capacity[: points.row[0] + 1][self.table.is_baseline[: points.row[0] + 1] == 1]
         usual = points.capacity[: 1 if points.is_rare[:2].all() else FIRST_CYCLES]
-        return middle(baseline[-1:] if len(baseline) else usual)
+        return middle(baseline[-1:] if len(baseline) else usual) / (1 - self.lost_before)
 
     @property
     def full(self) -> float:
@@ -81,8 +82,14 @@ class Health:
 
     def end_at(self, eol_fraction: float) -> End | None:
         """Find the end of life for any threshold. Cycles under conditions that overstate fade cannot show one."""
-        until = min((change.after[0] for change in self.changes if change.is_strained), default=len(self.table))
-        return find_end(self.table, self.points[self.points.row < until], self.steps, self.full, eol_fraction)
+        return find_end(
+            self.table, self.points[~self.is_strained(self.points.row)], self.steps, self.full, eol_fraction
+        )
+
+    def is_strained(self, rows: Ints | int) -> Bools:
+        """Say of each row whether it ran under conditions that hold back so much capacity that they overstate fade."""
+        spells = np.searchsorted([change.after[0] for change in self.changes], rows, "right")
+        return np.asarray(np.array([False, *(change.is_strained for change in self.changes)])[spells])
 
     @property
     def life(self) -> float | None:
@@ -104,12 +111,13 @@ class Health:
         """The last sudden loss within the cell's life, unless it has since got back half of it."""
         until = self.end.row if self.end else len(self.table)
         losses = [step for step in self.steps if step.cause == "sudden_loss" and step.row <= until]
+        losses = [step for step in losses if not self.is_strained(step.row)]
         return losses[-1] if losses and (self.capacity or 0) < (losses[-1].before + losses[-1].after) / 2 else None
 
     @property
     def is_unsettled(self) -> bool:
         """Whether a sudden loss, a surprise under the threshold or strained conditions leave no fade to forecast."""
-        if self.changes and self.changes[-1].is_strained:
+        if self.is_strained(len(self.table)):
             return True
         if doubt := self.doubt:
             return doubt.row <= self.points.row[-1] and doubt.after <= self.spec.eol_fraction * self.full
@@ -201,13 +209,15 @@ def _assess_one_cell(table: CycleTable, spec: CellSpec) -> Health:
         points = stepping.set_aside(points, spikes, Role.OUTLIER, roles)
     found, steps = stepping.find_steps(table, points, size), []
     if not has_baseline and (length := stepping.opening_length(table, points, found)):
-        steps = [replace(found[length], cause="formation")] if length in found else []
+        before, after = middle(points.capacity[: min(length, FIRST_CYCLES)]), middle(points.capacity[length:][:3])
+        if length in found or after < before:
+            steps = [Step(int(points.row[length - 1]), int(points.first_row[length]), before, after, cause="formation")]
         is_typo = length == 1 and not 1 / 2 < points.capacity[0] / points.capacity[1] < 2
         points = stepping.set_aside(
             points, np.arange(len(points)) < length, Role.OUTLIER if is_typo else Role.FORMATION, roles
         )
         found = stepping.find_steps(table, points, size)
-    if found and (undone := stepping.undone_runs(points, found)).any():
+    if found and (undone := stepping.undone_runs(table, points, found)).any():
         points = stepping.set_aside(points, undone, Role.OUTLIER, roles)
         found = stepping.find_steps(table, points, size)
     steps += [stepping.with_cause(table, points, at, step) for at, step in found.items()]
@@ -218,7 +228,8 @@ def _assess_one_cell(table: CycleTable, spec: CellSpec) -> Health:
         points = replace(points, capacity=without_daily_swing(table.day[points.row], points.capacity))
     changes = [change for change in reference.changes if change.after[-1] >= points.row[0]]
     swaps = [_swap_days(table, step.row_before, step.row) for step in steps if step.cause == "after_break"]
-    return Health(table, spec, roles, reference.scale, points, steps, changes, swap_days=swaps[-1] if swaps else None)
+    health = Health(table, spec, roles, reference.scale, points, steps, changes, reference.lost_before)
+    return replace(health, swap_days=swaps[-1]) if swaps else health
 
 
 def _swap_days(table: CycleTable, before: int, after: int) -> tuple[float, float]:

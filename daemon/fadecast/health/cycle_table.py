@@ -10,6 +10,7 @@ from fadecast.samples import Bools, Floats, Ints
 # Like cycles make one visit until they are further apart than any of these. A check-up is a short visit.
 _APART_DAYS, _APART_CYCLES, _APART_ROWS = 2.0, 7, 5
 CHECKUP_CYCLES = 8
+_STEEP, _FEW_ROWS = 0.015, 40  # no everyday cycle loses this share of the capacity, nor do so many check-ups
 
 
 class Role(IntEnum):
@@ -70,7 +71,15 @@ def visit_starts(table: CycleTable, rows: Ints) -> Bools:
     starts[1:] |= rows[1:] - rows[:-1] > _APART_ROWS
     if (table.is_checkup[:20] == 1).all():  # a table of check-ups alone may number them 1, 2, 3
         starts[1:] |= np.isnan(day[1:])
-    return starts
+    return starts | is_steep(table)
+
+
+def is_steep(table: CycleTable) -> bool:
+    """Say whether a short table with no rates loses so much at each row that those must be check-ups."""
+    if not (3 <= len(table) <= _FEW_ROWS and np.isnan(table.rate[0])):
+        return False
+    falls = -np.diff(table.capacity) / table.capacity[0]
+    return bool(middle(falls) > _STEEP and abs(falls[-1]) > _STEEP / 3)
 
 
 def visit_sizes(starts: Bools) -> Ints:

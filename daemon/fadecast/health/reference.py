@@ -3,7 +3,7 @@
 One series is the reference. If it stops for good, a stand-in series is scaled to go on from it.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -25,6 +25,7 @@ _WERE_PARTIAL = 1.1  # a deeper cycle that gives this much more shows that the l
 _UNUSABLE = 2.5  # conditions that change the capacity by more cannot stand in
 _STRAINED = 1.25  # conditions that hold back more also overstate fade
 _SAME_FACTOR = 0.15  # fade and counting blur a change of scale by no more
+_LATE = 0.05  # check-ups that begin after everyday cycles have lost so much have missed too much of the life
 _CONTINUOUS = 0.03  # a cut-off that creeps moves the capacity by less from one cycle to the next
 
 
@@ -50,6 +51,7 @@ class Reference:
     roles: Ints
     scale: Floats
     changes: list[Change] = field(default_factory=list)
+    lost_before: float = 0.0  # the share of its capacity that the cell lost before the first reference cycle
 
 
 def choose_reference(table: CycleTable, spec: CellSpec) -> Reference:
@@ -74,8 +76,16 @@ def choose_reference(table: CycleTable, spec: CellSpec) -> Reference:
     for other in series:
         if other is not chosen and _is_shallower(table, other, chosen, spec):
             roles[other] = Role.PARTIAL
-    while change := _stand_in(table, members, series, found.scale, spec):
-        later = [own[own > members[-1]] for own in series]
+    while later := [own[own > members[-1]] for own in series if own[-1] > members[-1]]:
+        change = _stand_in(table, members, series, found.scale, spec)
+        if not change and found.changes and found.changes[-1].is_strained:
+            # Capacity may have collapsed under the strain, so milder cycles go on from those before it.
+            sound = members[members < found.changes[-1].after[0]]
+            if change := _stand_in(table, sound, later, found.scale, spec):
+                members = sound
+                found.changes.pop()
+        if not change:
+            break
         found.scale[change.after[0] :] = change.scale
         members = np.concatenate([members, _with_agreeing(table, change.after, later, found.scale, spec)])
         found.changes.append(change)
@@ -85,7 +95,17 @@ def choose_reference(table: CycleTable, spec: CellSpec) -> Reference:
     ):
         opening[opening == Role.OTHER_CONDITIONS] = Role.FORMATION
     roles[members] = Role.REFERENCE
-    return found
+    return replace(found, lost_before=max(_lost_before(table, own, members) for own in series))
+
+
+def _lost_before(table: CycleTable, everyday: Ints, checkups: Ints) -> float:
+    """The share of their capacity that everyday cycles had lost by the first of these check-ups."""
+    rows = everyday[everyday < checkups[0]]
+    if len(rows) < 2 * _EVERYDAY_CYCLES or everyday[-1] < checkups[0]:
+        return 0.0
+    early, late = rows[:_EVERYDAY_CYCLES], rows[-5:]  # the first few may be formation
+    pace = (1 - middle(table.capacity[late]) / middle(table.capacity[early])) / (middle(late) - middle(early))
+    return min(max(pace * float(checkups[0] - rows[2]), 0.0), 0.5)
 
 
 def _partial(table: CycleTable, spec: CellSpec) -> Bools:
@@ -171,6 +191,8 @@ def _is_truer(table: CycleTable, checkups: Ints, other: Ints, spec: CellSpec) ->
         return bool(ours or not theirs)
     if checkups[0] > other[-1]:
         return False  # they took the other's place, and so can only stand in for it
+    if _lost_before(table, other, checkups) > _LATE:
+        return False
     is_slower = bool(typical(table.rate[checkups]) < typical(table.rate[other]))
     is_gentler = is_slower and _ratio(table, checkups, other) > _HELD_BACK_BY_RATE
     return is_gentler or _is_milder(table, checkups, other) or _is_shallower(table, other, checkups, spec)
@@ -204,8 +226,10 @@ def _stand_in(table: CycleTable, members: Ints, series: list[Ints], scale: Float
         return None
     starts = members[visit_starts(table, members)]
     age = table.day if np.isfinite(table.day[members]).all() else np.fmax(table.cycle, np.arange(len(table)))
-    after = None
-    if _is_checkups(table, members):
+    after, before, absences = None, members[-12:], np.sort(np.r_[1, 1, np.diff(members)]) - 1
+    if not _is_checkups(table, members):  # one long absence is no habit, and what came before it tells no level
+        before, absences = before[before >= starts[-1]], absences[:-1]
+    else:
         # The next check-up is due, and has come under new conditions.
         due = age[last] + middle(np.diff(age[starts])) / 2
         new = [own for own in series if own[0] > last and age[own[0]] > due and not _is_everyday(table, own)]
@@ -213,9 +237,8 @@ def _stand_in(table: CycleTable, members: Ints, series: list[Ints], scale: Float
         after = max(new, key=lambda own: table.capacity[own[0]], default=None)
     is_due = after is not None
     after = _best_measure(table, later, spec) if after is None else after
-    before = members[-12:]
     raw, rescaled = _step_ratio(table.capacity, before, after), is_rescaled(table, before, after)
-    is_overdue = after[-1] - last > _OVERDUE * (np.diff(members).max(initial=1) - 1)
+    is_overdue = after[-1] - last > _OVERDUE * absences[-1]
     if not (is_due or (is_overdue and len(after) >= (3 if rescaled else _STAND_IN_CYCLES))):
         return None
     if not (rescaled or 1 / _UNUSABLE < raw < _UNUSABLE):

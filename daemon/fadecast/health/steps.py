@@ -12,7 +12,7 @@ from fadecast.samples import Bools, Floats, Ints
 Cause = Literal["formation", "recovery", "new_cell", "sudden_loss", "after_break", "unknown", "unconfirmed"]
 
 CONFIRMING_CYCLES = 3  # in a row at a new level, before a step is believed; one more check-up does the same
-_NEW_CELL_CYCLES = 5
+_NEW_CELL_CYCLES = 5  # or twice as many with no sign of a swap, since a slow check-up looks the same for so long
 _OPENING_CYCLES, _LONGEST_OPENING = 10, 50  # between the steps of formation or a rate test, and in all of them
 _LONGEST_RISE = 50  # cycles at a higher level that then goes again
 # Shares of the cell's capacity:
@@ -21,13 +21,15 @@ _OUTLIER, _STEP, _CHECKUP_STEP = 0.025, 0.04, 0.06
 # only within the cycles of an opening, or while no later check-up has confirmed it.
 _FIRST_CHECKUP_STEP, _EARLY_CHECKUP_STEP, _EARLY_CYCLES = 0.3, 0.12, 25
 _NOISE_FACTOR = 6.0  # times the usual change between cycles, for a cell whose capacity scatters more than those allow
-_BENDING = 0.3
+_BENDING, _CORNER = 0.3, 0.15  # of a change: if the next ones are larger the curve bends, and if smaller it turns
+_RECENT = 1 / 3  # of its cycles: a cell that is back at a level that it had so lately has only made up a dip
 _SELF_DISCHARGE = 0.015  # a check-up's first discharge that is so much under the next was not freshly charged
 SUDDEN_LOSS = 0.1
 _FAILURE = 0.5  # no slow cycle gives twice as much as an everyday one
 _ACTIVATION = 0.1  # a cell that gains more than this at first is measured from its peak
 _NEW_CELL, _NEW_CELL_AFTER_REST = 0.06, 0.09  # measured cells regain up to about 8 % in a long rest
-_REGAINED = 0.7  # of all that was lost; a rest gives back only a part
+# Of all that was lost, with a sign of a swap and with none. A rest gives back only a part.
+_REGAINED, _REGAINED_UNSEEN = 0.7, 0.85
 _SWAP_DAYS, _RECOVERY_DAYS = 1 / 1440, 1 / 8  # the least break in which a cell is changed, and in which it recovers
 
 
@@ -71,6 +73,8 @@ def to_points(table: CycleTable, capacity: Floats, roles: Ints) -> Points:
     sizes, firsts = visit_sizes(starts), np.flatnonzero(starts)
     is_alone = len(sizes) == 1 and not visit_starts(table, np.array([rows[-1], len(table) - 1]))[1]
     is_short = (sizes <= CHECKUP_CYCLES) & (not is_alone)
+    if len(sizes) > 1:  # a few cycles after a pause in everyday cycling are no check-up
+        is_short &= np.r_[is_short[1:], False] | np.r_[False, is_short[:-1]] | (table.is_checkup[rows[firsts]] == 1)
     is_rare, values, first_row = np.repeat(is_short, sizes), capacity[rows], rows.copy()
     for first, size in zip(*(part[is_short & (sizes > 1)].tolist() for part in (firsts, sizes)), strict=True):
         own = values[first : first + size].tolist()
@@ -141,7 +145,8 @@ def find_steps(table: CycleTable, points: Points, size: float) -> dict[int, Step
 
 def _likely_fade(table: CycleTable, points: Points, at: int, is_rare: bool) -> float:
     """What the cell may have lost just before a point, at the fastest pace that it has shown around there."""
-    losses = [0.0]
+    between = table.capacity[points.row[at - 1] + 1 : points.first_row[at]]
+    losses = [0.0, middle(between[:5]) - middle(between[-5:]) if len(between) > _OPENING_CYCLES else 0.0]
     for axis in (table.day, table.cycle, np.arange(len(table))):
         age = axis[points.row]
         for first, last in [(0, at - 1), (at - 2, at - 1), (at, at + 1)][: 3 if is_rare else 1]:
@@ -161,14 +166,28 @@ def opening_length(table: CycleTable, points: Points, steps: dict[int, Step]) ->
         if not is_early or at > _LONGEST_OPENING or has_failed or not is_confirmed(points, at):
             break
         length = at
+    length += _before_corner(points[length : min((at for at in steps if at > length + 1), default=None)])
     rising = points.capacity[length : min((at for at in steps if at > length), default=None)]
     first = middle(rising[: 1 if points.is_rare[length] else 5])
     if len(rising) >= 5 and (peak := np.sort(rising)[-3]) > (1 + _ACTIVATION) * first:
         near = int(np.argmax(rising >= (1 - _ACTIVATION / 20) * peak))
         # A daily swing, or a recovery late in life, is no activation: it does not stay up, or it fell first.
-        if rising[:near].min() > (1 - _OUTLIER) * first and rising[near : 3 * near].min() > first:
+        if near and rising[:near].min() > (1 - _OUTLIER) * first and rising[near : 3 * near].min() > first:
             length += near
     return length
+
+
+def _before_corner(points: Points) -> int:
+    """Count the first points of a steep fall that stops all at once, as fade never does."""
+    values = points.capacity[: _OPENING_CYCLES + CONFIRMING_CYCLES]
+    falls = -np.diff(values) / values[0]
+    for at in range(1, len(falls) - 1):
+        is_rare = points.is_rare[at]
+        least = _EARLY_CHECKUP_STEP if is_rare else _OUTLIER
+        is_corner = falls[at - 1] > least and np.abs(falls[at : at + CONFIRMING_CYCLES]).max() < _CORNER * falls[at - 1]
+        if is_corner or is_rare:  # of check-ups, only the first can be formation
+            return at * bool(is_corner and (falls[:at] > 0).all())
+    return 0
 
 
 def is_confirmed(points: Points, at: int) -> bool:
@@ -176,19 +195,33 @@ def is_confirmed(points: Points, at: int) -> bool:
     return len(points) - at >= (2 if points.is_rare[at] else CONFIRMING_CYCLES)
 
 
-def undone_runs(points: Points, steps: dict[int, Step]) -> Bools:
-    """Mark the points between a step and a later one that undid it, as in a cold spell or with a bad contact."""
-    found, unanswered = np.zeros(len(points), np.bool_), list[int]()
+def undone_runs(table: CycleTable, points: Points, steps: dict[int, Step]) -> Bools:
+    """Mark the points that left the curve and came back to it, as in a cold spell or with a bad contact."""
+    found, unanswered, undone = np.zeros(len(points), np.bool_), list[int](), list[tuple[float, int]]()
     for at, step in steps.items():
         for start in unanswered if is_confirmed(points, at) else ():
-            first = steps[start]
-            is_back = abs(step.after - step.before + first.after - first.before) < abs(first.after - first.before) / 2
-            is_back &= step.after < (1 + _NEW_CELL_AFTER_REST) * first.before
+            first, size = steps[start], abs(steps[start].after - steps[start].before)
+            is_back = abs(step.after - step.before + first.after - first.before) < size / 2
+            is_back &= first.before - size < step.after < first.before + size / 4
             if is_back and (first.share < 0 or at - start <= _LONGEST_RISE):
                 found[start:at], unanswered = True, [one for one in unanswered if one < start]
+                undone.append((first.share, at - start))
                 break
         else:
             unanswered.append(at)
+    for at in unanswered:
+        step, left = steps[at], len(points) - at
+        if any(abs(step.share - share) < abs(share) / 4 and left <= length for share, length in undone[1:]):
+            found[at:] = True  # the cell has done this before, and has come back each time
+        elif step.share < 0 and not points.is_rare[at]:  # it may have come back by degrees
+            back = at + np.flatnonzero(points.capacity[at:] > step.before + (step.after - step.before) / 4)
+            if len(back) >= CONFIRMING_CYCLES and not any(at < other <= back[0] for other in steps):
+                found[at : back[0]] = True
+        elif step.share > _NEW_CELL and with_cause(table, points, at, step).cause not in ("recovery", "unconfirmed"):
+            # It may have left by degrees.
+            since = np.flatnonzero(np.append(True, points.capacity[:at] >= step.after))[-1]
+            if at - since <= _RECENT * at and not (table.was_empty[step.row_before + 1 : step.row + 1] == 1).any():
+                found[since:at] = True
     return found
 
 
@@ -210,12 +243,14 @@ def with_cause(table: CycleTable, points: Points, at: int, step: Step) -> Step:
         return replace(step, cause="after_break" if was_touched else "unknown")
     has_rested = break_days > _RECOVERY_DAYS or points.is_rare[at]
     best = np.sort(points.capacity[:at])[-min(at, CONFIRMING_CYCLES) if not points.is_rare[at - 1] else -1]
-    held = points.capacity[at : at + (2 if points.is_rare[at] else _NEW_CELL_CYCLES)]
+    needed = 2 if points.is_rare[at] else _NEW_CELL_CYCLES * (1 if was_touched else 2)
+    held = points.capacity[at : at + needed]
     least = _NEW_CELL_AFTER_REST if has_rested else _STEP if was_touched else _NEW_CELL
-    is_fresh = middle(held[-3:]) - step.before > max(least * best, _REGAINED * (best - step.before))
-    if is_fresh and not is_vouched:
-        is_sure = points.is_rare[at] or len(held) == _NEW_CELL_CYCLES
-        return replace(step, cause="new_cell" if is_sure else "unconfirmed")
+    regained = (_REGAINED if was_touched else _REGAINED_UNSEEN) * (best - step.before)
+    if middle(held[-3:]) - step.before > max(least * best, regained) and not is_vouched:
+        return replace(step, cause="new_cell" if len(held) == needed else "unconfirmed")
+    if step.after - step.before > _NEW_CELL_AFTER_REST * best:
+        return replace(step, cause="after_break" if was_touched else "unknown")
     return replace(step, cause="after_break" if was_touched and not has_rested else "recovery")
 
 

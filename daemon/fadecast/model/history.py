@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fadecast.features.discharges import CYCLE_FIGURES
+from fadecast.features.discharges import CYCLE_FIGURES, Flaw
 from fadecast.features.histograms import Histogram
 from fadecast.features.spec import WINDOW_S, CellSpec
 from fadecast.features.typical_cycle import PROFILE_NAMES
@@ -13,6 +13,7 @@ from fadecast.features.windows import Summary
 from fadecast.health import CycleTable, Health, assess
 from fadecast.samples import DAY_S, Floats, Ints
 
+_NEARLY_ALL = 0.98  # of the discharge before: noise and fade take less from one cycle to the next
 _BY_WINDOW = "day", "covered_days", "active_days", "rest_days", "cycles", "soh_percent", "temperature_c", "profile"
 
 
@@ -84,13 +85,18 @@ class CellRecord:
     health: Health  # from the open window's cycles too
 
 
-def channel_past(summaries: Sequence[Summary], first_s: float, spec: CellSpec) -> ChannelPast:
-    """Gather a channel's windows, and make the cycle table of their discharges."""
+def channel_past(summaries: Sequence[Summary], first_s: float, last_s: float, spec: CellSpec) -> ChannelPast:
+    """Gather a channel's windows, whose samples run between these times, and make the table of their cycles."""
     scalars = [(s.index, s.covered_s, s.active_s, s.rest_s, s.mean_temperature_c, len(s.cycles)) for s in summaries]
     index, covered_s, active_s, rest_s, celsius, sizes = np.array(scalars, dtype=float).reshape(-1, 6).T
     rows = np.frombuffer(b"".join(one.cycles for one in summaries), "<f8").reshape(-1, len(CYCLE_FIGURES))
     figures = dict(zip(CYCLE_FIGURES, rows.T.copy(), strict=True))
     end_s, busy_s, was_empty = figures.pop("end_s"), figures.pop("busy_s"), np.zeros(len(rows) + 1)
+    if len(rows) > 1 and last_s - 1 < end_s[-1] < end_s[-2] + DAY_S:
+        # The samples end in this discharge, at the cut-off. If it has given less than the last, its hold is not over.
+        figures["flaw"][-1] = figures["flaw"][-1] or Flaw.DISCHARGE_CUT_SHORT * bool(
+            figures["capacity"][-1] < _NEARLY_ALL * figures["capacity"][-2]
+        )
     # All cycles that reach the lower limit are alike in that, wherever the logger last caught them.
     figures["end_v"] = np.where(figures["flaw"] == 0, np.minimum(figures["end_v"], spec.min_v), figures["end_v"])
     was_empty[np.searchsorted(end_s, [one.channel.empty_s for one in summaries if one.channel.empty_s])] = 1

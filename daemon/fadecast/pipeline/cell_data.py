@@ -112,7 +112,7 @@ def channel_of(
 ) -> ChannelPast:
     """Gather the windows of a cell with samples, with its cycles numbered as the cycler had them, and corrected."""
     rows = list(windows)
-    channel = channel_past([unpack_summary(row.summary) for row in rows], rows[0].first_s, spec)
+    channel = channel_past([unpack_summary(row.summary) for row in rows], rows[0].first_s, rows[-1].last_s, spec)
     table, end_s = channel.table, rows[0].first_s + channel.table.day * DAY_S
     if len(table) and (spans := annotations.read_cycle_numbers(connection, key)):
         table = replace(table, cycle=_numbered(table, end_s, np.array(spans)))

@@ -9,7 +9,7 @@ from fadecast.features.discharges import Flaw
 from fadecast.health import Health, Role
 from fadecast.health.assessment import UNMEASURED_CYCLES
 from fadecast.health.conditions import differences, typical
-from fadecast.health.cycle_table import middle
+from fadecast.health.cycle_table import is_steep, middle
 from fadecast.health.end_of_life import Efficiency
 from fadecast.health.reference import is_rescaled
 from fadecast.health.steps import SUDDEN_LOSS, Step
@@ -20,8 +20,12 @@ NEVER_ABOVE = (
     "Capacity has never been above the end-of-life threshold. "
     'Check nominal_capacity_ah, or set eol_reference = "first".'
 )
+_ONLY_AT_FIRST = (
+    "The cycles that measure health have never been above the end-of-life threshold, though others have. If they are "
+    'faster or colder, set eol_reference = "first".'
+)
 _NO_AXIS = "The table has neither cycles nor days for this cell, so it has no end of life."
-_RECENT_POINTS = 50  # a small step with no known cause is mentioned for so long
+_SMALL_STEP, _RECENT_POINTS = 0.07, 50  # a step of a smaller share, with no known cause, is mentioned only for so long
 _OVERDUE = 1.5  # times the longest run of other cycles so far, after which health is no longer being measured
 _UNSEEN_LOSS = 0.007  # of the capacity: so much fade may have gone unmeasured before that is said
 _SCATTER = 0.025  # of the capacity, from one cycle to the next
@@ -73,11 +77,18 @@ def health_warnings(
     if not len(health.points):
         return
     if not health.was_above:
-        yield NEVER_ABOVE
+        yield _ONLY_AT_FIRST if (table.capacity > health.spec.eol_fraction * health.full).any() else NEVER_ABOVE
+    if loss := words.of_loss_since_checkup():
+        yield loss
+    if is_steep(table) and table.is_checkup[0] != 1 and table.cycle[1] - table.cycle[0] == 1 and np.isnan(table.day[0]):
+        yield (
+            "Capacity falls so far from row to row that each is taken for a check-up. If they are formation or a rate "
+            f"test, {words.command('baseline', len(table) - 1)} starts from the last."
+        )
     if np.isnan(table.cycle[0]) and np.isnan(table.day[0]):
         yield _NO_AXIS
     recent = health.points.capacity[-_FIXED_CYCLES:]
-    if len(recent) >= 9 and not health.checkups and not health.end:
+    if len(recent) >= 9 and not (health.checkups or health.end or health.is_unsettled):
         if (scatter := middle(np.abs(np.diff(recent[-9:], 2))) / 2 / middle(recent[-9:])) > _SCATTER:
             advice = "" if is_table else " Log more often, and at a fixed interval."
             yield f"Capacity scatters by {100 * scatter:.0f} % between cycles.{advice}"
@@ -123,7 +134,11 @@ class _Words:
             if health.table.is_vouched[step.row] == 1 or (health.end and step.row > health.end.row):
                 continue
             size, cycle = f"{100 * abs(step.share):.0f} %", self.cycle(step.row)
-            moved = f"Capacity {'fell' if step.share < 0 else 'rose'} by {size} at one step, at cycle {cycle}"
+            way, is_recent = (
+                "fell" if step.share < 0 else "rose",
+                (health.points.row >= step.row).sum() <= _RECENT_POINTS,
+            )
+            moved = f"Capacity {way} by {size} at one step, at cycle {cycle}"
             if step.cause == "unconfirmed":
                 yield (
                     f"{moved}, and nothing has confirmed that yet. If the value is wrong, use "
@@ -134,9 +149,14 @@ class _Words:
             elif step.cause == "after_break":
                 other = self.command("baseline", step.row) + " starts afresh" if self._is_table else part
                 yield f"{moved}, after a break. {is_same} If a new cell took the channel, {other}."
-            elif step.cause == "formation" and abs(step.share) > SUDDEN_LOSS and health.spec.of_first:
-                yield f"{moved}, so 100 % is counted from there. {self.command('baseline', step.row)} confirms that."
-            elif step.cause == "unknown" and (health.points.row >= step.row).sum() <= _RECENT_POINTS:
+            elif step.cause == "formation":
+                if abs(step.share) > SUDDEN_LOSS and (health.spec.of_first or not health.was_above):
+                    yield (
+                        f"Capacity {way} by {size} up to cycle {cycle}, so the cycles before are taken for formation. "
+                        f"{self.command('baseline', step.row)} confirms that, and {self.command('baseline', 0)} "
+                        "counts them."
+                    )
+            elif step.cause == "unknown" and (is_recent or abs(step.share) > _SMALL_STEP):
                 yield f"{moved}. Check the cell, its contacts and its chamber. {is_real}"
 
     def of_change(self, before: Ints, after: Ints) -> str:
@@ -151,6 +171,16 @@ class _Words:
         values = [[float(typical(getattr(table, name)[rows])) for rows in (before, after)] for name in names]
         parts = [_CONDITIONS[name].format(*pair) for name, pair in zip(names, values, strict=True)]
         return " and ".join(parts) or "each discharge waited a day or more after its charge"
+
+    def of_loss_since_checkup(self) -> str | None:
+        """Word a loss that the other cycles have shown since health was last measured."""
+        health, last = self._health, self._health.points.row[-1]
+        rows = last + np.flatnonzero(health.roles[health.earlier_cycles + last :] == Role.OTHER_CONDITIONS)
+        if len(rows) < 6 or health.end or differences(health.table, rows[:3], rows[-3:], health.spec):
+            return None
+        loss = 1 - middle(health.table.capacity[rows[-3:]]) / middle(health.table.capacity[rows[:3]])
+        text = f"Its other cycles have lost {100 * loss:.0f} % since health was measured at cycle {self.cycle(last)}."
+        return f"{text} Run a check-up before you trust its health or its date." if loss > SUDDEN_LOSS else None
 
     def of_unmeasured(self, explains_gaps: bool) -> str | None:
         """Why the cell cycles on while its health is missing, or is no longer measured."""

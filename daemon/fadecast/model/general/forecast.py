@@ -39,7 +39,8 @@ def prognosis_of(
     curve, threshold, present = health.curve, health.spec.eol_percent, health.percent
     if len(curve) < 3 or present is None or health.is_unsettled or not health.was_above:
         return None
-    found = forecast_curve(model or shipped(), curve, health.on_curve(threshold), peers(day, curve.by_cycle))
+    headroom = health.on_curve(present) - health.on_curve(threshold)
+    found = forecast_curve(model or shipped(), curve, health.on_curve(threshold), peers(day, curve.by_cycle), headroom)
     if found is None:
         return None
     way = found.health_percent - found.health_percent[-1]

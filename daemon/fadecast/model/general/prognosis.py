@@ -55,14 +55,19 @@ class Prognosis:
 
 
 def forecast_curve(
-    model: GeneralModel, curve: HealthCurve, threshold_percent: float, peers: Sequence[Peer] = ()
+    model: GeneralModel, curve: HealthCurve, threshold_percent: float, peers: Sequence[Peer] = (), headroom: float = 0.0
 ) -> Prognosis | None:
-    """Forecast a curve of three points or more. One that is now under the threshold ends where it first crossed."""
+    """Forecast a curve of three points or more. One that is now under the threshold ends where it first crossed.
+
+    If the cell is known to be `headroom` above the threshold, at least half of that counts, wherever its curve lies.
+    """
     curve = usable(curve)
     if len(curve.age) < 3:
         return None
     age, health = line = without_glitches(curve)
     now, elapsed = curve.age[-1], curve.age[-1] - curve.age[0]
+    if headroom > 0:
+        threshold_percent = min(threshold_percent, health[-1] - headroom / 2)
     if health[-1] <= threshold_percent:
         return _ended(age, health, threshold_percent)
     if not curve.checkups:
