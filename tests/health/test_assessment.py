@@ -103,9 +103,9 @@ def test_a_steep_fall_that_stops_at_once_is_formation(opening):
     assert health.percent == pytest.approx(88, abs=0.3) and not health.sudden_loss
 
 
-def test_a_first_check_up_far_above_the_rest_ends_no_cell():
-    health = health_of([2.4, *fade(5, 0.92)], every=100)
-    assert health.percent == pytest.approx(92, abs=0.2) and rows_with(health, Role.FORMATION) == [0]
+def test_a_first_check_up_far_above_the_rest_is_named():
+    [warning] = health_warnings("c", health_of([2.4, *fade(5, 0.92)], every=100))
+    assert "17 % after its first check-up" in warning and "cell baseline c 101" in warning
 
 
 def test_rows_that_each_lose_several_percent_are_check_ups():

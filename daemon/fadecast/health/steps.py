@@ -178,16 +178,23 @@ def opening_length(table: CycleTable, points: Points, steps: dict[int, Step]) ->
 
 
 def _before_corner(points: Points) -> int:
-    """Count the first points of a steep fall that stops all at once, as fade never does."""
+    """Count the first cycles of a steep fall that stops all at once, as fade never does."""
     values = points.capacity[: _OPENING_CYCLES + CONFIRMING_CYCLES]
     falls = -np.diff(values) / values[0]
     for at in range(1, len(falls) - 1):
-        is_rare = points.is_rare[at]
-        least = _EARLY_CHECKUP_STEP if is_rare else _OUTLIER
-        is_corner = falls[at - 1] > least and np.abs(falls[at : at + CONFIRMING_CYCLES]).max() < _CORNER * falls[at - 1]
-        if is_corner or is_rare:  # of check-ups, only the first can be formation
-            return at * bool(is_corner and (falls[:at] > 0).all())
+        if points.is_rare[at] or falls[at - 1] <= 0:
+            break
+        if falls[at - 1] > max(_OUTLIER, np.abs(falls[at : at + CONFIRMING_CYCLES]).max() / _CORNER):
+            return at
     return 0
+
+
+def first_checkup_excess(points: Points) -> float:
+    """Give the share that was lost after a first check-up that looks like formation, as some real ones do, or 0."""
+    if len(points) < 4 or not points.is_rare[0]:
+        return 0.0
+    first, *later = -np.diff(points.capacity[:4]) / points.capacity[0]
+    return float(first) if first > max(_EARLY_CHECKUP_STEP, np.abs(later).max() / _CORNER) else 0.0
 
 
 def is_confirmed(points: Points, at: int) -> bool:

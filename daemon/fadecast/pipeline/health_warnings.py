@@ -12,7 +12,7 @@ from fadecast.health.conditions import differences, typical
 from fadecast.health.cycle_table import is_steep, middle
 from fadecast.health.end_of_life import Efficiency
 from fadecast.health.reference import is_rescaled
-from fadecast.health.steps import SUDDEN_LOSS, Step
+from fadecast.health.steps import SUDDEN_LOSS, Step, first_checkup_excess
 from fadecast.pipeline.cell_data import cycle_labels
 from fadecast.samples import Ints
 
@@ -80,6 +80,11 @@ def health_warnings(
         yield _ONLY_AT_FIRST if (table.capacity > health.spec.eol_fraction * health.full).any() else NEVER_ABOVE
     if loss := words.of_loss_since_checkup():
         yield loss
+    if (excess := first_checkup_excess(health.points)) and health.spec.of_first and not any(table.is_vouched == 1):
+        yield (
+            f"It lost {100 * excess:.0f} % after its first check-up, and little since. If that was formation, use "
+            f"{words.command('baseline', health.points.first_row[1])}, and if it is real, {words.command('same')}."
+        )
     if is_steep(table) and table.is_checkup[0] != 1 and table.cycle[1] - table.cycle[0] == 1 and np.isnan(table.day[0]):
         yield (
             "Capacity falls so far from row to row that each is taken for a check-up. If they are formation or a rate "
