@@ -8,6 +8,7 @@ import pytest
 
 from fadecast.lab.edits import cell_edits
 from fadecast.lab.queries.explanation import found_settings, peer_weights
+from fadecast.pipeline import update
 from fadecast.pipeline.plans import Depth
 from fadecast.pipeline.refresh import refresh, work_out
 from fadecast.samples import DAY_S
@@ -151,3 +152,14 @@ def test_a_cell_at_the_threshold_is_told_that_its_end_is_not_yet_confirmed(make_
     lab, capacities = make_lab(cell_types={"t": LFP | {"pretrained": None}}), fading(1.05, 0.876, 60)
     row = load(lab, "c", draw([*capacities[:-1], Cycle(capacities[-1], rest_s=50_000)]))
     assert row["state"] == "running" and "too few cycles have confirmed" in row["warning"]
+
+
+def test_a_cell_that_cannot_be_worked_out_holds_up_no_other(lab, monkeypatch):
+    for name in ("odd", "plain"):
+        store_samples(lab, name, draw(fading(1.05, 1.0, 20), step_s=200))
+    plan = update.plan_update
+    monkeypatch.setattr(
+        "fadecast.pipeline.refresh.plan_update", lambda *given: 1 / 0 if given[2].cell_id == "odd" else plan(*given)
+    )
+    refresh(lab)
+    assert status(lab, "plain")["state"] == "running" and "ZeroDivisionError" in status(lab, "odd")["warning"]

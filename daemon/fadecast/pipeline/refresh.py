@@ -14,7 +14,7 @@ from sqlalchemy import Connection
 from fadecast.pipeline.cell_config import adopt_settings, is_stale, parse_config
 from fadecast.pipeline.peer_curves import candidates_of, forget_candidates
 from fadecast.pipeline.plans import Depth
-from fadecast.pipeline.update import CURVES_DONE, commit_updates, plan_update, with_new_peers
+from fadecast.pipeline.update import CURVES_DONE, commit_updates, plan_update, set_aside, with_new_peers
 from fadecast.workspace import Lab
 from fadecast_storage import cells, models, peer_curves
 from fadecast_storage.records import Cell
@@ -91,16 +91,22 @@ def work_out(
         forget_candidates()
     tries = dict.fromkeys(cell_ids, _TRIES)
     while tries:
-        updates, until_s, count = [], time.monotonic() + _COMMIT_S, len(tries)
+        updates, failed, until_s, count = [], [], time.monotonic() + _COMMIT_S, len(tries)
         with lab.db.read() as connection:
             for cell_id in list(tries):
                 cell, tries[cell_id] = cells.get(connection, cell_id), tries[cell_id] - 1
                 if cell is None or tries[cell_id] < 0 or (only_pending and not _has_work(cell, depth)):
                     del tries[cell_id]
                     continue
-                updates.append(plan_update(lab, connection, with_new_peers(cell) if has_new_peers else cell, depth))
+                try:
+                    updates.append(plan_update(lab, connection, with_new_peers(cell) if has_new_peers else cell, depth))
+                except (ArithmeticError, LookupError, ValueError) as error:  # one odd cell must not hold up the rest
+                    failed.append((cell, error))
+                    del tries[cell_id]
                 if time.monotonic() > until_s:
                     break
+        for cell, cause in failed:
+            set_aside(lab, cell, f"Its data is stored, but working it out failed ({cause!r}). Try `fadecast rebuild`.")
         for update in commit_updates(lab, updates) if updates else ():
             del tries[update.cell.cell_id]
         advance((count - len(tries)) / len(cell_ids))

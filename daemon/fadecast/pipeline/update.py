@@ -59,6 +59,15 @@ def commit_updates(lab: Lab, updates: Sequence[Update]) -> list[Update]:
     return current
 
 
+def set_aside(lab: Lab, cell: Cell, warning: str) -> None:
+    """Withdraw the results of a cell that could not be worked out. With no recipe, the next try starts afresh."""
+    with lab.db.write() as connection:
+        if cells.change_if_current(connection, cell, {"pending": Pending.NOTHING.value, "recipe": None}):
+            old = derived.read_status(connection, cell.id)
+            status = Status("waiting", warning=warning, version=old.version + (old.warning != warning))
+            derived.write_statuses(connection, {cell.id: status})
+
+
 def _claim(lab: Lab, connection: Connection, update: Update) -> bool:
     cell, plan, is_deferred = update.cell, update.windows, update.is_assessed and not update.history
     values: cells.CellChanges = {

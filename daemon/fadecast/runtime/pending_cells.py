@@ -11,8 +11,8 @@ from fadecast.pipeline import update
 from fadecast.pipeline.plans import Depth, Update
 from fadecast.pipeline.refresh import stale_by_peers
 from fadecast.workspace import Lab
-from fadecast_storage import cells, derived
-from fadecast_storage.records import Cell, Status
+from fadecast_storage import cells
+from fadecast_storage.records import Cell
 from fadecast_storage.tables import Pending
 
 log = logging.getLogger(__name__)
@@ -102,13 +102,8 @@ class CellUpdater:
         return []
 
     def _set_aside(self, cell: Cell) -> None:
-        """Withdraw a cell's forecast. Clearing its recipe has the next try work it out from the start."""
         self._aside_until_s.setdefault(cell.id, time.monotonic() + _RETRY_S)
         if cell.id in self._unannounced:
             self._unannounced.remove(cell.id)
             log.error("The worker process keeps dying on %s, so that cell is set aside for an hour.", cell.cell_id)
-        with self._lab.db.write() as connection:
-            if cells.change_if_current(connection, cell, {"pending": Pending.NOTHING.value, "recipe": None}):
-                old = derived.read_status(connection, cell.id)
-                status = Status("waiting", warning=_SET_ASIDE, version=old.version + (old.warning != _SET_ASIDE))
-                derived.write_statuses(connection, {cell.id: status})
+        update.set_aside(self._lab, cell, _SET_ASIDE)
