@@ -183,6 +183,7 @@ class Health:
 
 
 def _is_stored(cycle: Floats, day: Floats) -> bool:
+    """Whether these check-ups have storage between them. Cycles beyond a check-up's own must be twice as sparse."""
     cycles, days = middle(np.diff(cycle)), middle(np.diff(day))
     return days > _STORAGE_DAYS * cycles * (1 if cycles <= CHECKUP_CYCLES else 2)
 
@@ -205,6 +206,7 @@ def _assess_one_cell(table: CycleTable, spec: CellSpec) -> Health:
     if not len(points):
         return Health(table, spec, roles, reference.scale, points)
     size, has_baseline = middle(points.capacity[:50]), bool((table.is_baseline == 1).any())
+    # Each stage sets some points aside, and the steps are then found again among the rest.
     if (spikes := stepping.lone_outliers(points, size)).any():
         points = stepping.set_aside(points, spikes, Role.OUTLIER, roles)
     found, steps = stepping.find_steps(table, points, size), []

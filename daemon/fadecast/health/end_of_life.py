@@ -53,7 +53,9 @@ def find_end(table: CycleTable, points: Points, steps: list[Step], full: float, 
     is_well = values > threshold + np.where(points.is_rare, _MADE_UP_AT_CHECKUP, _MADE_UP) * full
     well = np.flatnonzero(_in_a_row(is_well, _UNDER_CYCLES) | (is_well & points.is_rare))
     is_lasting = _in_a_row(under, _UNDER_CYCLES) | (under & points.is_rare)
-    if under[-2:].all() and middle(values[-_UNDER_CYCLES - 1 :]) <= threshold:  # many tests are stopped just there
+    # Many tests are stopped just there. The last cycles must be clear of the noise, or the next would undo it.
+    noise = middle(np.abs(np.diff(values[-30:], 2))) if len(values) > 2 else 0.0
+    if values[-2:].max() <= threshold - noise and middle(values[-_UNDER_CYCLES - 1 :]) <= threshold:
         is_lasting[len(under) - np.argmin(under[::-1]) :] = True
     is_lasting &= (above >= CONFIRMING_CYCLES) & (np.arange(len(values)) > (well[-1] if len(well) else 0))
     if not is_lasting.any():

@@ -208,13 +208,13 @@ def _with_agreeing(table: CycleTable, chosen: Ints, series: list[Ints], scale: F
         nearest = np.where(np.abs(chosen[after] - own) <= 2, chosen[after], chosen[np.maximum(after - 1, 0)])
         meets = (np.abs(nearest - own) <= 2) & ~(np.abs(table.day[nearest] - table.day[own]) > _SELF_DISCHARGE_DAYS)
         agrees = np.abs(table.capacity[own[meets]] / table.capacity[nearest[meets]] - 1) < _NO_DIFFERENCE
-        if meets.any() and min(agrees.mean(), agrees[-8:].mean()) >= MOSTLY and not _outnumbers(table, own, chosen):
+        if meets.any() and min(agrees.mean(), agrees[-8:].mean()) >= MOSTLY and not _is_passed_over(table, own, chosen):
             scale[own] = scale[chosen[0]]
             parts.append(own)
     return np.sort(np.concatenate(parts)) if len(parts) > 1 else chosen
 
 
-def _outnumbers(table: CycleTable, own: Ints, chosen: Ints) -> bool:
+def _is_passed_over(table: CycleTable, own: Ints, chosen: Ints) -> bool:
     """Everyday cycles never join check-ups that were preferred to them."""
     return own[0] < chosen[-1] and _is_everyday(table, own) and _is_checkups(table, chosen)
 
@@ -265,4 +265,4 @@ def _extended(age: Floats, capacity: Floats, until: float) -> float:
     then, now = middle(age[:half]), middle(age[-half:])
     level = middle(capacity[-half:])
     loss = max(middle(capacity[:half]) - level, 0.0)
-    return level - loss * min((until - now) / (now - then), 2.0) if now > then else level
+    return max(level - loss * min((until - now) / (now - then), 2.0), level / 2) if now > then else level

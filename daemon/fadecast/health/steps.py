@@ -20,9 +20,6 @@ _OUTLIER, _STEP, _CHECKUP_STEP = 0.025, 0.04, 0.06
 # Fade is often fastest before the second check-up, and measured cells lose up to a quarter there. A smaller step counts
 # only within the cycles of an opening, or while no later check-up has confirmed it.
 _FIRST_CHECKUP_STEP, _EARLY_CHECKUP_STEP, _EARLY_CYCLES = 0.3, 0.12, 25
-_NOISE_FACTOR = 6.0  # times the usual change between cycles, for a cell whose capacity scatters more than those allow
-_BENDING, _CORNER = 0.3, 0.15  # of a change: if the next ones are larger the curve bends, and if smaller it turns
-_RECENT = 1 / 3  # of its cycles: a cell that is back at a level that it had so lately has only made up a dip
 _SELF_DISCHARGE = 0.015  # a check-up's first discharge that is so much under the next was not freshly charged
 SUDDEN_LOSS = 0.1
 _FAILURE = 0.5  # no slow cycle gives twice as much as an everyday one
@@ -30,6 +27,10 @@ _ACTIVATION = 0.1  # a cell that gains more than this at first is measured from 
 _NEW_CELL, _NEW_CELL_AFTER_REST = 0.06, 0.09  # measured cells regain up to about 8 % in a long rest
 # Of all that was lost, with a sign of a swap and with none. A rest gives back only a part.
 _REGAINED, _REGAINED_UNSEEN = 0.7, 0.85
+# Other ratios:
+_NOISE_FACTOR = 6.0  # times the usual change between cycles, for a cell whose capacity scatters more than those allow
+_BENDING, _CORNER = 0.3, 0.15  # of a change: if the next ones are larger the curve bends, and if smaller it turns
+_RECENT = 1 / 3  # of its cycles: a cell that is back at a level that it had so lately has only made up a dip
 _SWAP_DAYS, _RECOVERY_DAYS = 1 / 1440, 1 / 8  # the least break in which a cell is changed, and in which it recovers
 
 

@@ -24,7 +24,7 @@ _ONLY_AT_FIRST = (
     "The cycles that measure health have never been above the end-of-life threshold, though others have. If they are "
     'faster or colder, set eol_reference = "first".'
 )
-_NO_AXIS = "The table has neither cycles nor days for this cell, so it has no end of life."
+_NO_AXIS = "The table has neither cycles nor days for this cell, so its life cannot be told or forecast."
 _SMALL_STEP, _RECENT_POINTS = 0.07, 50  # a step of a smaller share, with no known cause, is mentioned only for so long
 _OVERDUE = 1.5  # times the longest run of other cycles so far, after which health is no longer being measured
 _UNSEEN_LOSS = 0.007  # of the capacity: so much fade may have gone unmeasured before that is said
@@ -145,9 +145,13 @@ class _Words:
             )
             moved = f"Capacity {way} by {size} at one step, at cycle {cycle}"
             if step.cause == "unconfirmed":
+                last = np.flatnonzero(np.isin(health.roles[health.earlier_cycles :], (Role.REFERENCE, Role.OUTLIER)))[
+                    -1
+                ]
+                until = f"-{self.cycle(last)}" * bool(last > step.row)
                 yield (
                     f"{moved}, and nothing has confirmed that yet. If the value is wrong, use "
-                    f"{self.command('ignore', step.row)}, and if it is right, {same}."
+                    f"{self.command('ignore', step.row)[:-1]}{until}`, and if it is right, {same}."
                 )
             elif step is health.sudden_loss:
                 yield f"{sudden_loss_text(step)} That was at cycle {cycle}. {is_real}"
