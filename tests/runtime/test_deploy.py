@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from fadecast.lab.imports.importer import Importer
-from fadecast.pipeline.update import catch_up
+from fadecast.pipeline.refresh import work_out
 from fadecast.readers import read_capacities
 from fadecast.simulation.cycling import SimulatedCell, simulate
 from support.cycles import START_S, documents, sample
@@ -19,7 +19,7 @@ from support.processes import program, wait_for
 def test_every_query_of_the_grafana_dashboard_gives_rows_that_its_panel_can_draw(any_lab, tmp_path):
     (tmp_path / "table.csv").write_text("cycle,capacity_ah\n" + "".join(f"{n},{2 - n / 999}\n" for n in range(1, 99)))
     Importer(any_lab, []).add_tables(read_capacities(tmp_path / "table.csv"))
-    catch_up(any_lab, "table")
+    work_out(any_lab, ["table"])
     load(any_lab, "it's", simulate(SimulatedCell(), START_S, 4, 120))
     receive(any_lab, "{", documents(sample(START_S, temperature_c=75)))
     dashboard = json.loads((PROJECT / "deploy/grafana-dashboard.json").read_text("utf-8"))
