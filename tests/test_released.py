@@ -18,13 +18,13 @@ RELEASED = Path(__file__).parent / "released"
 VIEWS = ("cell_status", "forecast_history", "forecast_curve", "window_features", "discharges", "models")
 
 
-@pytest.mark.parametrize("version", ["0001", "0002", "0003"])
+@pytest.mark.parametrize("version", ["0001", "0002", "0003", "0004"])
 def test_a_released_database_opens_whole_and_goes_on(make_lab, tmp_path, version):
     path = tmp_path / "old.db"
     path.write_bytes(gzip.decompress((RELEASED / f"database-{version}.gz").read_bytes()))
     with closing(sqlite3.connect(path)) as old:
         old.row_factory = sqlite3.Row
-        names = (*VIEWS, *["cycles", "group_status"] * (version >= "0002"))
+        names = (*VIEWS, *["cycles", "group_status"] * (version >= "0002"), *["cell_attributes"] * (version >= "0004"))
         before = {name: [dict(row) for row in old.execute(f"SELECT * FROM {name}")] for name in names}
     lab = make_lab(f"sqlite:///{path}")
     with lab.db.read() as connection:
@@ -37,6 +37,7 @@ def test_a_released_database_opens_whole_and_goes_on(make_lab, tmp_path, version
     now = load(lab, "c", samples[samples.time_s > START_S + cell["day"] * 86_400])
     assert (now["basis"], now["model_id"]) == ("model", cell["model_id"])
     assert len(view(lab, "window_features")) == 6
+    assert len(view(lab, "cycles", role="ignored")) == 2 * (version >= "0004")
 
 
 def test_windows_that_retention_emptied_keep_what_they_had_and_the_test_goes_on(make_lab, tmp_path):
