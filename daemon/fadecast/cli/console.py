@@ -37,14 +37,15 @@ def settings_of(context: typer.Context) -> "Settings":
 
 
 @contextmanager
-def opened(context: typer.Context, create: bool = False) -> Iterator["Lab"]:
-    """Open the lab that the settings name, with results that follow them. Its database is made if `create` says so."""
+def opened(context: typer.Context, create: bool = False, as_stored: bool = False) -> Iterator["Lab"]:
+    """Open the lab that the settings name, with results that follow them unless they are wanted `as_stored`."""
     from fadecast.lab.settings_check import follow_settings
     from fadecast.settings import DEFAULT_FILE
     from fadecast.workspace import open_lab
 
     with open_lab(settings_of(context), read_only=not create) as lab:
-        if context.obj is not None or DEFAULT_FILE.exists():  # else the lab's own settings were merely not found
+        # With no settings file, the lab's own may merely not have been found.
+        if not as_stored and (context.obj is not None or DEFAULT_FILE.exists()):
             follow_settings(lab)
         yield lab
 

@@ -40,7 +40,7 @@ def serve(context: typer.Context) -> None:
     from fadecast.web.server import start_web
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with opened(context) as lab, suppress(KeyboardInterrupt):
+    with opened(context, as_stored=True) as lab, suppress(KeyboardInterrupt):
         server = start_web(lab, None)
         try:
             print(f"The dashboard is at {server.address} (Ctrl-C stops it)", flush=True)
@@ -81,7 +81,7 @@ def backup(context: typer.Context, file: Annotated[Path, typer.Argument(metavar=
 
     if file.exists():
         raise UsageError(f"{file} already exists. Give a name for a new file.")
-    with opened(context) as lab:
+    with opened(context, as_stored=True) as lab:
         with suppress(OperationalError):  # whoever may only read can still take a backup
             database_identity.original_of(lab)  # so that the copy knows where it came from
         maintenance.backup(lab.db, file)
@@ -95,7 +95,7 @@ def copy(context: typer.Context, url: Annotated[str, typer.Argument(metavar="URL
     """
     from fadecast.lab.database_copy import copy_lab
 
-    with opened(context) as lab, progress_bar() as bar:
+    with opened(context, as_stored=True) as lab, progress_bar() as bar:
         task = bar.add_task("Copying", total=1.0)
         done = copy_lab(lab, url, lambda share: bar.update(task, completed=share))
     counts = f"{counted(done.cell_count, 'cell')} and {counted(done.sample_count, 'sample')}"
