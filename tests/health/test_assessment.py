@@ -178,3 +178,8 @@ def test_a_loss_between_check_ups_is_named():
     capacity = fade(140) * np.where(is_checkup, 1, 0.9) * np.where(np.arange(140) < 120, 1, 0.4)
     [warning] = health_warnings("c", health_of(capacity, rate=np.where(is_checkup, 0.2, 1)))
     assert "other cycles have lost 61 %" in warning
+
+
+def test_a_slow_loggers_sawtooth_is_no_step():
+    sawtooth = np.where(np.arange(600) < 100, 0.06 * (np.arange(600) % 6 / 5 - 0.5), 0)
+    assert not health_of(fade(600) * (1 + sawtooth), day=[np.nan] * 600).steps

@@ -12,6 +12,7 @@ _LEVEL_DAYS, _LEVEL_CYCLES = 0.5, 24  # a level rests on the cycles of a window,
 _LEVEL_NOISE = 0.003  # a share of the capacity: a cycle that is nearer to the line is never left out of a level
 _KNEE_BOW = 0.12  # of the whole loss: a curve that bows less than this has no knee
 _SWING = 0.005  # a daily swing of a smaller share of the capacity moves no forecast
+_SWING_DAYS, _SWING_SHARE = 14, 0.7  # a swing explains this share of the scatter over so many days, as chance does not
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -79,11 +80,7 @@ def levels(day: Floats, capacity: Floats, first: Ints, last: Ints, at_day: Float
 
 def without_daily_swing(day: Floats, capacity: Floats) -> Floats:
     """If capacity follows the time of day, as in a room with no climate control, return its mean over each day."""
-    if (
-        len(day) < 8
-        or not 1.5 < day[-1] - day[0] < len(day) / 3
-        or np.abs(np.diff(capacity[-24:])).max() < 1e-3 * capacity[-1]
-    ):
+    if len(day) < 8 or not 1.5 < day[-1] - day[0] < len(day) / 3:
         return capacity
     area = np.concatenate([[0], np.cumsum(np.diff(day) * (capacity[1:] + capacity[:-1]) / 2)])
 
@@ -95,10 +92,14 @@ def without_daily_swing(day: Floats, capacity: Floats) -> Floats:
     beside = (inner - 2 * np.sign(day - inner)).clip(inner[0], inner[-1])
     means = mean_around(inner)
     means += (day - inner) * (means - mean_around(beside)) / np.where(beside == inner, 1, inner - beside)
-    recent = day > day[-1] - 14  # a swing comes and goes with the seasons
-    rest, phase = (capacity - means)[recent], np.exp(2j * np.pi * day[recent])
-    amplitude = 2 * abs(rest @ (phase - phase.mean())) / len(rest)
-    return means if amplitude > _SWING * means[-1] and amplitude**2 / 2 > 0.5 * rest.var() else capacity
+    # A swing comes and goes with the seasons. Each cycle is judged by the days up to it, so that the verdict stands.
+    until = np.maximum(day, day[0] + _SWING_DAYS)
+    start, stop = np.searchsorted(day, [until - _SWING_DAYS, until], "right").clip(1)
+    rest, phase = capacity - means, 2 * np.pi * day
+    sums = np.cumsum([rest * np.cos(phase), rest * np.sin(phase), rest**2], axis=1)
+    cosine, sine, square = (sums[:, stop - 1] - sums[:, start - 1]) / np.maximum(stop - start, 1)
+    amplitude = 2 * np.hypot(cosine, sine)
+    return np.where((amplitude > _SWING * means) & (amplitude**2 / 2 > _SWING_SHARE * square), means, capacity)
 
 
 def crossing(time: Floats, soh: Floats, threshold: float) -> float | None:

@@ -137,7 +137,8 @@ def find_steps(table: CycleTable, points: Points, size: float) -> dict[int, Step
             further = [change[place] / change[at - 1] for place in (at - 3, at + 1) if 0 <= place < len(change)]
             if max(further, default=0) > _BENDING:
                 continue
-            least = max(_STEP * size, noise)
+            # A slow logger's miscount comes and goes, so the noise around the step counts too.
+            least = max(_STEP * size, noise, _NOISE_FACTOR * usual_change(values[max(at - 12, 0) : at + 12]))
         fade = _likely_fade(table, points, at, is_rare) if after < before else 0.0
         if abs(after - before) > least + 2 * fade:
             steps[at] = Step(int(points.row[at - 1]), int(points.first_row[at]), before - fade, after, fade)
