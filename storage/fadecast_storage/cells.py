@@ -12,6 +12,7 @@ from fadecast_storage.records import Cell
 from fadecast_storage.tables import Pending, cells
 
 _CELLS = select(*columns_for(Cell, cells))
+_LOCK_BY_NAMES = _CELLS.where(cells.c.cell_id.in_(bindparam("names"))).order_by(cells.c.cell_id).with_for_update()
 _BY_NAME = _CELLS.where(cells.c.cell_id == bindparam("name"))
 _BY_KEY = update(cells).where(cells.c.id == bindparam("key"))
 _IF_CURRENT = _BY_KEY.where(cells.c.revision == bindparam("seen"))
@@ -55,8 +56,7 @@ def lock_or_create(connection: Connection, names: Sequence[str], max_cells: int)
     """Return each cell's row, locked. A new cell is created unless the lab already has `max_cells`."""
 
     def rows_of(wanted: Sequence[str]) -> dict[str, Cell]:
-        query = _CELLS.order_by(cells.c.cell_id).with_for_update()
-        batches = (connection.execute(query.where(cells.c.cell_id.in_(ids))) for ids in in_batches(wanted))
+        batches = (connection.execute(_LOCK_BY_NAMES, {"names": list(ids)}) for ids in in_batches(wanted))
         return {cell.cell_id: cell for rows in batches for cell in starmap(Cell, rows)}
 
     found = rows_of(names)

@@ -39,11 +39,12 @@ def import_files(
     from fadecast.cli.file_preview import show_preview
     from fadecast.cli.file_progress import FileProgress
     from fadecast.lab.imports.importer import Importer, RefusedError
-    from fadecast.runtime.children import catching_up
+    from fadecast.runtime.children import catching_up, collect_seldom
     from fadecast.workspace import open_lab
 
     if dry_run:
         return show_preview(paths, read_options(context, given), given.until_day, typed_again(context))
+    collect_seldom()
     settings, options, refused = settings_of(context), read_options(context, given), 0
     with progress_bar() as bar:
         progress = FileProgress(bar, "stored", command=typed_again(context))

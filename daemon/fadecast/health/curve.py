@@ -92,10 +92,12 @@ def without_daily_swing(day: Floats, capacity: Floats) -> Floats:
     beside = (inner - 2 * np.sign(day - inner)).clip(inner[0], inner[-1])
     means = mean_around(inner)
     means += (day - inner) * (means - mean_around(beside)) / np.where(beside == inner, 1, inner - beside)
+    if (np.abs(rest := capacity - means) > _SWING * means).sum() < 2:  # the usual case, which need cost no more
+        return capacity
     # A swing comes and goes with the seasons. Each cycle is judged by the days up to it, so that the verdict stands.
     until = np.maximum(day, day[0] + _SWING_DAYS)
     start, stop = np.searchsorted(day, [until - _SWING_DAYS, until], "right").clip(1)
-    rest, phase = capacity - means, 2 * np.pi * day
+    phase = 2 * np.pi * day
     sums = np.cumsum([rest * np.cos(phase), rest * np.sin(phase), rest**2], axis=1)
     cosine, sine, square = (sums[:, stop - 1] - sums[:, start - 1]) / np.maximum(stop - start, 1)
     amplitude = 2 * np.hypot(cosine, sine)

@@ -29,7 +29,7 @@ from fadecast_storage import derived
 from fadecast_storage.peer_curves import Dependant
 from fadecast_storage.records import Cell, Status
 
-_BACKTEST_SHARES = (0.1, 0.25, 0.5, 0.75, 0.9)  # of a cell's life, or of its table if it has not ended
+_BACKTEST_SHARES = (0.25, 0.5, 0.75, 0.9)  # the track record's stages: of a life, or of a table that has not ended
 
 
 def plan_table(settings: Settings, connection: Connection, cell: Cell, old: Status, depth: Depth) -> Update:
@@ -48,7 +48,8 @@ def plan_table(settings: Settings, connection: Connection, cell: Cell, old: Stat
     if data_digest != old.data_digest:
         update.cycles.table = table_cycles(stored.columns, table.capacity, health, stored.to_ah)
         plan.changed_from = 0
-    if depth is Depth.CURVES:
+    # A cell that has ended, and has no dates, asks for no peers and so need not wait for their curves.
+    if depth is Depth.CURVES and not (health.end and first_s is None and old.backtest_s is None):
         return update
     # Days that leave out a pause put `first_s` late, which would show a backtest what peers did after its moment.
     earliest_s = first_s and float(np.nanmin(starts_s))

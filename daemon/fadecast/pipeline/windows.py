@@ -51,10 +51,10 @@ class WindowPlan:
 class _Builder:
     def __init__(self, connection: Connection, cell: Cell, spec: CellSpec) -> None:
         self.connection, self.key, self.spec = connection, cell.id, spec
-        # A window is read once to close the one before it, and then for itself.
+        # A window is read to close the one before it, and must outlast that one and the next to be used for itself.
         # Neither refers to `self`, or the samples would stay in memory until the next garbage collection.
-        self.blocks = blocks = lru_cache(2)(lambda index: samples.load_blocks(connection, cell.id, index))
-        self.ticks = lru_cache(2)(lambda index: samples.merge_blocks(blocks(index)))
+        self.blocks = blocks = lru_cache(3)(lambda index: samples.load_blocks(connection, cell.id, index))
+        self.ticks = lru_cache(3)(lambda index: samples.merge_blocks(blocks(index)))
 
     def digest_in(self, before: Window | None) -> int:
         return digest(self.spec, before and before.digest_out)

@@ -3,6 +3,7 @@
 Each reads the settings from its standard input and ends when that closes, so none outlives a parent that was killed.
 """
 
+import gc
 import io
 import json
 import os
@@ -17,6 +18,11 @@ from fadecast.settings import Settings
 from fadecast.workspace import Lab
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def collect_seldom() -> None:
+    """Run the garbage collector less often. By default it goes over a long history's rows again and again."""
+    gc.set_threshold(20_000)
 
 
 class ChildProcess:

@@ -13,11 +13,10 @@ from queue import SimpleQueue
 
 from fadecast.errors import FadecastError
 from fadecast.logs import start_logging
+from fadecast.runtime.children import collect_seldom
 from fadecast.settings import Settings
 from fadecast.workspace import open_lab
 
-# With Python's default, the garbage collector goes over a long history's rows again and again while they are read.
-_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 # How long a write waits for a lock. The worker reports the lock and tries again, but other jobs would lose their work.
 _WORKER_LOCK_WAIT_S, _LOCK_WAIT_S = 5.0, 600.0
 
@@ -54,7 +53,7 @@ def _main(job: str, *arguments: str) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):  # the parent stops its children in order
         signal.signal(number, signal.SIG_IGN)
     start_logging()
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    collect_seldom()
     lines, stop = SimpleQueue[str](), threading.Event()
     threading.Thread(target=_listen, args=(_take_stream(0), lines, stop), daemon=True).start()
     settings = Settings.model_validate_json(lines.get())

@@ -96,7 +96,9 @@ class NumberReader:
 
 def thousands_mark(column: Values) -> str | None:
     """Find the mark in 1.037, if the same column also has a whole number such as 930 and no true fraction."""
-    texts = {text.strip() for text in column if re.search(r"\d", text)} if isinstance(column, list) else set()
+    if not isinstance(column, list) or any(re.fullmatch(r"\d+[.,](\d\d?|\d{4,})", text) for text in column[:100]):
+        return None  # most columns show a true fraction at once, and the rest need not be read
+    texts = {text.strip() for text in column if re.search(r"\d", text)}
     grouped = set(filter(_EITHER_WAY.fullmatch, texts))
     whole, marks = texts - grouped, {text[-4] for text in grouped}
     is_plain = all(text.isdigit() for text in whole) and max(map(len, whole), default=0) == 3
