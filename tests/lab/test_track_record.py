@@ -28,6 +28,7 @@ FUTURES = {  # what becomes of the capacities after the moment
     "falls off": lambda ah: ah * np.linspace(0.99, 0.6, len(ah)),
     "is swapped": lambda ah: np.linspace(1.08, 0.8, len(ah)),
     "stands still": lambda ah: np.full(len(ah), ah[0]),
+    "hardly differs": lambda ah: ah * 0.9999,  # so that a table keeps its life, and has its backtests at the same rows
 }
 SAID = "basis", "soh_percent", "eol_day", "eol_day_low", "eol_day_high", "eol_cycle", "knee_day", "warning"
 
@@ -67,7 +68,7 @@ def test_no_forecast_up_to_a_moment_moves_when_all_that_follows_changes(make_lab
     for is_changed in (False, True):
         lab, curves = make_lab(cell_types=TYPES), []
         for name, n in lives.items():
-            time_s, ah = life(n, list(FUTURES)[1 + n % 3] if is_changed else "fades on")
+            time_s, ah = life(n, list(FUTURES)[1 + n % 4] if is_changed else "fades on")
             add_samples(lab, name, time_s, ah) if name[0] == "s" else curves.append(table(name, time_s, ah))
         if is_changed:  # a cell that begins later, and one of which nobody knows when it ran
             time_s, ah = life(99)
